@@ -1,0 +1,25 @@
+BIN := .venv/bin
+.PHONY: setup demo test validate lint benchmark
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt scripts/setup.sh
+	bash scripts/setup.sh
+
+demo: setup
+	$(BIN)/apm-fem run examples/band.toml --out demo --overwrite
+	$(BIN)/apm-fem plot demo
+
+test: setup
+	$(BIN)/pytest -n 2
+
+validate: setup
+	$(BIN)/pytest -n 2 -m validation -rP
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: setup
+	$(BIN)/python benchmarks/paper_step.py

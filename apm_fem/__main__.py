@@ -1,0 +1,5 @@
+import sys
+
+from apm_fem.cli.main import main
+
+sys.exit(main())

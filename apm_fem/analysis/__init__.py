@@ -1,0 +1,1 @@
+"""Profiles, patterns, speeds and statistics of fields from either solver."""

@@ -1,0 +1,112 @@
+"""Fields on a regular grid of the torus, and their averages along stripes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.torus import Torus, Winding
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`shape[k]` points along period k, starting at `origin`."""
+
+    torus: Torus
+    shape: tuple[int, int]
+    origin: Floats
+
+    @classmethod
+    def covering(cls, nodes: Nodes) -> "Grid":
+        """A grid that holds every node of a structured mesh, and is as fine as any other mesh."""
+        torus, origin = nodes.torus, nodes.positions[0]
+        typical = torus.lengths * math.sqrt(nodes.count / torus.area)
+        counts = []
+        for fractions, usual in zip(torus.fractions(nodes.positions - origin).T, typical):
+            lines = np.sum(np.diff(np.sort((fractions + 1e-7) % 1)) > 1e-6) + 1
+            on_lines = np.abs(fractions * lines - np.round(fractions * lines)).max() < 1e-3
+            counts.append(int(lines) if on_lines else math.ceil(usual))
+        return cls(torus, (counts[0], counts[1]), origin)
+
+    def points(self) -> Floats:
+        fractions = np.indices(self.shape).reshape(2, -1).T / self.shape
+        return self.origin + fractions @ self.torus.periods
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """State densities averaged along a stripe, at even steps over one `period` of its `normal`."""
+
+    winding: Winding
+    normal: Floats
+    period: float
+    start: float
+    densities: Floats
+
+    @property
+    def positions(self) -> Floats:
+        return self.start + self.period * np.arange(len(self.densities)) / len(self.densities)
+
+    @property
+    def total(self) -> Floats:
+        return self.densities.sum(axis=1)
+
+    def shift_from(self, earlier: "Profile") -> float:
+        """How far the strongest harmonic has moved along the normal, within half its wavelength."""
+        now, before = (np.fft.rfft(profile.total)[1:] for profile in (self, earlier))
+        strongest = int(np.abs(now).argmax())
+        turn = np.angle(before[strongest] * now[strongest].conjugate())
+        return float(turn * self.period / (2 * np.pi * (strongest + 1)))
+
+
+class Slab:
+    """Some consecutive lines of a grid: one rank's share, or by default the whole.
+
+    Values have a row for each point, in the order of `Grid.points`. `gathered` lists what each
+    rank passes to it.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        lines: range | None = None,
+        gathered: Callable[[Any], list[Any]] = lambda part: [part],
+    ) -> None:
+        self.grid, self.gathered = grid, gathered
+        self._lines = range(grid.shape[0]) if lines is None else lines
+        self._averaging = lru_cache(maxsize=4)(self._make_averaging)
+
+    def mean(self, values: Floats) -> Floats:
+        return sum(self.gathered(np.ones(len(values)) @ values)) / math.prod(self.grid.shape)
+
+    def profile(self, values: Floats, winding: Winding) -> Profile:
+        averages = sum(self.gathered(self._averaging(winding) @ values))
+        wavevector = self.grid.torus.wavevector(winding)
+        length = float(np.linalg.norm(wavevector))
+        normal = wavevector / length
+        return Profile(
+            winding, normal, 2 * np.pi / length, float(self.grid.origin @ normal), averages
+        )
+
+    def largest_difference(self, values: Floats, order: int) -> float:
+        """Of that order, along either period."""
+        field = values.reshape(-1, self.grid.shape[1])
+        own = max(np.abs(np.diff(field, order, axis)).max(initial=0) for axis in (0, 1))
+        return float(max(self.gathered(own)))
+
+    def _make_averaging(self, winding: Winding) -> Any:
+        (m, n), (first, second) = winding, self.grid.shape
+        distinct = math.lcm(first // math.gcd(m, first), second // math.gcd(n, second))
+        count = min(distinct, max(first, second))
+        phases = np.add.outer(m * np.array(self._lines) / first, n * np.arange(second) / second)
+        bins = np.floor(phases.ravel() * count + 0.5 + 1e-9).astype(int) % count
+        members = sum(self.gathered(np.bincount(bins, minlength=count)))
+        return sparse.csc_matrix(
+            (1 / members[bins], bins, np.arange(len(bins) + 1)), shape=(count, len(bins))
+        )

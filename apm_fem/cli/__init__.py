@@ -1,0 +1,1 @@
+"""The command `apm-fem`: parse, call the library, print."""

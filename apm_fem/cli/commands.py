@@ -1,0 +1,94 @@
+"""The commands. Each takes its operand and its settings, and returns what is to be printed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import apm_fem
+from apm_fem.cli.text import listing
+from apm_fem.errors import require
+from apm_fem.runs.case import Case, MeshSettings, ResumeSettings
+from apm_fem.runs.settings import NON_NEGATIVE, PATH, SWITCH, Settings, setting
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Command:
+    help: str
+    settings: type[Settings]
+    action: Callable[[Any, dict[str, Any]], Result]
+    operand: str = ""
+    parallel: bool = False
+    text: Callable[[Result], str] = listing
+    failed: Callable[[Result], object] = lambda result: False
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SampleSettings(Settings):
+    at: Path = setting(None, PATH, "a table with the columns x and y")
+    csv: Path = setting(None, PATH, "the file to write (standard output)")
+    time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PlotSettings(Settings):
+    time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
+    movie: bool = setting(False, SWITCH, "also a movie of all stored fields")
+    out: Path = setting(None, PATH, "the folder for the pictures (DIR/plots)")
+
+
+def _sample(folder: str, settings: dict[str, Any]) -> Result:
+    from apm_fem.runs.tools import sample_table, write_samples
+
+    case = _SampleSettings.build(None, settings)
+    require(case.at, "Name the table of points with --at.")
+    run = apm_fem.open_run(folder)
+    if case.csv is None:
+        return {"table": sample_table(run, case.at, case.time)}
+    return {"points": write_samples(run, case.at, case.time, case.csv), "csv": str(case.csv)}
+
+
+def _plot(folder: str, settings: dict[str, Any]) -> Result:
+    paths = apm_fem.plot(folder, **_PlotSettings.build(None, settings).as_dict())
+    return {path.stem: str(path) for path in paths}
+
+
+def _info(folder: str | None, _: dict[str, Any]) -> Result:
+    if folder is None:
+        return apm_fem.info()
+    run = apm_fem.open_run(folder)
+    return run.summary | {"frames": len(run.times), "case": run.case, "versions": run.versions}
+
+
+COMMANDS = {
+    "run": Command(
+        "solve the hydrodynamic equations",
+        Case,
+        lambda case_file, settings: apm_fem.run(case_file, **settings).summary,
+        "[CASE.toml]",
+        parallel=True,
+    ),
+    "resume": Command(
+        "continue or extend a run",
+        ResumeSettings,
+        lambda folder, settings: apm_fem.resume(folder, **settings).summary,
+        "DIR",
+        parallel=True,
+    ),
+    "sample": Command(
+        "evaluate a stored field at given points",
+        _SampleSettings,
+        _sample,
+        "DIR",
+        text=lambda result: result.get("table", "").rstrip() or listing(result),
+    ),
+    "plot": Command("draw a run's snapshot, profile and kymograph", _PlotSettings, _plot, "DIR"),
+    "mesh": Command(
+        "write a periodic gmsh mesh",
+        MeshSettings,
+        lambda _, settings: apm_fem.write_mesh(**settings),
+    ),
+    "info": Command("describe the installation, or a run", Settings, _info, "[DIR]"),
+}

@@ -1,0 +1,126 @@
+"""Parsing, printing and exit codes."""
+
+import argparse
+import dataclasses
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import apm_fem
+from apm_fem.cli.commands import COMMANDS, Command
+from apm_fem.environment import launched_rank
+from apm_fem.errors import InputError, Interrupted, NumericalError
+from apm_fem.runs.settings import SWITCH, Settings
+
+DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        command, operand, settings, as_json = _parse(
+            sys.argv[1:] if arguments is None else arguments
+        )
+        if not command.parallel and launched_rank():
+            return DONE
+        with _output_to_stderr(as_json):
+            try:
+                result = command.action(operand, settings)
+            except Interrupted as stop:
+                result = stop.run.summary
+    except (InputError, OSError) as error:
+        return _complain(error, BAD_INPUT)
+    except NumericalError as error:
+        return _complain(error, NUMERICAL_FAILURE)
+    except KeyboardInterrupt:
+        return _complain("Interrupted.", STOPPED_EARLY)
+    if launched_rank() == 0:
+        print(json.dumps(result, allow_nan=False) if as_json else command.text(result), flush=True)
+    if result.get("stop_reason") in ("max_wall", "signal"):
+        return _complain(
+            f"Stopped early. Continue with `apm-fem resume {result['out']}`.", STOPPED_EARLY, ""
+        )
+    return NUMERICAL_FAILURE if command.failed(result) else DONE
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # also -1e-3
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parse(arguments: list[str]) -> tuple[Command, Any, dict[str, Any], bool]:
+    parser = _Parser(prog="apm-fem", description="The q-state active Potts model of flocking.")
+    parser.add_argument("--version", action="version", version=f"apm-fem {apm_fem.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        own = commands.add_parser(name, help=command.help, description=command.help)
+        if command.operand:
+            optional = command.operand.startswith("[")
+            own.add_argument(
+                "operand", metavar=command.operand.strip("[]"), nargs="?" if optional else None
+            )
+        _add_flags(own, command.settings)
+        own.add_argument("--json", action="store_true", help="print one JSON object")
+    parsed, unknown = parser.parse_known_args(_normalised(arguments))
+    settings = vars(parsed)
+    command = COMMANDS[settings.pop("command")]
+    if unknown:
+        flags = [word.lstrip("-").partition("=")[0] for word in unknown if word.startswith("-")]
+        command.settings.canonical(dict.fromkeys(flags))
+        parser.error(f"{' '.join(unknown)} is not understood")
+    return command, settings.pop("operand", None), settings, settings.pop("json")
+
+
+def _normalised(arguments: list[str]) -> list[str]:
+    """Accept FreeFem++'s `-beta 0.75`, and PETSc's dashes in the value of --petsc-options."""
+    words, result = iter(arguments), []
+    for word in words:
+        if word == "--petsc-options":
+            word += "=" + next(words, "")
+        elif word != "-h" and re.fullmatch(r"-[A-Za-z]\w*", word):
+            if re.match(r"-(ksp|pc|sub|mat|log|options)_", word):
+                raise InputError(f'PETSc\'s options go in one flag: --petsc-options "{word} ...".')
+            word = "-" + word
+        result.append(word)
+    return result
+
+
+def _add_flags(parser: argparse.ArgumentParser, settings: type[Settings]) -> None:
+    for field in dataclasses.fields(settings):
+        kind, text = field.metadata["kind"], field.metadata["help"]
+        options: dict[str, Any] = {"metavar": kind.metavar, "nargs": "+" if kind.is_list else None}
+        if kind is SWITCH:
+            options = {"action": "store_const", "const": True}
+        elif field.default is not None:
+            text += f" ({field.default})"
+        flag = "--" + field.name.replace("_", "-")
+        parser.add_argument(flag, dest=field.name, help=text.replace("%", "%%"), **options)
+
+
+@contextmanager
+def _output_to_stderr(wanted: bool) -> Iterator[None]:
+    """Keep what libraries print, such as PETSc's monitors, out of the JSON."""
+    if not wanted:
+        yield
+        return
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def _complain(message: object, code: int, label: str = "error: ") -> int:
+    if launched_rank() == 0:
+        print(f"apm-fem: {label}{message}", file=sys.stderr, flush=True)
+    return code

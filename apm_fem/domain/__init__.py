@@ -1,0 +1,1 @@
+"""The torus, its meshes, and the fields a run starts from."""

@@ -1,0 +1,102 @@
+"""Triangle meshes of a torus, checked and glued."""
+
+import numpy as np
+
+from apm_fem.arrays import Floats, Indices
+from apm_fem.domain.torus import PointIndex, Torus, point_text
+from apm_fem.errors import InputError, require
+
+# Of the shortest edge: wide enough for coordinates printed with six digits.
+_MATCH_TOLERANCE = 5e-3
+
+
+class Mesh:
+    """One fundamental domain, with the periodic images on its border kept as separate points.
+
+    Images are moved onto exact translates of each other, because mass is conserved only if the
+    glued sides coincide. `edge_numbers` is equal for the rows of `edges` that two triangles share,
+    and `border` lists the rows that belong to one.
+    """
+
+    def __init__(self, points: Floats, triangles: Indices, torus: Torus) -> None:
+        used, triangles = np.unique(triangles, return_inverse=True)
+        self.torus = torus
+        self.points = np.array(points[used], dtype=float)
+        self.triangles = triangles.reshape(-1, 3)
+        require(np.isfinite(self.points).all(), "The mesh has coordinates that are not finite.")
+        self._orient_triangles()
+        lengths = np.linalg.norm(np.diff(self.points[self.edges()], axis=1), axis=2)
+        self.tolerance = _MATCH_TOLERANCE * float(lengths.min())
+        _, first, self.edge_numbers, counts = np.unique(
+            self._edge_keys(), return_index=True, return_inverse=True, return_counts=True
+        )
+        self.border = first[counts == 1]
+        self._glue()
+
+    def edges(self) -> Indices:
+        """The ends of the edge opposite each corner of each triangle, of shape (3 cells, 2)."""
+        return self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
+
+    def originals(self, points: Floats, on_border: Indices) -> Indices:
+        """For each point, the first one that is a periodic image of it. `on_border` is sorted."""
+        pairs = PointIndex(self.torus, points[on_border]).close_pairs(self.tolerance)
+        original = np.arange(len(points))
+        np.minimum.at(original, on_border[pairs[:, 1]], on_border[pairs[:, 0]])
+        return original
+
+    def _edge_keys(self) -> Indices:
+        start, end = self.edges().T
+        return np.minimum(start, end) * len(self.points) + np.maximum(start, end)
+
+    @property
+    def areas(self) -> Floats:
+        return signed_areas(self.points, self.triangles)
+
+    def _orient_triangles(self) -> None:
+        areas = self.areas
+        flat = np.abs(areas) <= 1e-12 * np.abs(areas).max()
+        if flat.any():
+            place = point_text(self.points[self.triangles[flat.argmax(), 0]])
+            raise InputError(f"The triangle at {place} has no area. Repair the mesh.")
+        self.triangles[areas < 0] = self.triangles[areas < 0, ::-1]
+
+    def _glue(self) -> None:
+        border_edges = self.edges()[self.border]
+        self._require_partners(border_edges)
+        original = self.originals(self.points, np.unique(border_edges))
+        self.points -= self.torus.shortest(self.points - self.points[original])
+
+        area = self.areas.sum()
+        require(
+            abs(area / self.torus.area - 1) < 1e-8,
+            f"The mesh has the area {area:.8g}, but its periods {self.torus} span "
+            f"{self.torus.area:.8g}. It must cover the torus once: check --periods.",
+        )
+        ends = self.torus.fractions(self.points[self.edges()])
+        require(
+            np.abs(ends[:, 1] - ends[:, 0]).max() < 0.5 + 1e-9,
+            "The mesh has an edge longer than half a period. Use more cells.",
+        )
+
+    def _require_partners(self, border_edges: Indices) -> None:
+        require(len(border_edges), "The mesh has no border to glue: its triangles overlap.")
+        ends = self.points[border_edges]
+        middles, spans = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
+        _, nearest = PointIndex(self.torus, middles).nearest(middles, 2)
+        itself = np.arange(len(middles))
+        partner = np.where(nearest[:, 0] == itself, nearest[:, 1], nearest[:, 0])
+        gap = np.linalg.norm(self.torus.shortest(middles[partner] - middles), axis=1)
+        unmatched = gap + np.linalg.norm(spans + spans[partner], axis=1) / 2 > self.tolerance
+        if unmatched.any():
+            start, end = ends[unmatched.argmax()]
+            raise InputError(
+                f"The mesh is not periodic under {self.torus}: the border edge from "
+                f"{point_text(start)} to {point_text(end)} has no partner on another side "
+                f"({unmatched.sum()} of {len(ends)} have none). Check the periods, and mesh "
+                "opposite sides alike (gmsh: Periodic Curve)."
+            )
+
+
+def signed_areas(points: Floats, triangles: Indices) -> Floats:
+    first, second = (points[triangles[:, k]] - points[triangles[:, 0]] for k in (1, 2))
+    return (first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2

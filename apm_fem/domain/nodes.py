@@ -1,0 +1,119 @@
+"""Lagrange nodes on a periodic mesh, numbered without regard to any partition."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import final
+
+import numpy as np
+from scipy import sparse
+
+from apm_fem.arrays import Floats, Indices
+from apm_fem.domain import lagrange
+from apm_fem.domain.mesh import Mesh, signed_areas
+from apm_fem.domain.torus import PointIndex, Torus, point_text
+from apm_fem.errors import InputError
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Continuous piecewise polynomials on a torus, given by their values at equispaced nodes.
+
+    `points` includes periodic images, and begins with the mesh's vertices. `cells` lists the nodes
+    of each triangle in the order of `lagrange.lattice`. `unknown` numbers the points with images
+    identified.
+    """
+
+    torus: Torus
+    degree: int
+    points: Floats
+    cells: Indices
+    unknown: Indices
+
+    @classmethod
+    def on(cls, mesh: Mesh, degree: int = 1) -> "Nodes":
+        start, end = mesh.edges().T
+        steps = np.arange(degree - 1)
+        along = np.where((start < end)[:, None], steps, steps[::-1])
+        on_edges = len(mesh.points) + mesh.edge_numbers[:, None] * (degree - 1) + along
+        count, per_cell = len(mesh.triangles), (degree - 1) * (degree - 2) // 2
+        first_inner = on_edges.max(initial=len(mesh.points) - 1) + 1
+        inner = first_inner + np.arange(count * per_cell).reshape(count, per_cell)
+        cells = np.hstack([mesh.triangles, on_edges.reshape(count, 3 * (degree - 1)), inner])
+        points = np.empty((cells.max() + 1, 2))
+        points[cells] = lagrange.lattice(degree) / degree @ mesh.points[mesh.triangles]
+        on_border = np.union1d(start[mesh.border], on_edges[mesh.border].ravel())
+        unknown = np.unique(mesh.originals(points, on_border), return_inverse=True)[1]
+        return cls(mesh.torus, degree, points, cells, unknown)
+
+    @cached_property
+    def representatives(self) -> Indices:
+        """The first point of each unknown."""
+        return np.unique(self.unknown, return_index=True)[1]
+
+    @property
+    def count(self) -> int:
+        return len(self.representatives)
+
+    @property
+    def positions(self) -> Floats:
+        """One position for each unknown."""
+        return self.points[self.representatives]
+
+    @property
+    def triangles(self) -> Indices:
+        return self.cells[:, :3]
+
+    @cached_property
+    def areas(self) -> Floats:
+        return signed_areas(self.points, self.triangles)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The least distance between nodes."""
+        corners = self.points[self.triangles]
+        sides = corners - np.roll(corners, 1, axis=1)
+        return float(np.linalg.norm(sides, axis=2).min() / self.degree)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The integral of each unknown's basis function."""
+        shares = np.outer(self.areas, lagrange.basis_means(self.degree)).ravel()
+        return np.bincount(self.unknown[self.cells].ravel(), shares)
+
+    def mean(self, values: Floats) -> Floats:
+        return self.weights @ values / self.weights.sum()
+
+    def interpolation(self, points: Floats) -> sparse.csr_matrix:
+        """The matrix that takes the unknowns to the values at `points`, in any periodic image."""
+        cells, barycentric = self._locate(points)
+        values = lagrange.basis(self.degree, barycentric)
+        starts = np.arange(len(points) + 1) * values.shape[1]
+        columns = self.unknown[self.cells[cells]]
+        return sparse.csr_matrix(
+            (values.ravel(), columns.ravel(), starts), shape=(len(points), self.count)
+        )
+
+    def _locate(self, points: Floats) -> tuple[Indices, Floats]:
+        """For each point, the triangle that holds it and its barycentric coordinates there."""
+        centres = self.points[self.triangles].mean(axis=1)
+        index = PointIndex(self.torus, centres)
+        cells, barycentric = np.zeros(len(points), int), np.zeros((len(points), 3))
+        missing, tried = np.arange(len(points)), 0
+        while len(missing) and tried < len(centres):
+            count = min(4 * tried + 1, len(centres))
+            candidates = index.nearest(points[missing], count)[1].reshape(-1, count)[:, tried:]
+            while candidates.size:
+                cell = candidates[:, 0]
+                corners = self.points[self.triangles[cell]]
+                offset = self.torus.shortest(points[missing] - centres[cell])
+                opposite = np.roll(corners, 1, axis=1) - np.roll(corners, 2, axis=1)
+                swept = opposite[..., 0] * offset[:, 1:] - opposite[..., 1] * offset[:, :1]
+                cells[missing] = cell
+                barycentric[missing] = 1 / 3 + swept / (2 * self.areas[cell, None])
+                outside = barycentric[missing].min(axis=1) < -1e-9
+                missing, candidates = missing[outside], candidates[outside, 1:]
+            tried = count
+        if len(missing):
+            raise InputError(f"No triangle holds the point {point_text(points[missing[0]])}.")
+        return cells, barycentric

@@ -1,0 +1,1 @@
+"""Finite elements: the only place that imports DOLFINx and PETSc."""

@@ -1,0 +1,103 @@
+"""DOLFINx and PETSc, imported in the right order, with the differences between versions."""
+
+import fcntl
+import importlib.util
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats, Indices
+from apm_fem.environment import cache_folder
+from apm_fem.errors import InputError, require
+from apm_fem.parallel import from_root, world
+
+if importlib.util.find_spec("dolfinx") is None:
+    raise InputError(
+        "DOLFINx is not installed. Its wheel needs Linux x86_64 and Python 3.12 or newer; "
+        "elsewhere run `make setup`, or see docs/install.md."
+    )
+world()
+if importlib.util.find_spec("dolfinx_solver"):
+    importlib.import_module("dolfinx_solver")
+
+import basix
+import dolfinx
+import dolfinx.fem.petsc
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+__all__ = ["MPI", "PETSc", "dolfinx", "ufl"]
+
+require(
+    PETSc.ScalarType is np.float64,
+    "This PETSc has complex or single-precision scalars. Install the real build of DOLFINx.",
+)
+
+_HAS_BASIX_UFL = importlib.util.find_spec("basix.ufl") is not None  # DOLFINx 0.7 and later
+
+
+def _element(cell: str, degree: int, components: int | None) -> Any:
+    if _HAS_BASIX_UFL:
+        return importlib.import_module("basix.ufl").element(
+            "Lagrange",
+            cell,
+            degree,
+            lagrange_variant=basix.LagrangeVariant.equispaced,
+            shape=(components,) if components else None,
+        )
+    scalar = ufl.FiniteElement("Lagrange", cell, degree, variant="equispaced")
+    return ufl.VectorElement(scalar, dim=components) if components else scalar
+
+
+def create_mesh(comm: Any, points: Floats, triangles: Indices) -> Any:
+    domain, cells = ufl.Mesh(_element("triangle", 1, 2)), triangles.astype(np.int64)
+    if "e" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
+        return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain)
+    return dolfinx.mesh.create_mesh(comm, cells, points, domain)
+
+
+def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any:
+    create = getattr(dolfinx.fem, "functionspace", dolfinx.fem.FunctionSpace)
+    return create(mesh, _element("triangle", degree, components))
+
+
+def cell_dofs(space: Any) -> Indices:
+    listed = space.dofmap.list
+    return np.reshape(getattr(listed, "array", listed), (-1, space.dofmap.dof_layout.num_dofs))
+
+
+def compile_form(comm: Any, form: Any) -> Any:
+    folder = from_root(comm, cache_folder) / "forms"
+    parameters = inspect.signature(dolfinx.fem.form).parameters
+    keyword = "jit_options" if "jit_options" in parameters else "jit_params"
+    with _sole_compiler(comm, folder):
+        return dolfinx.fem.form(form, **{keyword: {"cache_dir": folder}})
+
+
+@contextmanager
+def _sole_compiler(comm: Any, folder: Path) -> Iterator[None]:
+    """Wait for other jobs' compilers, and clear what a killed one left: FFCx would wait on it."""
+    if comm.rank:
+        yield
+        return
+    folder.mkdir(exist_ok=True)
+    with open(folder / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        for source in folder.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                for leftover in folder.glob(source.stem + ".*"):
+                    leftover.unlink()
+        yield
+
+
+def versions() -> dict[str, str]:
+    return {
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": "{} {}".format(MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))),
+    }

@@ -1,0 +1,17 @@
+/* Shared by the kernels. native.py defines Q, the pairs of states, COUPLING and `real`.
+ * Nodes are those of one rank's patch, in banded order. Fields hold Q doubles for each node. */
+#include <stddef.h>
+
+#define PAIRS (Q * (Q - 1) / 2)
+#define PADDED_PAIRS ((PAIRS + WIDTH - 1) / WIDTH * WIDTH)
+#define WIDTH (int)(32 / sizeof(real))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+/* The hardware's prefetcher loses track of so many streams once they leave the cache. */
+#define PREFETCH(address, bytes, ahead)                                                            \
+    UNROLLED for (int offset = 0; offset < (int)(bytes); offset += 64)                             \
+        __builtin_prefetch((const char *)(address) + (ahead) + offset)
+
+typedef real vector __attribute__((vector_size(32), aligned(4), may_alias));
+
+static const int FIRST[PADDED_PAIRS] = {FIRST_STATES}, SECOND[PADDED_PAIRS] = {SECOND_STATES};

@@ -1,0 +1,139 @@
+"""Compiles the C kernels for this processor, this number of states and this flip law."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.environment import cache_folder
+from apm_fem.errors import InputError
+from apm_fem.model.equations import Model
+
+_FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+
+
+class Kernels:
+    """The functions of one C file, and the struct that most of them take first.
+
+    The struct is `counts`, as ints, and then `arrays`, as pointers, in the order given. Arrays of
+    integers become `int` and the others `real`, which is `precision`.
+    """
+
+    def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
+        # Parameter values are not compiled in, so that a sweep compiles once.
+        constants: list[float] = []
+        symbols = (_Symbol(word, constants) for word in ("(a)", "(b)", "(total)"))
+        definitions = {
+            "Q": model.q,
+            "FIRST_STATES": ", ".join(map(str, model.pairs[:, 0])),
+            "SECOND_STATES": ", ".join(map(str, model.pairs[:, 1])),
+            "COUPLING(a, b, total, constants)": model.coupling(*symbols).code,
+            "real": "float" if precision is np.float32 else "double",
+            **macros,
+        }
+        lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
+        files = [Path(__file__).with_name(file).read_text() for file in ("kernels.h", name)]
+        self._library = _library("\n".join(lines + files))
+        self._precision = precision
+        self.constants = np.array(constants)
+
+    def bind(self, counts: list[int], **arrays: Any) -> None:
+        self.arrays = {name: self._aligned(array) for name, array in arrays.items()}
+        fields = [("counts", ctypes.c_int * len(counts)), ("arrays", ctypes.c_void_p * len(arrays))]
+        layout = type("Layout", (ctypes.Structure,), {"_fields_": fields})
+        addresses = tuple(array.ctypes.data for array in self.arrays.values())
+        self._struct = ctypes.pointer(layout(tuple(counts), addresses))
+
+    def run(self, name: str, *arguments: Any) -> None:
+        """Call a function of the bound struct."""
+        self.call(name, self._struct, *arguments)
+
+    def call(self, name: str, *arguments: Any) -> None:
+        getattr(self._library, name)(*map(_as_c, arguments))
+
+    def _aligned(self, array: Any) -> Any:
+        """A copy that starts on a cache line."""
+        dtype = np.dtype(np.int32 if array.dtype.kind == "i" else self._precision)
+        memory = np.empty(array.size * dtype.itemsize + 64, np.uint8)
+        copy: Any = np.ndarray(array.shape, dtype, memory.data, -memory.ctypes.data % 64)
+        copy[...] = array
+        return copy
+
+
+def _as_c(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("A kernel needs contiguous arrays.")
+        return ctypes.c_void_p(argument.ctypes.data)
+    return ctypes.c_double(argument) if isinstance(argument, float) else argument
+
+
+@cache
+def _library(source: str) -> ctypes.CDLL:
+    tuning = ["-march=native"] if platform.machine() == "x86_64" else []
+    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *tuning]
+    key = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
+    path = cache_folder() / f"kernels-{key}.so"
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        _compile(command, source, path)
+        return ctypes.CDLL(str(path))
+
+
+def _compile(command: list[str], source: str, path: Path) -> None:
+    # Built aside and renamed, so that neither a kill nor a second job leaves half a file.
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        Path(folder, "kernels.c").write_text(source)
+        try:
+            arguments = [*command, "kernels.c", "-o", "kernels.so", "-lm"]
+            subprocess.run(arguments, cwd=folder, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise InputError(
+                f"The C compiler {command[0]!r} failed: {getattr(error, 'stderr', error)}\n"
+                "Install gcc or clang, or name one in the variable CC."
+            ) from None
+        Path(folder, "kernels.so").replace(path)
+
+
+def _processor() -> str:
+    """Its instruction sets: a cluster's nodes share the cache but may differ in them."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.machine()
+
+
+def _operator(sign: str, reflected: bool = False) -> Callable[["_Symbol", Any], "_Symbol"]:
+    def apply(symbol: "_Symbol", other: Any) -> "_Symbol":
+        if isinstance(other, _Symbol):
+            code = other.code
+        else:
+            code = f"constants[{len(symbol.constants)}]"
+            symbol.constants.append(float(other))
+        left, right = (code, symbol.code) if reflected else (symbol.code, code)
+        return _Symbol(f"({left} {sign} {right})", symbol.constants)
+
+    return apply
+
+
+class _Symbol:
+    """Records the arithmetic done on it as a C expression."""
+
+    def __init__(self, code: str, constants: list[float]) -> None:
+        self.code, self.constants = code, constants
+
+    __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", reflected=True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", reflected=True)

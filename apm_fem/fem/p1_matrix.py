@@ -1,0 +1,58 @@
+"""The matrix of the paper's step on linear triangles, applied by p1_matrix.c.
+
+The flip term is never assembled: the kernel integrates it exactly, triangle by triangle.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.native import Kernels
+from apm_fem.fem.patch import Patch
+from apm_fem.model.equations import Model
+
+
+class P1Matrix:
+    """A = M + dt (T - F(K)). Arguments are fields on the patch, results are the owned rows."""
+
+    def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
+        corners = np.sort(patch.triangles, axis=1)
+        order = np.lexsort(corners.T[::-1])
+        corners, nodes = corners[order], np.arange(patch.size)
+        reach = nodes + 1
+        np.maximum.at(reach, corners[:, 0], corners[:, 2] + 1)
+        reach = np.maximum.accumulate(reach)
+        ring = 1 << int(np.max(reach - nodes, initial=1) - 1).bit_length()
+        lanes = 32 // np.dtype(precision).itemsize
+        padded_pairs = -(-len(model.pairs) // lanes) * lanes
+
+        self._kernels = Kernels("p1_matrix.c", model, precision)
+        self._kernels.bind(
+            [patch.size, ring - 1],
+            constants=self._kernels.constants,
+            row_of=patch.row_of,
+            starts=patch.mass.indptr,
+            columns=patch.mass.indices,
+            mass=patch.mass.data,
+            transport=patch.step_entries(dt),
+            triangle_starts=np.searchsorted(corners[:, 0], np.arange(patch.size + 1)),
+            corners=corners[:, 1:],
+            weights=dt * patch.areas[order] / 60,
+            reach=reach,
+            couplings=np.zeros((patch.size, padded_pairs)),
+            contrasts=np.zeros((ring, padded_pairs)),
+            flows=np.zeros((ring, padded_pairs)),
+        )
+        self.couplings = self._kernels.arrays["couplings"]
+
+    def lag(self, densities: Floats) -> None:
+        """Take K from `densities`."""
+        self._kernels.run("lag", densities)
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        self._kernels.run("multiply", x, out)
+
+    def residual(self, x: Floats, old: Floats, out: Floats) -> None:
+        """M old - A x"""
+        self._kernels.run("residual", x, old, out)

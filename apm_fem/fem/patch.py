@@ -1,0 +1,70 @@
+"""One rank's share of the constant matrices, with a few layers of its neighbours' nodes.
+
+With that overlap the preconditioner (restricted additive Schwarz) hardly notices the partition.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from apm_fem.arrays import Floats, Indices
+from apm_fem.fem import weak_form
+from apm_fem.fem.backend import PETSc, ufl
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.equations import Model
+
+_OVERLAP_LAYERS = 4
+
+
+class Patch:
+    """Mass and transport, assembled by DOLFINx, on `unknowns` in banded order.
+
+    `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
+    `row_of` gives each node's row in this rank's fields, or -1 in the overlap.
+    """
+
+    def __init__(self, model: Model, space: PeriodicSpace) -> None:
+        rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
+        mass = space.assemble(weak_form.mass(rho, w))
+        chosen = PETSc.IS().createStride(space.owned, space.first, 1, comm=PETSc.COMM_SELF)
+        mass.increaseOverlap(chosen.toGeneral(), _OVERLAP_LAYERS)
+        chosen.sort()
+        self.size: int = chosen.size
+        local_mass = _take(mass, chosen)
+        order = np.arange(self.size)
+        if self.size > space.owned:
+            order = reverse_cuthill_mckee(local_mass, symmetric_mode=True)
+
+        # All the matrices have one pattern, so one permutation of their entries reorders them.
+        self.mass = local_mass.copy()
+        self.mass.data = np.arange(local_mass.nnz)
+        self.mass = self.mass[order][:, order].sorted_indices()
+        entries = self.mass.data
+        self.mass.data = local_mass.data[entries]
+        self.transport: Floats = np.empty((len(entries), model.q))
+        for state in range(model.q):
+            matrix = space.assemble(weak_form.transport(model, space.mesh, state, rho, w))
+            self.transport[:, state] = _take(matrix, chosen).data[entries]
+
+        self.unknowns: Indices = chosen.indices[order]
+        rows = self.unknowns - space.first
+        self.row_of: Indices = np.where((rows >= 0) & (rows < space.owned), rows, -1)
+        self.triangles: Indices = np.argsort(order)[
+            np.searchsorted(chosen.indices, space.triangles)
+        ]
+        self.areas: Floats = space.areas
+
+    def step_entries(self, dt: float) -> Floats:
+        """M + dt T, laid out like `transport`."""
+        return self.mass.data[:, None] + dt * self.transport
+
+
+def _take(matrix: Any, chosen: Any) -> sparse.csr_matrix:
+    """The chosen rows and columns. The distributed matrix is freed."""
+    (local,) = matrix.createSubMatrices(chosen)
+    starts, columns, values = local.getValuesCSR()
+    local.destroy()
+    matrix.destroy()
+    return sparse.csr_matrix((values, columns, starts), shape=(chosen.size, chosen.size))

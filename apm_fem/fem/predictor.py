@@ -1,0 +1,43 @@
+"""A first guess for the next step from the last ones."""
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+
+_DEPTH = 8
+_SAMPLES = 600
+
+
+class Predictor:
+    """Continues the steps' increments by the linear recurrence that best fits the latest one.
+
+    Unlike polynomial extrapolation, the fit learns a travelling wave's frequencies, and it lowers
+    its own order where solver noise would be amplified. Each rank fits its own rows.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._increments = np.zeros((_DEPTH + 1, size), np.float32)
+        self._recorded = 0
+        self._recurrence = np.zeros(_DEPTH)
+        golden = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1  # spread evenly, at no fixed stride
+        self._samples = np.unique((golden * size).astype(int))[:size]
+
+    def record(self, old: Floats, new: Floats) -> float:
+        """Remember a step, and return the sum of its squared increments."""
+        slot = self._increments[self._recorded % (_DEPTH + 1)]
+        np.subtract(new.ravel(), old.ravel(), out=slot, casting="same_kind")
+        self._recorded += 1
+        return float(slot @ slot)
+
+    def refit(self) -> None:
+        latest, *earlier = self._increments[:, self._samples][self._newest_first()].astype(float)
+        if len(latest):
+            self._recurrence = np.linalg.lstsq(np.transpose(earlier), latest, rcond=1e-8)[0]
+
+    def guess(self, current: Floats) -> Floats:
+        weights = np.zeros(_DEPTH + 1, np.float32)
+        weights[self._newest_first()[:-1]] = self._recurrence
+        return current + (weights @ self._increments).reshape(current.shape)
+
+    def _newest_first(self) -> list[int]:
+        return [(self._recorded - 1 - age) % (_DEPTH + 1) for age in range(_DEPTH + 1)]

@@ -1,0 +1,1 @@
+"""The equations, stated once for every solver. NumPy only."""

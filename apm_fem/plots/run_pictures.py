@@ -1,0 +1,176 @@
+"""Pictures of a run: snapshot, profile, kymograph, time series and movie."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import animation
+
+from apm_fem.arrays import Floats
+from apm_fem.model.equations import magnetisations, polarisation
+from apm_fem.plots.style import DENSITY_COLOURS, new_figure, parameter_text, save
+from apm_fem.runs.claim import require_writable
+from apm_fem.runs.reader import Run
+
+_PIXELS, _ARROWS, _MOST_MOVIE_FRAMES = 400, 16, 300
+
+
+def plot(
+    run: Run | str | os.PathLike[str],
+    *,
+    time: float | None = None,
+    movie: bool = False,
+    out: str | os.PathLike[str] | None = None,
+) -> list[Path]:
+    """Draw a run into `out`, by default its own `plots` folder, and return the files.
+
+    The movie is an MP4 if ffmpeg is installed, and otherwise a GIF.
+    """
+    run = run if isinstance(run, Run) else Run(run)
+    folder = run._layout.plots if out is None else Path(out)
+    require_writable(folder)
+    time = float(run.times[run._frame_number(time)])
+    drawers = {"snapshot": draw_snapshot, "profile": draw_profile}
+    paths = []
+    for name, draw in drawers.items():
+        figure, (axes,) = new_figure()
+        draw(axes, run, time)
+        paths.append(save(figure, folder / f"{name}.png"))
+    paths.append(save(_kymograph(run), folder / "kymograph.png"))
+    paths.append(save(_series(run), folder / "series.png"))
+    return [*paths, _movie(run, folder)] if movie else paths
+
+
+class _Snapshot:
+    """The density in colour and the polarisation as arrows, on one period of the torus."""
+
+    def __init__(self, axes: Any, run: Run, limits: tuple[float, float]) -> None:
+        nodes = run._nodes
+        low = nodes.points.min(axis=0)
+        periods = run.periods
+        # A rectangular torus fills its rectangle, whatever the outline of its mesh.
+        upright = abs(periods[0, 1]) + abs(periods[1, 0]) < 1e-9 * np.abs(periods).max()
+        extent = np.abs(periods.diagonal()) if upright else np.ptp(nodes.points, axis=0)
+
+        def centres(count: int) -> Floats:
+            counts = np.maximum(np.round(count * extent / extent.max()).astype(int), 2)
+            x, y = (low[k] + extent[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1))
+            return np.stack(np.meshgrid(x, y), axis=-1)
+
+        pixels, arrows = centres(_PIXELS), centres(_ARROWS).reshape(-1, 2)
+        self._axes, self._shape = axes, pixels.shape[:2]
+        self._caption = parameter_text(run.case)
+        self._at_pixels = nodes.interpolation(pixels.reshape(-1, 2))
+        self._at_arrows = nodes.interpolation(arrows)
+        self._image = axes.imshow(
+            np.zeros(self._shape),
+            origin="lower",
+            extent=(low[0], low[0] + extent[0], low[1], low[1] + extent[1]),
+            cmap=DENSITY_COLOURS,
+            clim=_widened(*limits),
+        )
+        self._quiver = axes.quiver(
+            *arrows.T,
+            0 * arrows[:, 0],
+            0 * arrows[:, 0],
+            pivot="middle",
+            angles="xy",
+            scale_units="xy",
+            scale=0.9 * _ARROWS / extent.max(),
+            minlength=0,
+            width=0.004,
+        )
+        bar = axes.inset_axes((1.03, 0, 0.04, 1))
+        axes.figure.colorbar(self._image, cax=bar, label=r"density $\rho$ (arrows: polarisation)")
+        axes.set(xlabel="$x$", ylabel="$y$")
+
+    def show(self, densities: Floats, time: float) -> None:
+        self._image.set_data((self._at_pixels @ densities.sum(axis=1)).reshape(self._shape))
+        with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
+            self._quiver.set_UVC(*np.nan_to_num(polarisation(self._at_arrows @ densities)).T)
+        self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)
+
+
+def draw_snapshot(axes: Any, run: Run, time: float) -> None:
+    densities = run.densities(time)
+    total = densities.sum(axis=1)
+    _Snapshot(axes, run, (total.min(), total.max())).show(densities, time)
+
+
+def draw_profile(axes: Any, run: Run, time: float) -> None:
+    pattern = run._pattern(time)
+    profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
+    axes.plot(profile.positions, profile.total, label=r"density $\rho$")
+    order = magnetisations(profile.densities)[:, state - 1]
+    axes.plot(profile.positions, order, "--", label=f"magnetisation $m_{{{state}}}$")
+    axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
+    axes.set_title(f"{pattern.name}: {parameter_text(run.case)}, $t = {time:g}$", fontsize=10)
+    axes.legend()
+
+
+def _kymograph(run: Run) -> Any:
+    """One panel for each period, and one for an oblique stripe at the end."""
+    history = run._profile_history()
+    normals = dict.fromkeys(
+        tuple(entry["normal"]) for entry in history if entry["t"] == history[-1]["t"]
+    )
+    figure, panels = new_figure(1, len(normals), size=(4.0, 4.2), sharey=True)
+    limits = _widened(min(min(e["rho"]) for e in history), max(max(e["rho"]) for e in history))
+    for axes, normal in zip(panels, normals):
+        entries = [entry for entry in history if tuple(entry["normal"]) == normal]
+        count, first = len(entries[0]["rho"]), entries[0]
+        positions = first["start"] + first["period"] * np.arange(count) / count
+        times, values = ([entry[key] for entry in entries] for key in ("t", "rho"))
+        image = axes.pcolormesh(
+            positions, times, values, shading="nearest", cmap=DENSITY_COLOURS, clim=limits
+        )
+        axes.set_xlabel(_axis_label(np.array(normal)))
+    panels[0].set_ylabel("time $t$")
+    figure.colorbar(image, ax=panels, label=r"density $\rho$, averaged across the box")
+    figure.suptitle(parameter_text(run.case), fontsize=10)
+    return figure
+
+
+def _series(run: Run) -> Any:
+    series = run.series
+    figure, (densities, order) = new_figure(2, 1, size=(6.0, 2.6), sharex=True)
+    for name in ("rho_max", "rho_mean", "rho_min"):
+        densities.plot(series["t"], series[name], label=name)
+    for state in range(1, run.q + 1):
+        order.plot(series["t"], series[f"m_{state}"], label=f"$m_{{{state}}}$")
+    densities.set(ylabel="density")
+    densities.set_title(parameter_text(run.case), fontsize=10)
+    order.set(xlabel="time $t$", ylabel="mean magnetisation")
+    for axes in (densities, order)[: 1 + (run.q <= 8)]:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
+    return figure
+
+
+def _movie(run: Run, folder: Path) -> Path:
+    times, series = run.times, run.series
+    figure, (axes,) = new_figure()
+    snapshot = _Snapshot(axes, run, (series["rho_min"].min(), series["rho_max"].max()))
+    has_ffmpeg = animation.FFMpegWriter.isAvailable()
+    writer = (animation.FFMpegWriter if has_ffmpeg else animation.PillowWriter)(fps=10)
+    path = folder / ("movie.mp4" if has_ffmpeg else "movie.gif")
+    frames = np.linspace(0, len(times) - 1, min(len(times), _MOST_MOVIE_FRAMES)).round().astype(int)
+    with writer.saving(figure, path, dpi=100):
+        for frame in frames:
+            snapshot.show(run._frame(frame), times[frame])
+            writer.grab_frame()
+            figure.set_layout_engine("none")
+    return path
+
+
+def _widened(low: float, high: float) -> tuple[float, float]:
+    """So that rounding errors of a homogeneous field do not fill the colour scale."""
+    margin = max(1e-6 * high - (high - low), 0) / 2
+    return low - margin, high + margin
+
+
+def _axis_label(normal: Floats) -> str:
+    for label, component in zip(("$x$", "$y$"), normal):
+        if component > 1 - 1e-9:
+            return label
+    return f"position along ({normal[0]:.2f}, {normal[1]:.2f})"

@@ -1,0 +1,29 @@
+"""Figures that need no display and leave matplotlib's global state alone."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+DENSITY_COLOURS = "RdYlBu_r"
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.0), **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure and its panels in reading order. `size` is that of one panel."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained", dpi=130)
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+
+
+def save(figure: Figure, path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+    return path
+
+
+def parameter_text(case: dict[str, Any], *names: str) -> str:
+    symbols = {"beta": r"\beta", "epsilon": r"\epsilon", "rho0": r"\rho_0"}
+    values = {name: case[name] for name in names or ("q", *symbols) if case.get(name) is not None}
+    numbers = {name: r"\infty" if x == "inf" else f"{x:.4g}" for name, x in values.items()}
+    return ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())

@@ -1,0 +1,1 @@
+"""Cases, the time loop, observers and the run folder."""

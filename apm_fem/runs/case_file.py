@@ -1,0 +1,63 @@
+"""Case files: TOML whose keys are the command's flags."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from apm_fem.domain.text_files import decode, naming, read_bytes
+from apm_fem.errors import InputError, require
+from apm_fem.runs.settings import PATH, Settings
+
+_FORMAT = 1
+
+
+def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
+    """Its values, with paths taken from the file's own folder."""
+    with naming(path):
+        values = settings.canonical(read_toml(path))
+        for name, kind in settings.kinds().items():
+            if kind is PATH and isinstance(values.get(name), str):
+                require(
+                    "\ufffd" not in values[name],
+                    f"{name} has letters of an unknown code page. Save the file as UTF-8.",
+                )
+                values[name] = path.parent / os.path.expanduser(values[name])
+        return values
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """All keys of a case file. Sections only group them, and their names mean nothing."""
+    try:
+        document = tomllib.loads(decode(read_bytes(path)).replace("\xa0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '
+            "with decimal points and straight quotes."
+        ) from None
+    values = _flattened(document)
+    version = values.pop(next((key for key in values if key.lower() == "format"), ""), _FORMAT)
+    require(
+        version == _FORMAT,
+        f"It has format {version}, but this apm_fem reads format {_FORMAT}. Upgrade apm_fem.",
+    )
+    return values
+
+
+def case_text(values: Mapping[str, Any]) -> str:
+    lines = (
+        f"{name} = {json.dumps(value, ensure_ascii=False, default=os.path.abspath)}\n"
+        for name, value in {"format": _FORMAT, **values}.items()
+    )
+    return "".join(lines)
+
+
+def _flattened(table: dict[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        for name, item in (_flattened(value) if isinstance(value, dict) else {key: value}).items():
+            require(name not in values, f"The setting {name} is given twice.")
+            values[name] = item
+    return values

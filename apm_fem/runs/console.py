@@ -1,0 +1,49 @@
+"""What a run tells its user on standard error, from one rank."""
+
+import sys
+from typing import Any
+
+
+class Console:
+    def __init__(self, speaks: bool, quiet: bool) -> None:
+        self._speaks, self._quiet = speaks, quiet or not speaks
+        self._bar: Any = None
+        self.warnings: dict[str, str] = {}
+
+    def note(self, message: str) -> None:
+        if not self._quiet:
+            self._print(message)
+
+    def warn(self, topic: str, message: str) -> None:
+        """Once for each topic, even when quiet. The run's summary keeps it."""
+        if topic not in self.warnings:
+            self.warnings[topic] = message
+            if self._speaks:
+                self._print(f"warning: {message}")
+
+    def show_progress(self, done: float, total: float, label: str = "t") -> None:
+        if self._quiet:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0
+            self._bar = tqdm(
+                total=total,
+                initial=done,
+                miniters=0,
+                mininterval=0.2 if sys.stderr.isatty() else 2,
+                bar_format=label + " = {n:.6g} of {total:.6g} |{bar:30}| {elapsed} < {remaining}",
+            )
+        self._bar.update(min(done, total) - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def _print(self, message: str) -> None:
+        if self._bar is None:
+            print(message, file=sys.stderr, flush=True)
+        else:
+            self._bar.write(message, file=sys.stderr)

@@ -1,0 +1,48 @@
+"""The files of a run folder. docs/formats.md describes them."""
+
+from pathlib import Path
+from typing import Any
+
+from apm_fem.errors import require
+
+FORMAT = 1
+
+
+class Layout:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.description = root / "run.json"
+        self.case = root / "case.toml"
+        self.summary = root / "summary.json"
+        self.series = root / "series.csv"
+        self.profiles = root / "profiles.jsonl"
+        self.xdmf = root / "fields.xdmf"
+        self.meshes = root / "mesh"
+        self.frames = root / "frames"
+        self.checkpoints = root / "checkpoint"
+        self.plots = root / "plots"
+        self.lock = root / ".apm-fem-lock"
+
+    def mesh(self, name: str) -> Path:
+        return self.meshes / f"{name}.npy"
+
+    def frame(self, number: int) -> Path:
+        return self.frames / f"{number:06d}.npy"
+
+    def contents(self) -> list[Path]:
+        """All that a run writes, but for its lock. The description comes first."""
+        return [path for path in vars(self).values() if path not in (self.root, self.lock)]
+
+
+def field_names(q: int) -> list[str]:
+    return ["rho", *(f"rho_{state}" for state in range(1, q + 1))]
+
+
+def require_known_format(document: dict[str, Any], path: Path) -> None:
+    version = document.get("format")
+    require(isinstance(version, int), f"{path} is damaged: it names no format version.")
+    require(
+        version == FORMAT,
+        f"{path} has format version {version}, but this apm_fem reads version {FORMAT}. "
+        "Upgrade apm_fem.",
+    )

@@ -1,0 +1,85 @@
+"""Measures a distributed finite-element field without gathering it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from apm_fem.analysis.grid import Grid, Profile, Slab
+from apm_fem.analysis.observables import bulk_observables, stripe_observables
+from apm_fem.analysis.pattern import Pattern, find_pattern
+from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+from apm_fem.fem.scheme import Scheme
+from apm_fem.runs.simulation import Warn
+
+# The greatest difference of order p + 1 over the profile's range, at which the extremes of a lane
+# are about 1% off.
+_ROUGHNESS_LIMIT = 0.08
+
+
+class Probe:
+    def __init__(self, scheme: Scheme, nodes: Nodes | None, warn: Warn) -> None:
+        """Rank 0 passes `nodes`, and need not keep them."""
+        self._scheme, self._warn = scheme, warn
+        space, q = scheme.space, scheme.model.q
+        comm = space.comm
+        grid: Grid = comm.bcast(nodes and Grid.covering(nodes))
+        self._on_grid = space.linear_map(
+            nodes and nodes.interpolation(grid.points()), q, unit=grid.shape[1]
+        )
+        bounds = np.cumsum([0, *comm.allgather(len(self._on_grid(scheme.densities)))])
+        lines = range(*bounds[comm.rank : comm.rank + 2] // grid.shape[1])
+        self._slab = Slab(grid, lines, comm.allgather)
+        self.at_points = space.linear_map(
+            nodes and sparse.identity(nodes.count, format="csr")[nodes.unknown], q
+        )
+
+    def measure(self, t: float) -> tuple[dict[str, Any], Pattern]:
+        """A row of the time series, and the pattern."""
+        scheme, slab = self._scheme, self._slab
+        field = scheme.at(t)
+        values = self._on_grid(field)
+        pattern = find_pattern(slab, values)
+        speed = self._speed(pattern.profile) if pattern.is_stripe else None
+        row = {"t": t} | bulk_observables(field, scheme.space.weights, slab.gathered)
+        row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
+        self._check(row, field, values)
+        return row, pattern
+
+    def field(self, t: float) -> Floats:
+        """This rank's run of the mesh's points."""
+        return self.at_points(self._scheme.at(t))
+
+    def _speed(self, profile: Profile) -> float | None:
+        """Over the last step, so that it does not depend on how often the field is observed."""
+        scheme = self._scheme
+        if not scheme.clock.steps:
+            return None
+        now, before = (
+            self._slab.profile(self._on_grid(field), profile.winding)
+            for field in (scheme.densities, scheme.previous)
+        )
+        return now.shift_from(before) / (scheme.t - scheme.clock.previous_t)
+
+    def _check(self, row: dict[str, Any], field: Floats, values: Floats) -> None:
+        least = min(self._slab.gathered(field.min(initial=np.inf)))
+        if least < -1e-6 * row["rho_mean"]:
+            self._warn(
+                "negative",
+                f"A state's density is negative ({least:.3g} at t = {row['t']:g}). Either the mesh "
+                "is too coarse (raise --N), or the flip law orders beyond M = 1, as the paper's "
+                "does at low temperature and high density (lower --beta or --rho0).",
+            )
+        contrast = row["rho_max"] - row["rho_min"]
+        if contrast > 0.1 * row["rho_mean"]:
+            total = values @ np.ones(values.shape[1])
+            roughness = (
+                self._slab.largest_difference(total, self._scheme.space.degree + 1) / contrast
+            )
+            if roughness > _ROUGHNESS_LIMIT:
+                self._warn(
+                    "resolution",
+                    f"An interface is under-resolved at t = {row['t']:g}: it spans only a few "
+                    "nodes, so densities may be off by a percent or more. Raise --N or --degree.",
+                )

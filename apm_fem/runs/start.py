@@ -1,0 +1,71 @@
+"""The field that a case starts from, on the whole mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.initial import named_state
+from apm_fem.domain.initial_file import read_initial_state
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.torus import point_text
+from apm_fem.errors import InputError, require
+from apm_fem.runs.case import StartSettings
+from apm_fem.runs.reader import Run
+
+
+def initial_densities(
+    case: StartSettings, nodes: Nodes, perturb: Callable[[Floats], Floats] = lambda field: field
+) -> Floats:
+    """With the mean density rho0, or that of its source if the case has no rho0."""
+    mean = case.rho0
+    if case.init_run:
+        earlier = Run(case.init_run)
+        densities = _from_run(earlier, case, nodes)
+        mean = mean or earlier._nodes.mean(earlier.densities(case.init_time)).sum()
+    elif case.init_file:
+        densities = read_initial_state(case.init_file, case.states, nodes)
+    elif callable(case.init):
+        densities = _from_function(case.init, case.states, nodes.positions)
+    else:
+        model = case.model()
+        densities = named_state(
+            case.init, model, case.rho0, case.state, nodes.torus, nodes.positions
+        )
+    total = densities.sum(axis=1)
+    bad = ~(np.isfinite(total) & (total > 0))
+    if bad.any():
+        raise InputError(
+            f"The initial total density is {total[bad.argmax()]:.3g} at "
+            f"{point_text(nodes.positions[bad.argmax()])}. It must be finite and above 0 everywhere, "
+            "because the flip term divides by it."
+        )
+    mean = mean or float(nodes.mean(total))
+    densities = perturb(densities)
+    return densities * (mean / nodes.mean(densities).sum())
+
+
+def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:
+    require(
+        earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
+    )
+    require(
+        earlier._nodes.torus.same_as(nodes.torus),
+        f"{earlier.folder} has the periods {earlier._nodes.torus}, not {nodes.torus}. "
+        "Give the same box; its mesh may differ.",
+    )
+    return earlier.sample(nodes.positions, case.init_time)
+
+
+def _from_function(function: Callable[..., Any], q: int, points: Floats) -> Floats:
+    result = function(*points.T.copy())
+    try:
+        states = [np.broadcast_to(np.asarray(state, float), len(points)) for state in result]
+    except (TypeError, ValueError):
+        states = []
+    require(
+        len(states) == q,
+        f"init(x, y) must return {q} densities, one for each state, each a number or shaped like x.",
+    )
+    return np.column_stack(states)

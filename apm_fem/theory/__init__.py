@@ -1,0 +1,1 @@
+"""Homogeneous states and their stability."""
