@@ -9,7 +9,7 @@ from apm_fem.model.equations import Model, ordered_densities
 
 # Relative to the mean density, with the liquid covering a third of the box.
 _GAS, _LIQUID, _LIQUID_FRACTION = 0.75, 1.5, 1 / 3
-_RIPPLE = 0.02  # of the stripe's period
+_RIPPLE = 0.02  # of the stripe's period or its length, whichever is less
 _EDGE_WIDTH = 2.0
 
 
@@ -59,7 +59,7 @@ def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
 def _liquid(model: Model, density: float, state: int) -> Floats:
     """The homogeneous ordered state, or a half-ordered one where there is none."""
     branches = model.flips.ordered_magnetisations(density)
-    magnetisation = min(branches[0], 1.0) if branches else 0.5
+    magnetisation = branches[0] if branches else 0.5
     return ordered_densities(model.q, density, density * magnetisation, state)
 
 
@@ -68,8 +68,9 @@ def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
     wavevector = torus.wavevector(winding)
     period = 2 * np.pi / float(np.linalg.norm(wavevector))
     along = points @ torus.wavevector((0, 1) if winding[1] == 0 else (1, 0))
+    amplitude = _RIPPLE * min(1, torus.area / period**2)
     # Two harmonics, so that no mirror symmetry traps an unstable stripe.
-    ripple = 2 * np.pi * _RIPPLE * (np.sin(along) + np.cos(2 * along + 1) / 2)
+    ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)
     edge = np.pi * _LIQUID_FRACTION
     depth = (-np.cos(points @ wavevector + ripple) - np.cos(edge)) / np.sin(edge)
     return _smooth_step(depth * period / (2 * np.pi), period)

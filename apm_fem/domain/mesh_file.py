@@ -72,5 +72,5 @@ def _spanning_pair(translations: Floats, area: float) -> Floats:
             return pair * np.sign(pair.diagonal())[:, None]
     raise InputError(
         "The file does not give two periods that span the mesh. "
-        "Add --periods AX AY BX BY, or use gmsh's Periodic Curve on all sides."
+        "Add --periods AX AY BX BY, or use gmsh's Periodic Curve on all sides and format 4.1."
     )

@@ -39,7 +39,7 @@ class AssembledStep:
         self._ksp.setOperators(self._matrix)
         self._ksp.setTolerances(rtol=rtol)
         krylov.apply_options(self._ksp)
-        self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+        self._ksp.setInitialGuessNonzero(self._ksp.getType() not in ("preonly", "none"))
 
     def __call__(self, densities: Floats) -> Floats:
         self._old.x.array[:] = self._at_state_nodes(densities).ravel()

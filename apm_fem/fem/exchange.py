@@ -28,18 +28,13 @@ class Fetcher:
         self._target = as_vector(PETSc.COMM_SELF, self.rows)
         blocks = PETSc.IS().createBlock(width, petsc_indices(wanted), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._source, blocks, self._target, None)
-        self._in_place = comm.size == 1 and np.array_equal(wanted, np.arange(owned))
 
     def from_vector(self, vector: Any) -> Floats:
         """The wanted rows, in a buffer that the next call overwrites."""
-        if self._in_place:
-            return vector.array_r.reshape(self.rows.shape)
         self._scatter.scatter(vector, self._target)
         return self.rows
 
     def __call__(self, values: Floats) -> Floats:
-        if self._in_place:
-            return np.ascontiguousarray(values)
         self._source.placeArray(np.ascontiguousarray(values).reshape(-1))
         self.from_vector(self._source)
         self._source.resetArray()

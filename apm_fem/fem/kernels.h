@@ -1,5 +1,5 @@
 /* Shared by the kernels. native.py defines Q, the pairs of states, COUPLING and `real`.
- * Nodes are those of one rank's patch, in banded order. Fields hold Q doubles for each node. */
+ * Nodes are those of one rank's patch, in banded order. */
 #include <stddef.h>
 
 #define PAIRS (Q * (Q - 1) / 2)
@@ -15,3 +15,9 @@
 typedef real vector __attribute__((vector_size(32), aligned(4), may_alias));
 
 static const int FIRST[PADDED_PAIRS] = {FIRST_STATES}, SECOND[PADDED_PAIRS] = {SECOND_STATES};
+
+/* A field is two arrays of Q doubles a row: the owned rows, and those of the overlap, which
+ * `row` numbers -1, -2, ... So nothing is copied but the overlap. */
+static inline const double *node_values(const double *owned, const double *overlap, int row) {
+    return row >= 0 ? owned + (size_t)row * Q : overlap + (size_t)(-1 - row) * Q;
+}

@@ -27,7 +27,7 @@ def petsc_options(text: str) -> Iterator[None]:
 def user_chose_preconditioner() -> bool:
     options = PETSc.Options().getAll()
     chose = any(name.startswith(("pc_", "sub_")) for name in options)
-    return chose or options.get("ksp_type") == "preonly"
+    return chose or options.get("ksp_type") in ("preonly", "none")
 
 
 def apply_options(solver: Any) -> None:
@@ -48,7 +48,21 @@ def solve(ksp: Any, rhs: Any, solution: Any) -> int:
             "Lower --dt, raise --rtol or -ksp_max_it, or solve directly with "
             '--petsc-options "-ksp_type preonly -pc_type lu".'
         )
+    if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+        _check_untested(ksp, rhs, solution)
     return int(ksp.getIterationNumber())
+
+
+def _check_untested(ksp: Any, rhs: Any, solution: Any) -> None:
+    """Some options, such as -ksp_type preonly, make PETSc report success without looking."""
+    residual = rhs.duplicate()
+    ksp.getOperators()[0].mult(solution, residual)
+    residual.axpy(-1, rhs)
+    if not residual.norm() <= max(ksp.rtol, 1e-11) * rhs.norm():
+        raise NumericalError(
+            f"The linear solve stopped at a relative residual of {residual.norm() / rhs.norm():.2g}. "
+            "Check --petsc-options: -ksp_type preonly needs -pc_type lu."
+        )
 
 
 @contextmanager

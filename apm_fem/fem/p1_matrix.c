@@ -3,12 +3,12 @@
 #define VECTORS (PADDED_PAIRS / WIDTH)
 
 typedef struct { vector part[VECTORS]; } pairs;
-typedef double four_doubles __attribute__((vector_size(32), aligned(8), may_alias));
+typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
 
 typedef struct {
-    int nodes, ring_mask;
+    int nodes, ring_mask, window_mask;
     const real *constants;                /* of COUPLING */
-    const int *row_of;                    /* a node's row on this rank, or -1 in the overlap */
+    const int *row_of;                    /* see node_values */
     const int *starts, *columns;          /* the pattern of mass and transport */
     const real *mass, *transport;         /* M, and M + dt T for each state */
     const int *triangle_starts, *corners; /* by their lowest corner: the other two */
@@ -16,6 +16,7 @@ typedef struct {
     const int *reach;         /* nodes up to i share no triangle with those from reach[i] on */
     pairs *couplings;         /* K */
     pairs *contrasts, *flows; /* rings, small enough to stay in the cache */
+    real *window, *old_window; /* rings too, of the fields around the current row */
 } Matrix;
 
 static inline vector pick(const double *x, const int *state) {
@@ -26,11 +27,11 @@ static inline vector pick(const double *x, const int *state) {
 }
 
 /* Evaluate K at the nodes. */
-void lag(const Matrix *matrix, const double *restrict densities) {
+void lag(const Matrix *matrix, const double *owned, const double *overlap) {
     const Matrix m = *matrix;
     const real *restrict constants = m.constants;
     for (int i = 0; i < m.nodes; i++) {
-        const double *rho = densities + (size_t)i * Q;
+        const double *rho = node_values(owned, overlap, m.row_of[i]);
         double sum = 0;
         UNROLLED for (int s = 0; s < Q; s++) sum += rho[s];
         const real total = sum;
@@ -59,31 +60,36 @@ static inline void add_flips(const Matrix *m, int i, int j, int k, real weight) 
     }
 }
 
-/* Row i of (M + dt T) x, less M old if that is given. */
+/* Row i of (M + dt T) x, less M old for a residual. */
 static inline __attribute__((always_inline)) void
-transport_row(const Matrix *m, int i, const double *x, const double *old, double *sum) {
+transport_row(const Matrix *m, int i, int residual, real *sum) {
     enum { WHOLE = Q / 4 * 4 };
-    four_doubles fours[Q / 4 + 1] = {{0}};
-    double rest[4] = {0};
+    four fours[Q / 4 + 1] = {{0}};
+    real rest[4] = {0};
     for (int e = m->starts[i]; e < m->starts[i + 1]; e++) {
-        const size_t at = (size_t)m->columns[e] * Q;
+        const int at = (m->columns[e] & m->window_mask) * Q;
         const real *entry = m->transport + (size_t)e * Q;
+        const real *x = m->window + at, *old = m->old_window + at;
         UNROLLED for (int s = 0; s < WHOLE; s += 4) {
-            const four_doubles entries = {entry[s], entry[s + 1], entry[s + 2], entry[s + 3]};
-            fours[s / 4] += entries * *(const four_doubles *)(x + at + s);
-            if (old) fours[s / 4] -= (double)m->mass[e] * *(const four_doubles *)(old + at + s);
+            fours[s / 4] += *(const four *)(entry + s) * *(const four *)(x + s);
+            if (residual) fours[s / 4] -= m->mass[e] * *(const four *)(old + s);
         }
         UNROLLED for (int s = WHOLE; s < Q; s++) {
-            rest[s % 4] += entry[s] * x[at + s];
-            if (old) rest[s % 4] -= m->mass[e] * old[at + s];
+            rest[s % 4] += entry[s] * x[s];
+            if (residual) rest[s % 4] -= m->mass[e] * old[s];
         }
     }
     UNROLLED for (int s = 0; s < Q; s++) sum[s] = s < WHOLE ? fours[s / 4][s % 4] : rest[s % 4];
 }
 
+static inline void enter(real *restrict slot, const double *restrict values) {
+    PREFETCH(values, 8 * Q, 1024);
+    UNROLLED for (int s = 0; s < Q; s++) slot[s] = values[s];
+}
+
 static inline __attribute__((always_inline)) void
-product(const Matrix *matrix, const double *restrict x, const double *restrict old,
-        double *restrict out) {
+product(const Matrix *matrix, const double *x, const double *x_overlap, int residual,
+        const double *old, const double *old_overlap, double *restrict out) {
     const Matrix m = *matrix;
     int ready = 0;
     for (int i = 0; i < m.nodes; i++) {
@@ -91,37 +97,40 @@ product(const Matrix *matrix, const double *restrict x, const double *restrict o
         PREFETCH(m.columns + m.starts[i], 1, 512);
         PREFETCH(m.corners + 2 * m.triangle_starts[i], 1, 512);
         PREFETCH(m.weights + m.triangle_starts[i], 1, 512);
-        if (old) PREFETCH(m.mass + m.starts[i], 1, 1024);
+        if (residual) PREFETCH(m.mass + m.starts[i], 1, 1024);
         for (; ready < m.reach[i]; ready++) {
-            const double *rho = x + (size_t)ready * Q;
-            PREFETCH(rho, 8 * Q, 1024);
+            const int row = m.row_of[ready], slot = (ready & m.window_mask) * Q;
+            const double *rho = node_values(x, x_overlap, row);
             PREFETCH(m.couplings + ready, sizeof(pairs), 1024);
-            if (old) PREFETCH(old + (size_t)ready * Q, 8 * Q, 1024);
             UNROLLED for (int n = 0; n < VECTORS; n++) {
                 m.contrasts[ready & m.ring_mask].part[n] =
                     pick(rho, FIRST + WIDTH * n) - pick(rho, SECOND + WIDTH * n);
                 m.flows[ready & m.ring_mask].part[n] = (vector){0};
             }
+            enter(m.window + slot, rho);
+            if (residual) enter(m.old_window + slot, node_values(old, old_overlap, row));
         }
         for (int t = m.triangle_starts[i]; t < m.triangle_starts[i + 1]; t++)
             add_flips(&m, i, m.corners[2 * t], m.corners[2 * t + 1], m.weights[t]);
         if (m.row_of[i] < 0) continue;
 
-        double sum[Q], *row = out + (size_t)m.row_of[i] * Q;
-        real flips[Q] = {0};
-        PREFETCH(row, 8 * Q, 1024);
-        transport_row(&m, i, x, old, sum);
+        double *result = out + (size_t)m.row_of[i] * Q;
+        real sum[Q];
+        PREFETCH(result, 8 * Q, 1024);
+        transport_row(&m, i, residual, sum);
         const real *flow = (const real *)&m.flows[i & m.ring_mask];
-        UNROLLED for (int k = 0; k < PAIRS; k++)
-            flips[FIRST[k]] += flow[k], flips[SECOND[k]] -= flow[k];
-        UNROLLED for (int s = 0; s < Q; s++) row[s] = old ? flips[s] - sum[s] : sum[s] - flips[s];
+        UNROLLED for (int k = 0; k < PAIRS; k++) sum[FIRST[k]] -= flow[k], sum[SECOND[k]] += flow[k];
+        UNROLLED for (int s = 0; s < Q; s++) result[s] = residual ? -sum[s] : sum[s];
     }
 }
 
 /* The owned rows of A x. */
-void multiply(const Matrix *matrix, const double *x, double *out) { product(matrix, x, NULL, out); }
+void multiply(const Matrix *matrix, const double *x, const double *x_overlap, double *out) {
+    product(matrix, x, x_overlap, 0, NULL, NULL, out);
+}
 
 /* The owned rows of M old - A x. */
-void residual(const Matrix *matrix, const double *x, const double *old, double *out) {
-    if (old) product(matrix, x, old, out);
+void residual(const Matrix *matrix, const double *x, const double *x_overlap, const double *old,
+              const double *old_overlap, double *out) {
+    product(matrix, x, x_overlap, 1, old, old_overlap, out);
 }

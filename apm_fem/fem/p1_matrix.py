@@ -9,12 +9,12 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem.native import Kernels
-from apm_fem.fem.patch import Patch
+from apm_fem.fem.patch import Patch, PatchField
 from apm_fem.model.equations import Model
 
 
 class P1Matrix:
-    """A = M + dt (T - F(K)). Arguments are fields on the patch, results are the owned rows."""
+    """A = M + dt (T - F(K)). Results are the owned rows."""
 
     def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
         corners = np.sort(patch.triangles, axis=1)
@@ -24,12 +24,14 @@ class P1Matrix:
         np.maximum.at(reach, corners[:, 0], corners[:, 2] + 1)
         reach = np.maximum.accumulate(reach)
         ring = 1 << int(np.max(reach - nodes, initial=1) - 1).bit_length()
+        behind = patch.mass.indices[patch.mass.indptr[:-1]]
+        window = 1 << int(np.max(reach - behind, initial=1) - 1).bit_length()
         lanes = 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // lanes) * lanes
 
         self._kernels = Kernels("p1_matrix.c", model, precision)
         self._kernels.bind(
-            [patch.size, ring - 1],
+            [patch.size, ring - 1, window - 1],
             constants=self._kernels.constants,
             row_of=patch.row_of,
             starts=patch.mass.indptr,
@@ -43,16 +45,18 @@ class P1Matrix:
             couplings=np.zeros((patch.size, padded_pairs)),
             contrasts=np.zeros((ring, padded_pairs)),
             flows=np.zeros((ring, padded_pairs)),
+            window=np.zeros((window, model.q)),
+            old_window=np.zeros((window, model.q)),
         )
         self.couplings = self._kernels.arrays["couplings"]
 
-    def lag(self, densities: Floats) -> None:
+    def lag(self, densities: PatchField) -> None:
         """Take K from `densities`."""
-        self._kernels.run("lag", densities)
+        self._kernels.run("lag", *densities)
 
-    def multiply(self, x: Floats, out: Floats) -> None:
-        self._kernels.run("multiply", x, out)
+    def multiply(self, x: PatchField, out: Floats) -> None:
+        self._kernels.run("multiply", *x, out)
 
-    def residual(self, x: Floats, old: Floats, out: Floats) -> None:
+    def residual(self, x: PatchField, old: PatchField, out: Floats) -> None:
         """M old - A x"""
-        self._kernels.run("residual", x, old, out)
+        self._kernels.run("residual", *x, *old, out)

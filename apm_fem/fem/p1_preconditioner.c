@@ -7,7 +7,7 @@ typedef float states __attribute__((vector_size(4 * LANES), aligned(4), may_alia
 
 typedef struct {
     int nodes;
-    const int *row_of; /* a node's row on this rank, or -1 in the overlap */
+    const int *row_of; /* see node_values */
     const int *lower_starts, *lower_columns, *upper_starts, *upper_columns;
     const states *lower, *upper, *pivots;
     const float *flip_weights; /* dt times the lumped mass */
@@ -57,15 +57,17 @@ static inline states solve_block(const Factors *f, int i, states right) {
 }
 
 /* Solve on the patch, and keep the owned rows. */
-void precondition(const Factors *factors, const double *restrict r, double *restrict out) {
+void precondition(const Factors *factors, const double *owned, const double *overlap,
+                  double *restrict out) {
     const Factors f = *factors;
     for (int i = 0; i < f.nodes; i++) {
         PREFETCH(f.lower + f.lower_starts[i], 4 * sizeof(states), 1024);
         PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), 1024);
         PREFETCH(f.lower_columns + f.lower_starts[i], 1, 512);
-        PREFETCH(r + (size_t)i * Q, 8 * Q, 1024);
+        const double *r = node_values(owned, overlap, f.row_of[i]);
+        PREFETCH(r, 8 * Q, 1024);
         states right = {0};
-        UNROLLED for (int s = 0; s < Q; s++) right[s] = r[(size_t)i * Q + s];
+        UNROLLED for (int s = 0; s < Q; s++) right[s] = r[s];
         for (int e = f.lower_starts[i]; e < f.lower_starts[i + 1]; e++)
             right -= f.lower[e] * f.sweep[f.lower_columns[e]];
         f.sweep[i] = solve_block(&f, i, right);

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.native import Kernels
-from apm_fem.fem.patch import Patch
+from apm_fem.fem.patch import Patch, PatchField
 from apm_fem.model.equations import Model
 
 # Both minimise the iteration counts of the cases in benchmarks/.
@@ -49,9 +49,8 @@ class P1Preconditioner:
         """Take the flips from K in single precision."""
         self._kernels.run("invert_blocks", couplings)
 
-    def apply(self, residual: Floats, out: Floats) -> None:
-        """From a field on the patch to the owned rows."""
-        self._kernels.run("precondition", residual, out)
+    def apply(self, residual: PatchField, out: Floats) -> None:
+        self._kernels.run("precondition", *residual, out)
 
 
 def _pattern_with_fill(mass: sparse.csr_matrix) -> tuple[Indices, Indices, Indices]:

@@ -67,11 +67,17 @@ class PaperScheme(Scheme):
                 f"The density reached {self.peak:.4g} at t = {clock.t:g}, so dt is now {clock.dt:g}.",
             )
             self._earlier_iterations, self._solver = self.iterations, self._make_solver()
-        new = self._solver(self.densities)
-        if clock.dt > largest_step(self.model, self.peak):
-            self._watch_for_oscillation(new)
-        # Counted, not summed, so that rounding does not build up.
-        self._accept(new, (round(clock.t / clock.dt) + 1) * clock.dt)
+        past_limit = clock.dt > largest_step(self.model, self.peak)
+        reason = _past_limit(self.model, self.peak, clock.dt) if past_limit else ""
+        try:
+            new = self._solver(self.densities)
+            if past_limit:
+                self._warn("dt", reason)
+                self._watch_for_oscillation(new)
+            # Counted, not summed, so that rounding does not build up.
+            self._accept(new, (round(clock.t / clock.dt) + 1) * clock.dt)
+        except NumericalError as error:
+            raise NumericalError(f"{error} {reason}".strip()) from None
 
     def _make_solver(self) -> AssembledStep | TunedStep:
         kind = AssembledStep if self._plain else TunedStep
@@ -79,15 +85,13 @@ class PaperScheme(Scheme):
 
     def _watch_for_oscillation(self, new: Floats) -> None:
         """A narrow or passing peak may exceed the limit harmlessly; a zigzag in time does not."""
-        reason = _past_limit(self.model, self.peak, self.clock.dt)
-        self._warn("dt", reason)
         zigzag, trend = (
             self.space.comm.allreduce(np.abs(change).max(initial=0), op=MPI.MAX)
             for change in (new - 2 * self.densities + self.previous, new - self.previous)
         )
         self._zigzags = self._zigzags + 1 if zigzag > max(trend, 1e-9 * self.peak) else 0
         if self._zigzags > _MOST_ZIGZAGS:
-            raise NumericalError(f"The field oscillates from step to step. {reason}")
+            raise NumericalError("The field oscillates from step to step.")
 
 
 def _safe_step(model: Model, peak: float) -> float:

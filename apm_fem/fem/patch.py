@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem import weak_form
@@ -15,14 +14,17 @@ from apm_fem.fem.backend import PETSc, ufl
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.equations import Model
 
-_OVERLAP_LAYERS = 4
+_OVERLAP_LAYERS = 3
+
+PatchField = tuple[Floats, Floats]
+"""The owned rows of a field, and those of the overlap."""
 
 
 class Patch:
-    """Mass and transport, assembled by DOLFINx, on `unknowns` in banded order.
+    """Mass and transport, assembled by DOLFINx, on the patch's nodes in banded order.
 
     `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
-    `row_of` gives each node's row in this rank's fields, or -1 in the overlap.
+    `row_of` gives each node's row in this rank's fields, or -1, -2, ... for those in `overlap`.
     """
 
     def __init__(self, model: Model, space: PeriodicSpace) -> None:
@@ -33,9 +35,8 @@ class Patch:
         chosen.sort()
         self.size: int = chosen.size
         local_mass = _take(mass, chosen)
-        order = np.arange(self.size)
-        if self.size > space.owned:
-            order = reverse_cuthill_mckee(local_mass, symmetric_mode=True)
+        # One order on all ranks: rows then move between patch and field in long runs.
+        order = np.argsort(space.fetcher(chosen.indices, 1)(space.banded_positions).ravel())
 
         # All the matrices have one pattern, so one permutation of their entries reorders them.
         self.mass = local_mass.copy()
@@ -48,9 +49,11 @@ class Patch:
             matrix = space.assemble(weak_form.transport(model, space.mesh, state, rho, w))
             self.transport[:, state] = _take(matrix, chosen).data[entries]
 
-        self.unknowns: Indices = chosen.indices[order]
-        rows = self.unknowns - space.first
-        self.row_of: Indices = np.where((rows >= 0) & (rows < space.owned), rows, -1)
+        unknowns = chosen.indices[order]
+        rows = unknowns - space.first
+        foreign = (rows < 0) | (rows >= space.owned)
+        self.row_of: Indices = np.where(foreign, -np.cumsum(foreign), rows)
+        self.overlap: Indices = unknowns[foreign]
         self.triangles: Indices = np.argsort(order)[
             np.searchsorted(chosen.indices, space.triangles)
         ]

@@ -98,7 +98,7 @@ class PeriodicSpace:
 
     def _number_unknowns(self, nodes: Nodes | None) -> None:
         coordinates = self.comm.gather(self.scalar.tabulate_dof_coordinates()[:, :2])
-        shares = None
+        shares = places = None
         if nodes is not None:
             index = PointIndex(nodes.torus, nodes.positions)
             seen = [index.nearest(points)[1] for points in coordinates]
@@ -110,6 +110,7 @@ class PeriodicSpace:
             banded = reverse_cuthill_mckee(graph, symmetric_mode=True)
             self._order = banded[np.argsort(owner[banded], kind="stable")]
             self._numbers = np.argsort(self._order)
+            places = np.argsort(banded)[:, None].astype(float)
             self._starts = np.r_[0, np.cumsum(np.bincount(owner, minlength=self.comm.size))]
             lengths = _row_lengths(graph, owner)[self._order]
             shares = [
@@ -118,6 +119,7 @@ class PeriodicSpace:
             ]
         self.local_unknowns, first, lengths = self.comm.scatter(shares)
         self.first, self.owned = int(first), len(lengths)
+        self.banded_positions = self.scatter(places)
         self.count: int = self.comm.allreduce(self.owned)
         self._row_lengths = (petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1]))
 

@@ -16,7 +16,7 @@ from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.p1_matrix import P1Matrix
 from apm_fem.fem.p1_preconditioner import P1Preconditioner
-from apm_fem.fem.patch import Patch
+from apm_fem.fem.patch import Patch, PatchField
 from apm_fem.fem.predictor import Predictor
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.equations import Model
@@ -36,7 +36,7 @@ class TunedStep:
         self._rough = P1Matrix(model, patch, dt, np.float32)
         self._factors = P1Preconditioner(model, patch, dt)
         self._predictor = Predictor(space.owned * model.q)
-        self._fetch_old, self._fetch = (space.fetcher(patch.unknowns, model.q) for _ in range(2))
+        self._fetch_old, self._fetch = (space.fetcher(patch.overlap, model.q) for _ in range(2))
         self._weights, self._last_change = space.weights, 0.0
         self._mean_weight = space.area / space.count
 
@@ -64,7 +64,7 @@ class TunedStep:
         self._rtol, self._atol = self._ksp.rtol, self._ksp.atol
 
     def __call__(self, densities: Floats) -> Floats:
-        old = self._fetch_old(densities)
+        old = densities, self._fetch_old(densities)
         self._exact.lag(old)
         self._rough.lag(old)
         if self._steps % _REFRESH_INTERVAL == 0:
@@ -78,11 +78,11 @@ class TunedStep:
         self._steps += 1
         return new
 
-    def _refine(self, new: Floats, old: Floats) -> None:
+    def _refine(self, new: Floats, old: PatchField) -> None:
         allowed = min(self._rtol * self._size, _CHANGE_TOLERANCE * self._last_change)
         target = max(self._mean_weight * max(allowed, self._rounding * self._size), self._atol)
         for _ in range(_MOST_REFINEMENTS):
-            self._exact.residual(self._fetch(new), old, self._residual.array_w)
+            self._exact.residual((new, self._fetch(new)), old, self._residual.array_w)
             norm = self._residual.norm()
             if norm <= target:
                 return
@@ -105,7 +105,7 @@ class _Shell:
         self._matrix, self._factors, self._fetch = matrix, factors, fetch
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        self._matrix.multiply(self._fetch.from_vector(x), y.array_w)
+        self._matrix.multiply((x.array_r, self._fetch.from_vector(x)), y.array_w)
 
     def apply(self, _: Any, x: Any, y: Any) -> None:
-        self._factors.apply(self._fetch.from_vector(x), y.array_w)
+        self._factors.apply((x.array_r, self._fetch.from_vector(x)), y.array_w)

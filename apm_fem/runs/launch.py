@@ -81,25 +81,26 @@ def _launch(arguments: list[str]) -> int:
     launcher = mpiexec()
     if launcher is None:
         raise InputError("There is no mpiexec beside this Python or on the PATH. Install MPI.")
-    # If this process has started MPI, its variables would make the new job join that one.
-    inherited = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"))
-    }
-    package_root = str(Path(__file__).parents[2])
-    if not package_root.endswith("-packages"):
-        inherited["PYTHONPATH"] = os.pathsep.join(
-            filter(None, [package_root, os.getenv("PYTHONPATH")])
-        )
     process = subprocess.Popen(
         [launcher, *arguments],
         stdin=subprocess.DEVNULL,
-        env=_OPEN_MPI_DEFAULTS | inherited,
+        env=job_environment(),
         preexec_fn=die_with_parent,
     )
     with on_stop_signals(process.terminate):
         return process.wait()
+
+
+def job_environment() -> dict[str, str]:
+    """The variables of a new job, which must run this copy of the package."""
+    # If this process has started MPI, its variables would make the new job join that one.
+    joining = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix")
+    variables = {name: value for name, value in os.environ.items() if not name.startswith(joining)}
+    package_root = str(Path(__file__).parents[2])
+    if not package_root.endswith("-packages"):
+        paths = filter(None, [package_root, os.getenv("PYTHONPATH")])
+        variables["PYTHONPATH"] = os.pathsep.join(paths)
+    return _OPEN_MPI_DEFAULTS | variables
 
 
 def die_with_parent() -> None:

@@ -1,0 +1,106 @@
+"""Helpers and reference values that several test files use. data/README.md gives their origin."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import apm_fem
+from apm_fem.cli.main import main
+from apm_fem.runs.launch import job_environment, mpiexec
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+COMMAND = [sys.executable, "-m", "apm_fem"]
+SMALL = {"L": 12, "N": 12, "tmax": 2}
+
+
+class PaperStripe(NamedTuple):
+    kind: str
+    model: dict
+    period: float
+    papers_scheme: tuple[float, float]
+    converged: tuple[float, float, float]
+
+
+Q4 = {"q": 4, "beta": 0.75, "rho0": 1.33}
+Q6 = {"q": 6, "beta": 0.65, "rho0": 1.5}
+STRIPES = [
+    PaperStripe("band", Q4 | {"epsilon": 0.5}, 50, (1.0957, 1.684), (1.099363, 1.675658, 1.149895)),
+    PaperStripe("lane", Q4 | {"epsilon": 2.5}, 50, (0.8153, 2.402), (0.804836, 2.314824, 0)),
+    PaperStripe("band", Q6 | {"epsilon": 0.5}, 50, (1.3003, 1.757), (1.309698, 1.732442, 1.142257)),
+    PaperStripe(
+        "lane", Q6 | {"epsilon": 4.5}, 25 * 3**0.5, (1.0436, 2.117), (1.018313, 2.01665, 0)
+    ),
+]
+
+
+def run(**settings):
+    return apm_fem.run(**{"quiet": True} | settings)
+
+
+def small_run(**settings):
+    return run(**SMALL | settings)
+
+
+def flags(**settings):
+    words = []
+    for name, value in settings.items():
+        values = [] if value is True else np.ravel(value).tolist()
+        words += ["--" + name.replace("_", "-"), *map(str, values)]
+    return words
+
+
+def cli(capfd, *words, **settings):
+    """The exit code, the JSON (if any) and the standard error of a command run in this process."""
+    code = main([*map(str, words), *flags(**settings), "--json"])
+    output, errors = capfd.readouterr()
+    return code, json.loads(output) if output else None, errors
+
+
+def spawn(*words, ranks=None, env=None, **options):
+    """Start a process, under the installation's mpiexec if `ranks` is given."""
+    launcher = [mpiexec(), "-n", str(ranks)] if ranks else []
+    return subprocess.Popen(
+        [*launcher, *map(str, words)],
+        env=job_environment() | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+
+
+def finish(process, timeout=120):
+    """Its exit code, standard output and standard error."""
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, 9)
+        raise
+    return process.returncode, output, errors
+
+
+def load_csv(path):
+    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
+
+
+def save_field(path, points, densities):
+    header = "x,y," + ",".join(f"rho_{s + 1}" for s in range(densities.shape[1]))
+    np.savetxt(path, np.hstack([points, densities]), delimiter=",", header=header, comments="")
+
+
+def smooth_start(x, y):
+    X, Y = 2 * np.pi * x / 50, 2 * np.pi * y / 50
+    rho, m = 1.33 + 0.5 * np.cos(X) + 0.2 * np.cos(X) * np.sin(Y), 0.35 * (1 + np.cos(X))
+    return [(rho - m) / 4 + m * (state == 0) for state in range(4)]
+
+
+def orders(errors, ratio=2):
+    return np.log(np.array(errors[:-1]) / errors[1:]) / np.log(ratio)

@@ -1,0 +1,28 @@
+"""The paper's Figs. 3 and 7, from two-dimensional runs at the paper's resolution."""
+
+import pytest
+from support import Q4, STRIPES, run
+
+pytestmark = pytest.mark.validation
+PAPER = {"L": 50, "N": 100, "dt": 0.2}
+
+
+@pytest.mark.parametrize(
+    "stripe", STRIPES, ids=lambda stripe: f"q{stripe.model['q']}-{stripe.kind}"
+)
+def test_stationary_stripes(stripe):
+    summary = run(**stripe.model, **PAPER, init=stripe.kind, tmax=1000).summary
+    print(summary)
+    assert (summary["pattern"], summary["steps"]) == (stripe.kind, 5000)
+    assert (summary["rho_gas"], summary["rho_liq"]) == pytest.approx(stripe.papers_scheme, abs=0.01)
+    assert abs(summary["mass_drift"]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "start", "end"), [(0.5, "lane", "band"), (2.5, "band", "lane")]
+)
+def test_reorientation(epsilon, start, end):
+    result = run(**Q4, **PAPER, epsilon=epsilon, init=start, until_steady=True)
+    print(result.summary)
+    assert result.series["pattern"][[0, -1]].tolist() == [start, end]
+    assert result.summary["stop_reason"] == "steady"
