@@ -13,6 +13,7 @@ from apm_fem.errors import InputError, Interrupted, NumericalError
 if TYPE_CHECKING:
     from apm_fem.model.equations import Model
     from apm_fem.plots.run_pictures import plot
+    from apm_fem.plots.theory_pictures import plot_theory
     from apm_fem.runs.entry import resume, run
     from apm_fem.runs.reader import Run, open_run
     from apm_fem.runs.tools import info, write_mesh
@@ -29,6 +30,7 @@ __all__ = [
     "info",
     "open_run",
     "plot",
+    "plot_theory",
     "resume",
     "run",
     "write_mesh",
@@ -37,6 +39,7 @@ __all__ = [
 _HOMES = {
     "model.equations": ["Model"],
     "plots.run_pictures": ["plot"],
+    "plots.theory_pictures": ["plot_theory"],
     "runs.entry": ["resume", "run"],
     "runs.reader": ["Run", "open_run"],
     "runs.tools": ["info", "write_mesh"],

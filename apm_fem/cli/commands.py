@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
-from apm_fem.cli.text import listing
+from apm_fem.cli.text import listing, theory_text
 from apm_fem.errors import require
-from apm_fem.runs.case import Case, MeshSettings, ResumeSettings
-from apm_fem.runs.settings import NON_NEGATIVE, PATH, SWITCH, Settings, setting
+from apm_fem.runs.case import DEFAULT_DENSITY, Case, MeshSettings, ModelSettings, ResumeSettings
+from apm_fem.runs.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
 
 Result = dict[str, Any]
 
@@ -37,6 +37,26 @@ class _PlotSettings(Settings):
     time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
     movie: bool = setting(False, SWITCH, "also a movie of all stored fields")
     out: Path = setting(None, PATH, "the folder for the pictures (DIR/plots)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TheorySettings(ModelSettings):
+    k: tuple[float, ...] = setting(
+        None, list_of(NUMBER), "also list all modes at the wavevector KX KY"
+    )
+    out: Path = setting(None, PATH, "a folder to draw the pictures into")
+
+
+def _theory(_: None, settings: dict[str, Any]) -> Result:
+    case = _TheorySettings.build(None, settings)
+    model, rho0 = case.model(), case.rho0 or DEFAULT_DENSITY
+    result = apm_fem.theory.summary(model, rho0, case.k)
+    if case.angles:
+        rescaled = {"epsilon", "epsilon_star", "epsilon_star_quadratic", "epsilon_star_linear"}
+        result |= {name: result[name] and result[name] / (model.q - 1) for name in rescaled}
+    if case.out:
+        result["pictures"] = list(map(str, apm_fem.plot_theory(model, rho0, case.out)))
+    return result
 
 
 def _sample(folder: str, settings: dict[str, Any]) -> Result:
@@ -85,6 +105,9 @@ COMMANDS = {
         text=lambda result: result.get("table", "").rstrip() or listing(result),
     ),
     "plot": Command("draw a run's snapshot, profile and kymograph", _PlotSettings, _plot, "DIR"),
+    "theory": Command(
+        "homogeneous states and their stability", _TheorySettings, _theory, text=theory_text
+    ),
     "mesh": Command(
         "write a periodic gmsh mesh",
         MeshSettings,

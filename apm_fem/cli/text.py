@@ -10,6 +10,16 @@ def listing(result: dict[str, Any]) -> str:
     return "\n".join(f"{name:{width}}  {cell(value)}" for name, value in shown.items())
 
 
+def theory_text(result: dict[str, Any]) -> str:
+    entries = {}
+    for name, value in result.items():
+        if name.endswith("_modes") and value:
+            entries |= {f"{name[:-1]} {number}": mode for number, mode in enumerate(value, 1)}
+        elif name != "reasons":
+            entries[name] = f"none: {result['reasons'][name]}" if value is None else value
+    return listing(entries)
+
+
 def cell(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(f"({cell(x)})" if isinstance(x, list) else cell(x) for x in value)

@@ -120,6 +120,11 @@ class Model:
         total = densities.sum(axis=-1)[..., None, None]
         return (self.coupling(own, other, total) * (own - other)).sum(axis=-1)
 
+    def flip_jacobian(self, densities: Floats) -> Floats:
+        """d flip_term_s / d rho_t in the last two axes, by complex steps."""
+        nudged = densities[..., None, :] + 1e-30j * np.eye(self.q)
+        return np.swapaxes(self.flip_term(nudged).imag, -1, -2) / 1e-30
+
 
 def state_directions(q: int) -> Floats:
     """The unit vectors e_s, of shape (q, 2)."""

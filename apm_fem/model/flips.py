@@ -5,45 +5,69 @@ state s. Register it in `FLIP_LAWS`; the solvers and the theory take it from the
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, ClassVar
 
 from apm_fem.errors import require
 
 
-class FlipLaw(Protocol):
+@dataclass(frozen=True)
+class FlipLaw(ABC):
+    q: int
+    beta_J: float
+    r: float
+    usual_r: ClassVar[float] = 1.0
+
+    @abstractmethod
     def coupling(self, own: Any, other: Any, total: Any) -> Any:
         """K from the densities of two states and the total density.
 
-        Use arithmetic operators only: the arguments may be arrays or symbols to be compiled.
+        Use arithmetic operators only: the arguments may be arrays, complex numbers, or symbols to
+        be compiled. The theory assumes K = K0(own / total, other / total) - r / total.
         """
 
+    def balance(self, M: Any, density: float) -> Any:
+        """K between the majority and a minority of a state with the magnetisation M = m / rho."""
+        minority = density * (1 - M) / self.q
+        return self.coupling(minority + density * M, minority, density)
+
+    def slope(self, M: float) -> float:
+        """d balance / dM, by a complex step, which is exact to rounding."""
+        return float(self.balance(M + 1e-30j, 1.0).imag / 1e-30)
+
+    @cached_property
+    def fold(self) -> float:
+        """The M at which `balance` peaks."""
+        return _first_sign_change(self.slope, 0.0, 1.0) if self.slope(0.0) > 1e-14 else 0.0
+
     def ordered_magnetisations(self, density: float) -> tuple[float, float] | None:
-        """The upper and lower M = m / rho at which K vanishes between majority and minority."""
+        """The upper and the lower M at which `balance` vanishes."""
+        if self.balance(self.fold, density) <= 0:
+            return None
+        upper, lower = (
+            _first_sign_change(lambda M: self.balance(M, density), self.fold, way)
+            for way in (1, -1)
+        )
+        return upper, lower
 
 
-@dataclass(frozen=True)
-class CubicFlips:
+class CubicFlips(FlipLaw):
     """The paper's refined mean-field law, expanded to third order in the magnetisation.
 
     K = q beta J (rho_s + rho_t) / rho - 1 - r / rho - alpha (rho_s - rho_t)^2 / rho^2
     """
 
-    q: int
-    beta_J: float
-    r: float
-
-    def __post_init__(self) -> None:
+    def __init__(self, q: int, beta_J: float, r: float) -> None:
         require(
-            self.beta_J < 1.5,
-            f"beta J = {self.beta_J:g}, but the paper's flip law needs beta J < 3/2: beyond that its "
+            beta_J < 1.5,
+            f"beta J = {beta_J:g}, but the paper's flip law needs beta J < 3/2: beyond that its "
             "cubic term changes sign and the magnetisation grows without bound. Lower beta or J.",
         )
-
-    @property
-    def alpha(self) -> float:
-        return (self.q * self.beta_J) ** 2 * (1 - 2 * self.beta_J / 3) / 2
+        super().__init__(q, beta_J, r)
+        self.alpha = (q * beta_J) ** 2 * (1 - 2 * beta_J / 3) / 2
 
     def coupling(self, own: Any, other: Any, total: Any) -> Any:
         inverse = 1 / total
@@ -51,14 +75,28 @@ class CubicFlips:
         alignment = self.q * self.beta_J * (own + other)
         return (alignment - self.r) * inverse - 1 - self.alpha * contrast * contrast
 
+    @cached_property
+    def fold(self) -> float:
+        return (self.q - 2) * self.beta_J / (2 * self.alpha) if self.alpha else 0.0
+
     def ordered_magnetisations(self, density: float) -> tuple[float, float] | None:
-        if self.beta_J == 0:
+        peak = self.alpha * self.fold**2 + 2 * self.beta_J - 1 - self.r / density
+        if peak <= 0:
             return None
-        centre = (self.q - 2) * self.beta_J / (2 * self.alpha)
-        spread_squared = centre**2 + (2 * self.beta_J - 1 - self.r / density) / self.alpha
-        if spread_squared <= 0:
-            return None
-        return centre + math.sqrt(spread_squared), centre - math.sqrt(spread_squared)
+        spread = math.sqrt(peak / self.alpha)
+        return self.fold + spread, self.fold - spread
 
 
-FLIP_LAWS: dict[str, Callable[[int, float, float], FlipLaw]] = {"paper": CubicFlips}
+FLIP_LAWS: dict[str, type[FlipLaw]] = {"paper": CubicFlips}
+
+
+def _first_sign_change(function: Callable[[float], float], start: float, way: float) -> float:
+    """Where a function that is positive at `start` turns negative, going one way from there."""
+    step = way / 64
+    while function(start + step) > 0:
+        start, step = start + step, 1.5 * step
+    for _ in range(56):
+        step /= 2
+        if function(start + step) > 0:
+            start += step
+    return start

@@ -171,6 +171,13 @@ class Case(OutputSettings, BoxSettings, StartSettings):
     noise: float = setting(
         None, NON_NEGATIVE, "relative noise on the initial state (0.01 with --seed, else 0)"
     )
+    mode: tuple[int, ...] = setting(
+        None,
+        list_of(whole_between(-math.inf)),
+        "add the eigenmode with M N waves along the periods",
+    )
+    mode_index: int = setting(1, COUNT, "which of its q eigenmodes; 1 grows fastest")
+    amplitude: float = setting(1e-4, POSITIVE, "its size, relative to rho0")
     mesh: Path = setting(None, PATH, "a gmsh file instead of the box")
     periods: tuple[float, ...] = setting(
         None, list_of(NUMBER), "its two periods AX AY BX BY (those in the file)"
@@ -194,6 +201,11 @@ class Case(OutputSettings, BoxSettings, StartSettings):
         super().__post_init__()
         require(self.mesh or not self.periods, "periods describe a mesh file: add --mesh.")
         require(not self.periods or len(self.periods) == 4, "periods needs AX AY BX BY.")
+        require(
+            not self.mode or (len(self.mode) == 2 and self.init in ("gas", "liquid")),
+            "mode needs two whole numbers, and --init gas or --init liquid.",
+        )
+        require(self.mode_index <= self.states, f"mode_index must be 1 to {self.states}.")
         if not self.mesh:
             self._default_box(rhombic=self.states == 6)
         self._default(noise=0.0 if self.seed is None else 0.01, seed=0)

@@ -20,6 +20,7 @@ from apm_fem.runs.reader import Run
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.simulation import make_nodes, make_scheme, start_scheme
 from apm_fem.runs.supervisor import Job, Supervisor
+from apm_fem.theory.report import orientation
 
 KIND = "hydrodynamic"
 
@@ -87,6 +88,7 @@ def _supervise(
     case: Case, job: Job, solver: _Solver, folder: RunFolder, saved: dict[str, Any]
 ) -> Supervisor:
     scheme = solver.scheme
+    job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
     job.console.note(
         f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s), "
         f"dt = {scheme.clock.dt:.4g}, writing to {folder.layout.root}"

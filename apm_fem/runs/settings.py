@@ -55,9 +55,10 @@ def one_of(*names: str) -> Kind:
     )
 
 
-def whole_between(least: int, greatest: float = math.inf) -> Kind:
+def whole_between(least: float, greatest: float = math.inf) -> Kind:
     bounds = f"{least} or more" if greatest == math.inf else f"{least} to {greatest}"
-    return restricted(f"a whole number, {bounds}", _whole, lambda n: least <= n <= greatest, "N")
+    description = "a whole number" + f", {bounds}" * (least > -math.inf)
+    return restricted(description, _whole, lambda n: least <= n <= greatest, "N")
 
 
 def list_of(kind: Kind) -> Kind:

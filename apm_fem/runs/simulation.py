@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.initial import with_noise
 from apm_fem.domain.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.paper_scheme import PaperScheme, first_step
@@ -14,7 +13,7 @@ from apm_fem.fem.space import PeriodicSpace
 from apm_fem.parallel import from_root, on_root
 from apm_fem.runs.case import Case
 from apm_fem.runs.memory import require_memory
-from apm_fem.runs.start import initial_densities
+from apm_fem.runs.start import initial_densities, perturbed
 
 Warn = Callable[[str, str], None]
 
@@ -42,7 +41,7 @@ def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Sche
     def start_clock() -> Clock:
         nonlocal whole
         assert nodes is not None
-        whole = initial_densities(case, nodes, lambda rho: with_noise(rho, case.noise, case.seed))
+        whole = initial_densities(case, nodes, lambda rho: perturbed(case, nodes, rho))
         dt = first_step(case.model(), float(whole.sum(axis=1).max()), case.dt)
         return Clock(dt=dt, mass=float((nodes.weights @ whole).sum()))
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.initial import named_state
+from apm_fem.domain.initial import named_state, with_noise
 from apm_fem.domain.initial_file import read_initial_state
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.torus import point_text
 from apm_fem.errors import InputError, require
-from apm_fem.runs.case import StartSettings
+from apm_fem.runs.case import Case, StartSettings
 from apm_fem.runs.reader import Run
+from apm_fem.theory.dispersion import eigenmodes
+from apm_fem.theory.homogeneous import DoesNotExist, state_densities
 
 
 def initial_densities(
@@ -33,6 +35,14 @@ def initial_densities(
         densities = named_state(
             case.init, model, case.rho0, case.state, nodes.torus, nodes.positions
         )
+    _require_positive(densities, nodes)
+    mean = mean or float(nodes.mean(densities).sum())
+    densities = perturb(densities)
+    _require_positive(densities, nodes)
+    return densities * (mean / nodes.mean(densities).sum())
+
+
+def _require_positive(densities: Floats, nodes: Nodes) -> None:
     total = densities.sum(axis=1)
     bad = ~(np.isfinite(total) & (total > 0))
     if bad.any():
@@ -41,9 +51,20 @@ def initial_densities(
             f"{point_text(nodes.positions[bad.argmax()])}. It must be finite and above 0 everywhere, "
             "because the flip term divides by it."
         )
-    mean = mean or float(nodes.mean(total))
-    densities = perturb(densities)
-    return densities * (mean / nodes.mean(densities).sum())
+
+
+def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
+    """With the case's eigenmode and its noise."""
+    if case.mode:
+        model, k = case.model(), nodes.torus.wavevector((case.mode[0], case.mode[1]))
+        try:
+            homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
+        except DoesNotExist as reason:
+            raise InputError(f"There is no liquid to add a mode to: {reason}.") from None
+        vector = eigenmodes(model, homogeneous, k)[1][:, case.mode_index - 1]
+        wave = np.outer(np.exp(1j * nodes.positions @ k), vector).real
+        densities = homogeneous + case.amplitude * case.rho0 * wave
+    return with_noise(densities, case.noise, case.seed)
 
 
 def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:

@@ -1,1 +1,39 @@
-"""Homogeneous states and their stability."""
+"""Homogeneous states and their linear stability, derived from the model's own right-hand side.
+
+Every function takes an `apm_fem.Model`. A quantity that does not exist raises `DoesNotExist`,
+whose message says why; `summary` turns that into None and a reason.
+"""
+
+from apm_fem.theory.dispersion import Mode, dispersion, fastest_mode
+from apm_fem.theory.homogeneous import (
+    DoesNotExist,
+    critical_temperature,
+    gas_spinodal,
+    magnetisation,
+    rho_star,
+)
+from apm_fem.theory.long_waves import (
+    epsilon_star,
+    epsilon_star_expansions,
+    lambda_parallel,
+    lambda_perp,
+    liquid_spinodal,
+)
+from apm_fem.theory.report import summary
+
+__all__ = [
+    "DoesNotExist",
+    "Mode",
+    "critical_temperature",
+    "dispersion",
+    "epsilon_star",
+    "epsilon_star_expansions",
+    "fastest_mode",
+    "gas_spinodal",
+    "lambda_parallel",
+    "lambda_perp",
+    "liquid_spinodal",
+    "magnetisation",
+    "rho_star",
+    "summary",
+]

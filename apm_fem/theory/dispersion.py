@@ -1,0 +1,99 @@
+"""Small plane waves exp(i k . x + rate t) on a homogeneous state. The liquid moves along x."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from apm_fem.arrays import Complexes, Floats
+from apm_fem.errors import require
+from apm_fem.model.equations import Model
+from apm_fem.theory.homogeneous import DoesNotExist, state_densities
+
+_WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A plane wave. `angle` is that of its wavevector from the x axis, in degrees."""
+
+    wavenumber: float
+    angle: float | None
+    growth_rate: float
+    phase_speed: float | None
+
+
+def dispersion(
+    model: Model, rho0: float, k: ArrayLike, phase: str = "liquid"
+) -> tuple[Complexes, Complexes]:
+    """The complex rates at wavevectors `k` of shape (..., 2), fastest-growing first, and the modes.
+
+    Column j of the modes belongs to rate j, and its largest entry is 1. The phase speed along k is
+    -Im(rate) / |k|.
+    """
+    wavevectors = np.asarray(k, float)
+    require(
+        wavevectors.shape[-1:] == (2,) and np.isfinite(wavevectors).all(),
+        "k must be finite, with the two components KX KY.",
+    )
+    return eigenmodes(model, state_densities(model, rho0, phase), wavevectors)
+
+
+def eigenmodes(model: Model, densities: Floats, k: Floats) -> tuple[Complexes, Complexes]:
+    rates, modes = np.linalg.eig(_linearised(model, densities, k))
+    # Rounded, so that of two mirror-image waves the one that moves along k comes first.
+    order = np.lexsort((rates.imag, -rates.real.round(13)))
+    modes = np.take_along_axis(modes, order[..., None, :], -1)
+    largest = np.abs(modes).round(12).argmax(axis=-2)[..., None, :]
+    return np.take_along_axis(rates, order, -1), modes / np.take_along_axis(modes, largest, -2)
+
+
+def growth_rates(model: Model, densities: Floats, k: Floats) -> Floats:
+    return np.linalg.eigvals(_linearised(model, densities, k)).real.max(axis=-1)
+
+
+def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
+    """The most unstable wave, from a scan of the k plane that is then refined."""
+    from scipy.optimize import minimize
+
+    densities = state_densities(model, rho0, phase)
+    unit = np.sqrt(model.gamma / model.D) if model.D * model.gamma else 1.0
+    # Mirror symmetry about x, with k -> -k, leaves one quadrant.
+    angles = np.linspace(0, np.pi / 2, 13 if model.q <= 16 else 5)
+
+    def wavevectors(log_k: Floats, angle: Floats) -> Floats:
+        return unit * np.exp(log_k)[..., None] * np.stack([np.cos(angle), np.sin(angle)], -1)
+
+    grid = np.meshgrid(np.log(_WAVENUMBERS), angles, indexing="ij")
+    rates = growth_rates(model, densities, wavevectors(*grid))
+    uniform = float(growth_rates(model, densities, np.zeros(2)))
+    noise = 1e-13 * model.q * model.gamma
+    if uniform > noise and uniform >= rates.max() - noise:
+        return Mode(0.0, None, uniform, None)
+    # A narrow range of unstable waves may lie between the scanned ones, near the best of them.
+    score = rates if rates.max() > noise else rates / np.exp(2 * grid[0])
+    best = np.unravel_index(score[: None if rates.max() > noise else -8].argmax(), rates.shape)
+    if best[0] == len(_WAVENUMBERS) - 1:
+        raise DoesNotExist(
+            "ever shorter waves grow ever faster, because there is no transverse diffusion "
+            f"(the rate is {rates.max():.4g} at k = {unit * _WAVENUMBERS[-1]:.4g})"
+        )
+    start = np.array([axis[best] for axis in grid])
+    found = minimize(
+        lambda point: -growth_rates(model, densities, wavevectors(*point)),
+        start,
+        method="Nelder-Mead",
+        options={"initial_simplex": start + 0.05 * np.eye(3, 2), "xatol": 1e-7, "fatol": 1e-15},
+    )
+    if -found.fun <= noise:
+        raise DoesNotExist(f"the {phase} is stable: no wave grows")
+    k = np.abs(wavevectors(*found.x))
+    rate, size = eigenmodes(model, densities, k)[0][0], float(np.linalg.norm(k))
+    angle = round(float(np.degrees(np.arctan2(k[1], k[0]))), 3)
+    return Mode(size, angle, float(rate.real), round(float(-rate.imag / size), 6) + 0.0)
+
+
+def _linearised(model: Model, densities: Floats, k: Floats) -> Complexes:
+    diffusion = np.einsum("...i,sij,...j->...s", k, model.diffusion_tensors, k)
+    transport = diffusion + 1j * k @ model.velocities.T
+    return model.flip_jacobian(densities) - transport[..., None] * np.eye(model.q)
