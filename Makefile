@@ -22,4 +22,6 @@ lint: setup
 	$(BIN)/mypy
 
 benchmark: setup
+	$(BIN)/pip install --quiet py-pde
 	$(BIN)/python benchmarks/paper_step.py
+	$(BIN)/python benchmarks/accurate_scheme.py

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from apm_fem.runs.entry import resume, run
     from apm_fem.runs.reader import Run, open_run
     from apm_fem.runs.tools import info, write_mesh
+    from apm_fem.studies.convergence import converge
 
 use_one_thread()
 
@@ -27,6 +28,7 @@ __all__ = [
     "Model",
     "NumericalError",
     "Run",
+    "converge",
     "info",
     "open_run",
     "plot",
@@ -43,6 +45,7 @@ _HOMES = {
     "runs.entry": ["resume", "run"],
     "runs.reader": ["Run", "open_run"],
     "runs.tools": ["info", "write_mesh"],
+    "studies.convergence": ["converge"],
 }
 
 

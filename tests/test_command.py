@@ -98,7 +98,9 @@ def test_numerical_failure_keeps_the_last_good_state(settings, cause, capfd):
 
 
 def test_nan_is_a_numerical_failure(monkeypatch, capfd):
-    monkeypatch.setattr("apm_fem.fem.tuned_step.TunedStep.__call__", lambda _, old: old * np.nan)
+    monkeypatch.setattr(
+        "apm_fem.fem.tuned_step.TunedStep.__call__", lambda _, old, __: old * np.nan
+    )
     code, _, errors = cli(capfd, "run", **SMALL)
     assert (code, "NaN" in errors) == (1, True)
 

@@ -84,7 +84,7 @@ def test_epsilon_star():
 @pytest.mark.parametrize("q", [4, 6])
 def test_expansions_are_right_to_first_order_in_the_distance_from_t_c(q):
     critical = theory.critical_temperature(Model(q, 0.5, 0))
-    models = [Model(q, 1 / (critical * (1 - distance)), 0) for distance in (2e-4, 1e-4)]
+    models = [Model(q, 1 / (critical * (1 - distance)), 0) for distance in (2e-3, 1e-3)]
     errors = [
         np.abs(np.subtract(theory.epsilon_star_expansions(m), theory.epsilon_star(m)))
         for m in models

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
-from apm_fem.cli.text import listing, theory_text
+from apm_fem.cli.text import convergence_text, listing, theory_text
 from apm_fem.errors import require
 from apm_fem.runs.case import DEFAULT_DENSITY, Case, MeshSettings, ModelSettings, ResumeSettings
 from apm_fem.runs.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
+from apm_fem.studies.settings import ConvergenceSettings
 
 Result = dict[str, Any]
 
@@ -107,6 +108,14 @@ COMMANDS = {
     "plot": Command("draw a run's snapshot, profile and kymograph", _PlotSettings, _plot, "DIR"),
     "theory": Command(
         "homogeneous states and their stability", _TheorySettings, _theory, text=theory_text
+    ),
+    "converge": Command(
+        "refine a case, and estimate its errors",
+        ConvergenceSettings,
+        lambda case_file, settings: apm_fem.converge(case_file, **settings),
+        "[CASE.toml]",
+        parallel=True,
+        text=convergence_text,
     ),
     "mesh": Command(
         "write a periodic gmsh mesh",

@@ -94,6 +94,8 @@ def _normalised(arguments: list[str]) -> list[str]:
 
 def _add_flags(parser: argparse.ArgumentParser, settings: type[Settings]) -> None:
     for field in dataclasses.fields(settings):
+        if field.name in settings.ignored:
+            continue
         kind, text = field.metadata["kind"], field.metadata["help"]
         options: dict[str, Any] = {"metavar": kind.metavar, "nargs": "+" if kind.is_list else None}
         if kind is SWITCH:

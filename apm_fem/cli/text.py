@@ -10,6 +10,31 @@ def listing(result: dict[str, Any]) -> str:
     return "\n".join(f"{name:{width}}  {cell(value)}" for name, value in shown.items())
 
 
+def table(rows: list[dict[str, Any]], digits: int = 7) -> str:
+    """Without the columns that are empty."""
+    names = dict.fromkeys(name for row in rows for name, value in row.items() if value is not None)
+    rough = ("_error", "_order", "seconds")
+    columns = [
+        [name, *(cell(row.get(name), 3 if name.endswith(rough) else digits) for row in rows)]
+        for name in names
+    ]
+    padded = [[text.rjust(max(map(len, column))) for text in column] for column in columns]
+    return "\n".join("  ".join(line) for line in zip(*padded))
+
+
+def convergence_text(result: dict[str, Any]) -> str:
+    lines = [table(result["levels"]), ""]
+    if result["reference"] != "manufactured":
+        lines.append("Each error is the relative difference from the next level.")
+    for name, found in result["estimates"].items():
+        share = (
+            f" (of which the time step: {found['time_error']:.2g})" if found["time_error"] else ""
+        )
+        bar = "" if found["error"] is None else f" +- {found['error']:.2g}{share}"
+        lines.append(f"{name} = {found['value']:.7g}{bar}")
+    return "\n".join([*lines, *result["notes"], f"Table and plots: {result['out']}"])
+
+
 def theory_text(result: dict[str, Any]) -> str:
     entries = {}
     for name, value in result.items():
@@ -20,9 +45,11 @@ def theory_text(result: dict[str, Any]) -> str:
     return listing(entries)
 
 
-def cell(value: Any) -> str:
+def cell(value: Any, digits: int = 7) -> str:
     if isinstance(value, list):
         return ", ".join(f"({cell(x)})" if isinstance(x, list) else cell(x) for x in value)
     if isinstance(value, dict):
         return ", ".join(f"{name}: {cell(entry)}" for name, entry in value.items())
-    return "-" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+    return (
+        "-" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    )

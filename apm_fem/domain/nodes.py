@@ -64,6 +64,11 @@ class Nodes:
     def triangles(self) -> Indices:
         return self.cells[:, :3]
 
+    @property
+    def linear_pieces(self) -> Indices:
+        """The small triangles between the nodes."""
+        return self.cells[:, lagrange.linear_pieces(self.degree)].reshape(-1, 3)
+
     @cached_property
     def areas(self) -> Floats:
         return signed_areas(self.points, self.triangles)

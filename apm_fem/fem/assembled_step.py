@@ -41,8 +41,10 @@ class AssembledStep:
         krylov.apply_options(self._ksp)
         self._ksp.setInitialGuessNonzero(self._ksp.getType() not in ("preonly", "none"))
 
-    def __call__(self, densities: Floats) -> Floats:
-        self._old.x.array[:] = self._at_state_nodes(densities).ravel()
+    def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
+        """The next field. `forcing` is dt times a source."""
+        old = densities if forcing is None else densities + forcing
+        self._old.x.array[:] = self._at_state_nodes(old).ravel()
         nodal = self._at_pair_nodes(densities)
         own, other = (nodal[:, states] for states in self._model.pairs.T)
         self._K.x.array[:] = self._model.coupling(own, other, nodal.sum(axis=1)[:, None]).ravel()

@@ -72,11 +72,24 @@ def cell_dofs(space: Any) -> Indices:
 
 
 def compile_form(comm: Any, form: Any) -> Any:
+    return _compiled(comm, dolfinx.fem.form, form)
+
+
+def interpolator(comm: Any, expression: Any, space: Any) -> Any:
+    """What `Function.interpolate` takes to evaluate a UFL expression at the nodes of `space`."""
+    points = space.element.interpolation_points
+    return _compiled(
+        comm, dolfinx.fem.Expression, expression, points() if callable(points) else points
+    )
+
+
+def _compiled(comm: Any, compiler: Any, *arguments: Any) -> Any:
     folder = from_root(comm, cache_folder) / "forms"
-    parameters = inspect.signature(dolfinx.fem.form).parameters
-    keyword = "jit_options" if "jit_options" in parameters else "jit_params"
+    keyword = (
+        "jit_options" if "jit_options" in inspect.signature(compiler).parameters else "jit_params"
+    )
     with _sole_compiler(comm, folder):
-        return dolfinx.fem.form(form, **{keyword: {"cache_dir": folder}})
+        return compiler(*arguments, **{keyword: {"cache_dir": folder}})
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,13 +31,15 @@ class Kernels:
 
     def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
         # Parameter values are not compiled in, so that a sweep compiles once.
-        constants: list[float] = []
-        symbols = (_Symbol(word, constants) for word in ("(a)", "(b)", "(total)"))
+        trace = _Trace()
+        coupling = model.coupling(*(_Symbol(word, trace) for word in ("own", "other", "total")))
+        self.lanes = max(4, 1 << (model.q - 1).bit_length())
         definitions = {
             "Q": model.q,
             "FIRST_STATES": ", ".join(map(str, model.pairs[:, 0])),
             "SECOND_STATES": ", ".join(map(str, model.pairs[:, 1])),
-            "COUPLING(a, b, total, constants)": model.coupling(*symbols).code,
+            "LANES": self.lanes,
+            "COUPLING": f"({{ {' '.join(trace.statements)} {coupling.name}; }})",
             "real": "float" if precision is np.float32 else "double",
             **macros,
         }
@@ -44,7 +47,7 @@ class Kernels:
         files = [Path(__file__).with_name(file).read_text() for file in ("kernels.h", name)]
         self._library = _library("\n".join(lines + files))
         self._precision = precision
-        self.constants = np.array(constants)
+        self.constants = np.array(trace.constants)
 
     def bind(self, counts: list[int], **arrays: Any) -> None:
         self.arrays = {name: self._aligned(array) for name, array in arrays.items()}
@@ -114,24 +117,31 @@ def _processor() -> str:
         return platform.machine()
 
 
+@dataclass
+class _Trace:
+    statements: list[str] = field(default_factory=list)
+    constants: list[float] = field(default_factory=list)
+
+
 def _operator(sign: str, reflected: bool = False) -> Callable[["_Symbol", Any], "_Symbol"]:
     def apply(symbol: "_Symbol", other: Any) -> "_Symbol":
-        if isinstance(other, _Symbol):
-            code = other.code
-        else:
-            code = f"constants[{len(symbol.constants)}]"
-            symbol.constants.append(float(other))
-        left, right = (code, symbol.code) if reflected else (symbol.code, code)
-        return _Symbol(f"({left} {sign} {right})", symbol.constants)
+        trace = symbol.trace
+        if not isinstance(other, _Symbol):
+            trace.constants.append(float(other))
+            other = _Symbol(f"constants[{len(trace.constants) - 1}]", trace)
+        left, right = (other, symbol) if reflected else (symbol, other)
+        name = f"term{len(trace.statements)}"
+        trace.statements.append(f"__auto_type {name} = {left.name} {sign} {right.name};")
+        return _Symbol(name, trace)
 
     return apply
 
 
 class _Symbol:
-    """Records the arithmetic done on it as a C expression."""
+    """Records the arithmetic done on it as C statements."""
 
-    def __init__(self, code: str, constants: list[float]) -> None:
-        self.code, self.constants = code, constants
+    def __init__(self, name: str, trace: _Trace) -> None:
+        self.name, self.trace = name, trace
 
     __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
     __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)

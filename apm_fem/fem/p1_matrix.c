@@ -1,7 +1,5 @@
 /* The matrix of the paper's step on linear triangles, applied in one pass without assembly. */
 
-#define VECTORS (PADDED_PAIRS / WIDTH)
-
 typedef struct { vector part[VECTORS]; } pairs;
 typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
 
@@ -19,27 +17,12 @@ typedef struct {
     real *window, *old_window; /* rings too, of the fields around the current row */
 } Matrix;
 
-static inline vector pick(const double *x, const int *state) {
-    typedef double wide __attribute__((vector_size(8 * WIDTH)));
-    wide picked;
-    UNROLLED for (int k = 0; k < WIDTH; k++) picked[k] = x[state[k]];
-    return __builtin_convertvector(picked, vector);
-}
-
 /* Evaluate K at the nodes. */
 void lag(const Matrix *matrix, const double *owned, const double *overlap) {
     const Matrix m = *matrix;
-    const real *restrict constants = m.constants;
     for (int i = 0; i < m.nodes; i++) {
-        const double *rho = node_values(owned, overlap, m.row_of[i]);
-        double sum = 0;
-        UNROLLED for (int s = 0; s < Q; s++) sum += rho[s];
-        const real total = sum;
         pairs coupling;
-        UNROLLED for (int n = 0; n < VECTORS; n++) {
-            const vector own = pick(rho, FIRST + WIDTH * n), other = pick(rho, SECOND + WIDTH * n);
-            coupling.part[n] = COUPLING(own, other, total, constants);
-        }
+        evaluate_couplings(node_values(owned, overlap, m.row_of[i]), m.constants, coupling.part);
         m.couplings[i] = coupling;
     }
 }
@@ -103,8 +86,7 @@ product(const Matrix *matrix, const double *x, const double *x_overlap, int resi
             const double *rho = node_values(x, x_overlap, row);
             PREFETCH(m.couplings + ready, sizeof(pairs), 1024);
             UNROLLED for (int n = 0; n < VECTORS; n++) {
-                m.contrasts[ready & m.ring_mask].part[n] =
-                    pick(rho, FIRST + WIDTH * n) - pick(rho, SECOND + WIDTH * n);
+                m.contrasts[ready & m.ring_mask].part[n] = contrasts(rho, n);
                 m.flows[ready & m.ring_mask].part[n] = (vector){0};
             }
             enter(m.window + slot, rho);

@@ -37,7 +37,7 @@ class P1Matrix:
             starts=patch.mass.indptr,
             columns=patch.mass.indices,
             mass=patch.mass.data,
-            transport=patch.step_entries(dt),
+            transport=patch.mass.data[:, None] + dt * patch.transport,
             triangle_starts=np.searchsorted(corners[:, 0], np.arange(patch.size + 1)),
             corners=corners[:, 1:],
             weights=dt * patch.areas[order] / 60,

@@ -70,12 +70,13 @@ class PaperScheme(Scheme):
         past_limit = clock.dt > largest_step(self.model, self.peak)
         reason = _past_limit(self.model, self.peak, clock.dt) if past_limit else ""
         try:
-            new = self._solver(self.densities)
+            # Counted, not summed, so that rounding does not build up.
+            t = (round(clock.t / clock.dt) + 1) * clock.dt
+            new = self._solver(self.densities, clock.dt * self.source(t) if self.source else None)
             if past_limit:
                 self._warn("dt", reason)
                 self._watch_for_oscillation(new)
-            # Counted, not summed, so that rounding does not build up.
-            self._accept(new, (round(clock.t / clock.dt) + 1) * clock.dt)
+            self._accept(new, t)
         except NumericalError as error:
             raise NumericalError(f"{error} {reason}".strip()) from None
 

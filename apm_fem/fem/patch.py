@@ -14,8 +14,6 @@ from apm_fem.fem.backend import PETSc, ufl
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.equations import Model
 
-_OVERLAP_LAYERS = 3
-
 PatchField = tuple[Floats, Floats]
 """The owned rows of a field, and those of the overlap."""
 
@@ -25,18 +23,24 @@ class Patch:
 
     `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
     `row_of` gives each node's row in this rank's fields, or -1, -2, ... for those in `overlap`.
+    `transport_rate` is the mean ratio of the two diagonals.
     """
 
-    def __init__(self, model: Model, space: PeriodicSpace) -> None:
+    def __init__(self, model: Model, space: PeriodicSpace, layers: int = 3) -> None:
         rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
         mass = space.assemble(weak_form.mass(rho, w))
         chosen = PETSc.IS().createStride(space.owned, space.first, 1, comm=PETSc.COMM_SELF)
-        mass.increaseOverlap(chosen.toGeneral(), _OVERLAP_LAYERS)
+        mass.increaseOverlap(chosen.toGeneral(), layers)
         chosen.sort()
         self.size: int = chosen.size
         local_mass = _take(mass, chosen)
         # One order on all ranks: rows then move between patch and field in long runs.
-        order = np.argsort(space.fetcher(chosen.indices, 1)(space.banded_positions).ravel())
+        banded = space.fetcher(chosen.indices, 1)(space.banded_positions).ravel()
+        # Nodes inside cells, then on edges, then vertices: that is how few neighbours they have,
+        # and eliminating them in this order causes the least fill.
+        on_edge = (space.degree + 1) ** 2
+        kind = np.minimum(np.diff(local_mass.indptr), on_edge + 1) * (space.degree > 1)
+        order = np.lexsort((banded, kind))
 
         # All the matrices have one pattern, so one permutation of their entries reorders them.
         self.mass = local_mass.copy()
@@ -58,10 +62,11 @@ class Patch:
             np.searchsorted(chosen.indices, space.triangles)
         ]
         self.areas: Floats = space.areas
-
-    def step_entries(self, dt: float) -> Floats:
-        """M + dt T, laid out like `transport`."""
-        return self.mass.data[:, None] + dt * self.transport
+        on_diagonal = self.mass.indices == np.repeat(
+            np.arange(self.size), np.diff(self.mass.indptr)
+        )
+        rates = self.transport[on_diagonal].max(axis=1) / self.mass.data[on_diagonal]
+        self.transport_rate = float(space.comm.allreduce(rates[~foreign].sum()) / space.count)
 
 
 def _take(matrix: Any, chosen: Any) -> sparse.csr_matrix:

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 
 _DEPTH = 8
 _SAMPLES = 600
+
+
+def sample_indices(size: int) -> Indices:
+    """Some indices below `size`, spread evenly but at no fixed stride."""
+    return np.unique((np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1 * size).astype(int))[:size]
 
 
 class Predictor:
@@ -19,8 +24,7 @@ class Predictor:
         self._increments = np.zeros((_DEPTH + 1, size), np.float32)
         self._recorded = 0
         self._recurrence = np.zeros(_DEPTH)
-        golden = np.arange(_SAMPLES) * (5**0.5 - 1) / 2 % 1  # spread evenly, at no fixed stride
-        self._samples = np.unique((golden * size).astype(int))[:size]
+        self._samples = sample_indices(size)
 
     def record(self, old: Floats, new: Floats) -> float:
         """Remember a step, and return the sum of its squared increments."""

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ class Clock:
 class Scheme(ABC):
     """Advances `densities`, this rank's rows of the field at `clock.t`."""
 
+    source: Callable[[float], Floats] | None = None
+
     def __init__(
         self, model: Model, space: PeriodicSpace, clock: Clock, densities: Floats, previous: Floats
     ) -> None:
@@ -48,6 +51,12 @@ class Scheme(ABC):
     def step(self, toward: float) -> None:
         """Take one step. A scheme that chooses its steps does not pass the time `toward`."""
 
+    def force(self, start: Floats, source: Callable[[float], Floats]) -> None:
+        """Start from this field instead, and add `source(t)`, which has no mass, to d rho / dt."""
+        self.densities = self.previous = start
+        self.source, self.peak = source, self._checked_peak(start)
+        self.clock.mass = self._mass(start)
+
     def at(self, t: float) -> Floats:
         """The field at a time within the last step."""
         clock = self.clock
@@ -60,7 +69,7 @@ class Scheme(ABC):
         space, clock = self.space, self.clock
         # Transport and flips annihilate a constant, so this is the exact correction of the solve
         # along that one vector. It removes whatever mass an inexact solve has leaked.
-        mass = space.comm.allreduce(float((space.weights @ new).sum()))
+        mass = self._mass(new)
         if not math.isfinite(mass):
             raise NumericalError(
                 "The field is no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
@@ -69,6 +78,9 @@ class Scheme(ABC):
         self.peak = self._checked_peak(new)
         self.previous, self.densities = self.densities, new
         clock.previous_t, clock.t, clock.steps = clock.t, t, clock.steps + 1
+
+    def _mass(self, densities: Floats) -> float:
+        return float(self.space.comm.allreduce(float((self.space.weights @ densities).sum())))
 
     def _checked_peak(self, densities: Floats) -> float:
         total = densities @ np.ones(self.model.q)

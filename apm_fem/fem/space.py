@@ -4,6 +4,7 @@ DOLFINx sees an ordinary mesh with a border. It inserts into a PETSc matrix thro
 local-to-global map, and ours sends all periodic images of a node to one unknown.
 """
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -49,6 +50,10 @@ class PeriodicSpace:
     def gather(self, field: Floats) -> Floats | None:
         parts = self.comm.gather(field)
         return None if parts is None else np.concatenate(parts)[self._numbers]
+
+    def norm(self, field: Floats) -> float:
+        """The Euclidean norm of all nodal values."""
+        return math.sqrt(self.comm.allreduce(float(np.vdot(field, field))))
 
     def fetcher(self, wanted: Indices, width: int) -> Fetcher:
         return Fetcher(self.comm, self.owned, wanted, width)

@@ -1,6 +1,7 @@
 """The settings of a run. Importing this loads no numerical library, so that --help is quick."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -135,8 +136,9 @@ class OutputSettings(JobSettings):
 
     def stored(self) -> dict[str, Any]:
         """What a run folder records."""
-        passing = {*JobSettings.kinds(), "out", "overwrite"}
+        passing = {*JobSettings.kinds(), *self.ignored, "out", "overwrite"}
         values = {name: value for name, value in self.as_dict().items() if name not in passing}
+        values |= {name: os.path.abspath(x) for name, x in values.items() if isinstance(x, Path)}
         return values | ({"init": "callable"} if callable(values.get("init")) else {})
 
 
@@ -182,10 +184,21 @@ class Case(OutputSettings, BoxSettings, StartSettings):
     periods: tuple[float, ...] = setting(
         None, list_of(NUMBER), "its two periods AX AY BX BY (those in the file)"
     )
-    scheme: str = setting("paper", one_of("paper"), "the time scheme")
-    degree: int = setting(1, whole_between(1, 4), "degree of the Lagrange elements")
-    dt: float = setting(None, POSITIVE, "time step (0.2, or less where that is unstable)")
-    rtol: float = setting(1e-8, FRACTION, "relative tolerance of the linear solver")
+    scheme: str = setting(
+        "paper",
+        one_of("paper", "accurate"),
+        "first order on a fixed step, or fourth order and adaptive",
+    )
+    degree: int = setting(None, whole_between(1, 4), "degree of the Lagrange elements (1)")
+    dt: float = setting(
+        None,
+        POSITIVE,
+        "time step (paper: 0.2 or less; accurate: adaptive, or from here with --tol)",
+    )
+    tol: float = setting(None, FRACTION, "error allowed in each step of the accurate scheme (1e-5)")
+    rtol: float = setting(
+        None, FRACTION, "tolerance of the linear solver (1e-8; accurate: tol / 50)"
+    )
     assembled: bool = setting(False, SWITCH, "assemble the whole form each step: the slow oracle")
     petsc_options: str = setting(None, TEXT, 'for example "-ksp_type bcgs -ksp_monitor"')
     until_steady: bool = setting(False, SWITCH, "stop once the field is steady in its own frame")
@@ -208,11 +221,26 @@ class Case(OutputSettings, BoxSettings, StartSettings):
         require(self.mode_index <= self.states, f"mode_index must be 1 to {self.states}.")
         if not self.mesh:
             self._default_box(rhombic=self.states == 6)
-        self._default(noise=0.0 if self.seed is None else 0.01, seed=0)
+        self._default(noise=0.0 if self.seed is None else 0.01, seed=0, degree=1)
         require(
             self.noise < 1, f"noise = {self.noise} would make densities negative. Keep it below 1."
         )
+        self._choose_tolerances()
         self._default_times(20000.0 if self.until_steady else 1000.0)
+
+    def _choose_tolerances(self) -> None:
+        if self.scheme == "paper":
+            require(self.tol is None, "tol belongs to --scheme accurate. The paper's takes --dt.")
+            self._default(rtol=1e-8)
+            return
+        require(not self.assembled, "assembled belongs to --scheme paper.")
+        if self.dt is None:
+            self._default(tol=1e-5)
+        require(
+            not self.tol or self.tol >= 1e-13,
+            f"tol = {self.tol} is below rounding. Use 1e-13 or more.",
+        )
+        self._default(rtol=self.tol / 50 if self.tol else 1e-12)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,7 +48,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def case_text(values: Mapping[str, Any]) -> str:
     lines = (
-        f"{name} = {json.dumps(value, ensure_ascii=False, default=os.path.abspath)}\n"
+        f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
         for name, value in {"format": _FORMAT, **values}.items()
     )
     return "".join(lines)

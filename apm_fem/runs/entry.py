@@ -24,10 +24,6 @@ def run(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> 
     """
     case = Case.build(case_file, settings)
     case.model()
-    require(
-        not callable(case.init) or (case.ranks or 1) == 1,
-        "A function as init cannot be sent to new ranks. Start the script itself with mpiexec.",
-    )
     return on_ranks(case.ranks, run_on_world, case)
 
 

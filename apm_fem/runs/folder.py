@@ -12,7 +12,6 @@ import numpy as np
 
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
-from apm_fem.domain import lagrange
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require
 from apm_fem.parallel import from_root, on_root
@@ -46,9 +45,12 @@ class RunFolder:
             layout, self._lock = claim.claim(case.out, case.overwrite)
             for folder in (layout.meshes, layout.frames, layout.checkpoints):
                 folder.mkdir()
-            pieces = nodes.cells[:, lagrange.linear_pieces(nodes.degree)].reshape(-1, 3)
             np.save(layout.mesh("points"), np.ascontiguousarray(nodes.points, "<f8"))
-            integers = {"cells": nodes.cells, "unknown": nodes.unknown, "triangles": pieces}
+            integers = {
+                "cells": nodes.cells,
+                "unknown": nodes.unknown,
+                "triangles": nodes.linear_pieces,
+            }
             for name, array in integers.items():
                 np.save(layout.mesh(name), np.ascontiguousarray(array, "<i4"))
             layout.series.touch()

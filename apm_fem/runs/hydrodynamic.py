@@ -88,10 +88,11 @@ def _supervise(
     case: Case, job: Job, solver: _Solver, folder: RunFolder, saved: dict[str, Any]
 ) -> Supervisor:
     scheme = solver.scheme
+    step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.clock.dt:.4g}"
     job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
     job.console.note(
         f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s), "
-        f"dt = {scheme.clock.dt:.4g}, writing to {folder.layout.root}"
+        f"{step}, writing to {folder.layout.root}"
     )
     tolerance = case.steady_tol if case.until_steady else None
     return Supervisor(

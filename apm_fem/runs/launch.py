@@ -47,6 +47,10 @@ def on_ranks(
         )
         with _aborting_on_surprise():
             return function(settings)
+    require(
+        not callable(getattr(settings, "init", None)),
+        "A function as init cannot be sent to new ranks. Start the script itself with mpiexec.",
+    )
     with tempfile.TemporaryDirectory() as folder:
         request, reply = Path(folder, "request"), Path(folder, "reply")
         request.write_bytes(pickle.dumps((function, settings)))

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from apm_fem.errors import InputError, require
 
@@ -88,7 +88,13 @@ def setting(default: Any, kind: Kind, help: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    ignored: ClassVar[tuple[str, ...]] = ()
+    """Inherited settings that a case file may hold, but that mean nothing here."""
+
     def __post_init__(self) -> None:
+        self._convert()
+
+    def _convert(self) -> None:
         for field in dataclasses.fields(self):
             value, kind = getattr(self, field.name), field.metadata["kind"]
             if value is None and field.default is None:

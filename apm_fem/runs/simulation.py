@@ -5,8 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from apm_fem.arrays import Floats
+from apm_fem.domain.mesh import Mesh
 from apm_fem.domain.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
+from apm_fem.errors import require
+from apm_fem.fem.accurate_scheme import AccurateScheme, past_limit, stable_step
+from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.paper_scheme import PaperScheme, first_step
 from apm_fem.fem.scheme import Clock, Scheme
 from apm_fem.fem.space import PeriodicSpace
@@ -18,20 +22,19 @@ from apm_fem.runs.start import initial_densities, perturbed
 Warn = Callable[[str, str], None]
 
 
-def make_nodes(case: Case, comm: Any) -> Nodes | None:
-    """The whole mesh, on rank 0."""
-    hosts = len(set(comm.allgather(socket.gethostname())))
-
-    def make() -> Nodes:
-        if case.mesh:
-            mesh = read_mesh(case.mesh, case.periods)
-            _require_room(case, len(mesh.triangles) / 2, hosts)
-        else:
-            _require_room(case, case.box().vertex_count, hosts)
-            mesh = case.box().mesh()
-        return Nodes.on(mesh, case.degree)
-
-    return on_root(comm, make)
+def make_nodes(case: Case, comm: Any, splits: int = 0) -> Nodes | None:
+    """The whole mesh, on rank 0. The triangles of a mesh file are split in four `splits` times."""
+    if not case.mesh:
+        require_room(case, comm, case.box().vertex_count)
+        return on_root(comm, lambda: Nodes.on(case.box().mesh(), case.degree))
+    mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods))
+    require_room(case, comm, comm.bcast(mesh and len(mesh.triangles) / 2 * 4**splits))
+    if mesh is None:
+        return None
+    for _ in range(splits):
+        finer = Nodes.on(mesh, 2)
+        mesh = Mesh(finer.points, finer.linear_pieces, mesh.torus)
+    return Nodes.on(mesh, case.degree)
 
 
 def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Scheme:
@@ -42,8 +45,7 @@ def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Sche
         nonlocal whole
         assert nodes is not None
         whole = initial_densities(case, nodes, lambda rho: perturbed(case, nodes, rho))
-        dt = first_step(case.model(), float(whole.sum(axis=1).max()), case.dt)
-        return Clock(dt=dt, mass=float((nodes.weights @ whole).sum()))
+        return Clock(dt=_first_step(case, whole), mass=float((nodes.weights @ whole).sum()))
 
     clock = from_root(comm, start_clock)
     space = PeriodicSpace(comm, nodes)
@@ -54,6 +56,14 @@ def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Sche
 def make_scheme(
     case: Case, space: PeriodicSpace, clock: Clock, densities: Floats, previous: Floats, warn: Warn
 ) -> Scheme:
+    if case.scheme == "accurate":
+        require(
+            not user_chose_preconditioner(),
+            "The accurate scheme brings its own preconditioner. Drop the -pc_ options and preonly.",
+        )
+        return AccurateScheme(
+            case.model(), space, clock, densities, previous, tol=case.tol, rtol=case.rtol
+        )
     return PaperScheme(
         case.model(),
         space,
@@ -67,16 +77,24 @@ def make_scheme(
     )
 
 
-def _require_room(case: Case, vertices: float, hosts: int) -> None:
+def _first_step(case: Case, whole: Floats) -> float:
+    if case.scheme == "paper":
+        return first_step(case.model(), float(whole.sum(axis=1).max()), case.dt)
+    limit = stable_step(case.model(), whole)
+    require(case.tol or case.dt <= limit, past_limit(case.dt or 0, limit))
+    return case.dt or min(limit, 1.0) * case.tol**0.25
+
+
+def require_room(case: Case, comm: Any, vertices: float) -> None:
     """The constants are peak sizes per node, measured by benchmarks/."""
+    hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
-    if case.assembled or case.degree > 1:
+    if case.scheme == "accurate":
+        solver = neighbours * (60 + 60 * max(q, 4)) + 250 * q
+    elif case.assembled or case.degree > 1:
         solver = 16 * neighbours * q**2 + 400 * q
     else:
         solver = 350 * q + 10 * q**2
-    require_memory(
-        nodes * (800 + solver / hosts),
-        f"{nodes * q:.3g} unknowns",
-        "Lower --N or --degree, or run on more hosts.",
-    )
+    needed, cure = nodes * (800 + solver / hosts), "Lower --N or --degree, or use more hosts."
+    on_root(comm, lambda: require_memory(needed, f"{nodes * q:.3g} unknowns", cure))

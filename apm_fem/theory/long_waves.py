@@ -50,6 +50,8 @@ def liquid_spinodal(model: Model, direction: str) -> float:
 def epsilon_star(model: Model) -> float:
     """The epsilon at which the two liquid spinodals cross, and bands give way to lanes."""
     scan, top = _liquid_branch(model), model.q - 1
+    if balance(model, model.flips.fold) < 3e-5:  # rounding grows like 1 / (T_c - T)^2
+        raise DoesNotExist("T is too near T_c to tell epsilon_* from its limit, q - 1")
     samples = [dataclasses.replace(model, epsilon=top * share) for share in (0, 0.5, 1)]
 
     def inverse_threshold(M: Any, axis: int) -> Any:
@@ -68,7 +70,7 @@ def epsilon_star(model: Model) -> float:
         M = root(gap, scan[index], scan[index + 1])
         if inverse_threshold(M, 0) >= 1:
             crossing = dataclasses.replace(model, epsilon=top / float(inverse_threshold(M, 0)))
-            if max(abs(_along_branch(crossing, M, axis)) for axis in (0, 1)) < 1e-7 * top * model.D:
+            if max(abs(_along_branch(crossing, M, axis)) for axis in (0, 1)) < 1e-4 * top * model.D:
                 return crossing.epsilon
     raise DoesNotExist("the two liquid spinodals do not cross for epsilon in [0, q - 1]")
 

@@ -1,7 +1,7 @@
-/* Incomplete factors (D + L) D^-1 (D + U) of the paper's step, in single precision.
+/* Incomplete factors (D + L) D^-1 (D + U) in single precision.
  *
  * L and U come from each state's constant M + dt T, so they are computed once and applied to all
- * states at a time. Only the Q x Q blocks D know of flips, which are lumped onto the node. */
+ * states at a time. With FLIPS, D is a Q x Q block that also holds the flips, lumped onto the node. */
 
 typedef float states __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
@@ -9,7 +9,7 @@ typedef struct {
     int nodes;
     const int *row_of; /* see node_values */
     const int *lower_starts, *lower_columns, *upper_starts, *upper_columns;
-    const states *lower, *upper, *pivots;
+    states *lower, *upper, *pivots;
     const float *flip_weights; /* dt times the lumped mass */
     states *inverse_blocks, *sweep;
 } Factors;
@@ -50,10 +50,22 @@ void invert_blocks(const Factors *factors, const float *couplings) {
 }
 
 static inline states solve_block(const Factors *f, int i, states right) {
+    if (!FLIPS) return f->inverse_blocks[i] * right;
     const states *inverse = f->inverse_blocks + (size_t)i * Q; /* symmetric */
     states halves[2] = {{0}};
     UNROLLED for (int s = 0; s < Q; s++) halves[s % 2] += inverse[s] * right[s];
     return halves[0] + halves[1];
+}
+
+/* The newest unknown comes last, and long rows use four sums, to hide the latency of each. */
+static inline __attribute__((always_inline)) states
+row_sum(const states *values, const int *columns, const states *x, int e, int end, int way) {
+    states sums[4] = {{0}};
+    for (; !FLIPS && (end - e) * way >= 4; e += 4 * way)
+        UNROLLED for (int n = 0; n < 4; n++) sums[n] += values[e + n * way] * x[columns[e + n * way]];
+    for (; e != end; e += way) sums[0] += values[e] * x[columns[e]];
+    if (FLIPS) return sums[0];
+    return (sums[1] + sums[2]) + (sums[3] + sums[0]);
 }
 
 /* Solve on the patch, and keep the owned rows. */
@@ -62,23 +74,21 @@ void precondition(const Factors *factors, const double *owned, const double *ove
     const Factors f = *factors;
     for (int i = 0; i < f.nodes; i++) {
         PREFETCH(f.lower + f.lower_starts[i], 4 * sizeof(states), 1024);
-        PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), 1024);
+        if (FLIPS) PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), 1024);
         PREFETCH(f.lower_columns + f.lower_starts[i], 1, 512);
         const double *r = node_values(owned, overlap, f.row_of[i]);
         PREFETCH(r, 8 * Q, 1024);
         states right = {0};
         UNROLLED for (int s = 0; s < Q; s++) right[s] = r[s];
-        for (int e = f.lower_starts[i]; e < f.lower_starts[i + 1]; e++)
-            right -= f.lower[e] * f.sweep[f.lower_columns[e]];
+        right -= row_sum(f.lower, f.lower_columns, f.sweep, f.lower_starts[i], f.lower_starts[i + 1], 1);
         f.sweep[i] = solve_block(&f, i, right);
     }
     for (int i = f.nodes - 1; i >= 0; i--) {
         PREFETCH(f.upper + f.upper_starts[i], 4 * sizeof(states), -1024);
-        PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), -1024);
+        if (FLIPS) PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), -1024);
         PREFETCH(f.upper_columns + f.upper_starts[i], 1, -512);
-        states right = {0};
-        for (int e = f.upper_starts[i + 1] - 1; e >= f.upper_starts[i]; e--)
-            right += f.upper[e] * f.sweep[f.upper_columns[e]];
+        const int first = f.upper_starts[i + 1] - 1, end = f.upper_starts[i] - 1;
+        const states right = row_sum(f.upper, f.upper_columns, f.sweep, first, end, -1);
         const states result = f.sweep[i] -= solve_block(&f, i, right);
         if (f.row_of[i] < 0) continue;
         double *row = out + (size_t)f.row_of[i] * Q;
@@ -87,26 +97,43 @@ void precondition(const Factors *factors, const double *owned, const double *ove
     }
 }
 
-/* Incomplete LU of each state on the given pattern, in place. A share `relaxation` of the dropped
- * fill goes to the pivot, which makes the factors nearly exact for smooth fields. */
-void factorise(int nodes, const int *starts, const int *columns, const int *diagonals,
-               double *values, double relaxation) {
-    for (int i = 0; i < nodes; i++) {
-        double *pivot = values + (size_t)diagonals[i] * Q, least[Q];
-        for (int s = 0; s < Q; s++) least[s] = pivot[s] / 4;
+/* M + dt T on the factors' pattern. */
+void gather(int count, const int *sources, const double *mass, const double *transport, double dt,
+            states *values) {
+    for (int e = 0; e < count; e++) {
+        const int source = sources[e];
+        states value = {0};
+        if (source >= 0)
+            UNROLLED for (int s = 0; s < Q; s++)
+                value[s] = mass[source] + dt * transport[(size_t)source * Q + s];
+        values[e] = value;
+    }
+}
+
+/* Factorise `values` on the given pattern. `places` is scratch, all -1. A share `relaxation` of the
+ * dropped fill goes to the pivot, which makes the factors nearly exact for smooth fields. */
+void factorise(const Factors *factors, const int *starts, const int *columns, const int *diagonals,
+               states *values, int *places, double relaxation) {
+    const Factors f = *factors;
+    states *lower = f.lower, *upper = f.upper;
+    for (int i = 0; i < f.nodes; i++) {
+        const states least = values[diagonals[i]] / 4;
+        states dropped = {0};
+        for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = e;
         for (int e = starts[i]; e < diagonals[i]; e++) {
             const int k = columns[e];
+            const states multiple = (*lower++ = values[e]) / f.pivots[k];
             for (int g = diagonals[k] + 1; g < starts[k + 1]; g++) {
-                int target = e;
-                while (target < starts[i + 1] && columns[target] != columns[g]) target++;
-                for (int s = 0; s < Q; s++) {
-                    const double fill = values[(size_t)e * Q + s] * values[(size_t)g * Q + s] /
-                                        values[(size_t)diagonals[k] * Q + s];
-                    if (target < starts[i + 1]) values[(size_t)target * Q + s] -= fill;
-                    else pivot[s] -= relaxation * fill;
-                }
+                const int place = places[columns[g]];
+                if (place >= 0) values[place] -= multiple * values[g];
+                else dropped += multiple * values[g];
             }
         }
-        for (int s = 0; s < Q; s++) pivot[s] = pivot[s] > least[s] ? pivot[s] : least[s];
+        for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = -1;
+        for (int e = diagonals[i] + 1; e < starts[i + 1]; e++) *upper++ = values[e];
+        states pivot = values[diagonals[i]] - (float)relaxation * dropped;
+        for (int s = 0; s < LANES; s++) pivot[s] = s >= Q ? 1 : pivot[s] > least[s] ? pivot[s] : least[s];
+        f.pivots[i] = pivot;
+        if (!FLIPS) f.inverse_blocks[i] = 1 / pivot;
     }
 }

@@ -1,0 +1,133 @@
+"""Implicit-explicit Runge-Kutta with step control: transport implicit, flips explicit."""
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import NumericalError
+from apm_fem.fem import tableau
+from apm_fem.fem.backend import MPI
+from apm_fem.fem.predictor import sample_indices
+from apm_fem.fem.scheme import Clock, Scheme
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.tableau import STAGES
+from apm_fem.fem.transport import SplitEquations
+from apm_fem.model.equations import Model
+
+_SAFETY, _MOST_GROWTH, _MOST_REJECTIONS = 0.9, 3.0, 20
+_SLOPE_TOLERANCE = 1e-3  # of the slope itself, so that faint perturbations evolve rightly too
+_GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
+# Slopes alternate, transport and flips, stage by stage.
+_STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
+_FINAL_WEIGHTS = np.repeat([tableau.WEIGHTS, tableau.ERROR_WEIGHTS], 2, axis=1)
+
+
+def stable_step(model: Model, densities: Floats) -> float:
+    """The longest step that the flips allow, judged where they are fastest: at the extremes."""
+    if not len(densities):
+        return math.inf
+    total = densities @ np.ones(model.q)
+    extremes = densities[[total.argmin(), total.argmax(), densities.argmax() // model.q]]
+    rate = np.abs(np.linalg.eigvals(model.flip_jacobian(extremes))).max()
+    return tableau.STABLE_EXPLICIT_STEP / rate if rate > 1e-12 else math.inf
+
+
+class AccurateScheme(Scheme):
+    """Keeps each step's estimated error, relative and in the rms, below `tol`.
+
+    `clock.dt` is the step it would like to take next. With `tol` None it stays fixed. Either way,
+    the time to the next output is divided evenly.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: PeriodicSpace,
+        clock: Clock,
+        densities: Floats,
+        previous: Floats,
+        *,
+        tol: float | None,
+        rtol: float,
+    ) -> None:
+        super().__init__(model, space, clock, densities, previous)
+        self._tol, self._equations = tol, SplitEquations(model, space, rtol)
+        self._slopes = np.zeros((STAGES, 2, *densities.shape))
+        self._rows = self._slopes.reshape(2 * STAGES, densities.size)
+        self._samples = sample_indices(densities.size)
+        self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
+        self._slope_size, self._attempts = 0.0, 0
+
+    @property
+    def iterations(self) -> int:
+        return self._equations.corrector.iterations
+
+    def step(self, toward: float) -> None:
+        clock, size = self.clock, self.space.norm(self.densities)
+        limit = self.space.comm.allreduce(stable_step(self.model, self.densities), op=MPI.MIN)
+        if self._tol is None and clock.dt > limit:
+            raise NumericalError(past_limit(clock.dt, limit))
+        for rejections in range(_MOST_REJECTIONS):
+            count = max(math.ceil((toward - clock.t) / min(clock.dt, limit) - 1e-9), 1)
+            dt = (toward - clock.t) / count
+            change, error = self._attempt(dt, size)
+            ratio = 0.0
+            if self._tol is not None:
+                ratio = self.space.norm(error) / (self._tol * size)
+                factor = (
+                    _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER) if ratio < 1e3 else 0.15
+                )
+                # A step that was cut short to land on an output says little about longer ones.
+                ceiling = dt if rejections else max(_MOST_GROWTH * dt, clock.dt)
+                # A step that stays the same keeps its factorisation.
+                clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
+            if ratio <= 1:
+                self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
+                return
+        raise NumericalError(
+            f"No step met the tolerance, down to dt = {dt:.3g}. Raise --tol, or raise --N if the "
+            "density is nearing zero."
+        )
+
+    def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
+        """The change of the field over one step, and an estimate of its error."""
+        equations, rows, shape = self._equations, self._rows, self.densities.shape
+        allowed = min(equations.corrector.rtol * size / dt, _SLOPE_TOLERANCE * self._slope_size)
+        target = max(allowed, 4e-16 * equations.transport_rate * size)
+        refit = self._attempts % _REFIT_INTERVAL == 2
+        for stage, (transport, flips) in enumerate(self._slopes):
+            shift = dt * tableau.DIAGONAL * (stage > 0)
+            base = self.densities
+            if stage:
+                base = ((dt * _STAGE_WEIGHTS[stage, : 2 * stage]) @ rows[: 2 * stage]).reshape(
+                    shape
+                )
+                base += self.densities
+            # The guess is a mix of the latest slopes, fitted to what came out here before.
+            latest = [2 * ((stage - age) % STAGES) for age in range(1, _GUESS_DEPTH + 1)]
+            known = rows[np.ix_(latest, self._samples)] if refit else None
+            transport[...] = 0
+            for weight, row in zip(self._guesses[stage], latest):
+                daxpy(rows[row], rows[2 * stage], a=weight)
+            equations.transport_slope(base, shift, transport, target)
+            if known is not None and known.size:
+                found = rows[2 * stage, self._samples]
+                self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
+            if stage:
+                daxpy(transport.ravel(), base.ravel(), a=shift)
+            equations.flip_term(base, flips)
+            if self.source:
+                flips += self.source(self.t + tableau.TIMES[stage] * dt)
+        self._attempts += 1
+        self._slope_size = self.space.norm(transport)
+        change, error = (((dt * weights) @ rows).reshape(shape) for weights in _FINAL_WEIGHTS)
+        return change, error
+
+
+def past_limit(dt: float, limit: float) -> str:
+    return (
+        f"dt = {dt:g} is past the stability limit of the accurate scheme, {limit:.4g}. "
+        "Lower --dt, or leave it out."
+    )

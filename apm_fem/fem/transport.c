@@ -1,0 +1,78 @@
+/* Mass and transport of all states at once, for elements of any degree, and the nodal flip term. */
+
+typedef real states __attribute__((vector_size(sizeof(real) * LANES), aligned(4), may_alias));
+
+typedef struct {
+    int nodes;
+    const real *constants;       /* of COUPLING */
+    const int *row_of;           /* see node_values */
+    const int *starts, *columns; /* the pattern of mass and transport */
+    const real *mass;
+    const states *transport;
+    states *first, *second; /* the arguments, in the order of the patch */
+} Operator;
+
+static void spread(const Operator *o, const double *owned, const double *overlap, states *out) {
+    for (int i = 0; i < o->nodes; i++) {
+        const double *values = node_values(owned, overlap, o->row_of[i]);
+        UNROLLED for (int s = 0; s < Q; s++) out[i][s] = values[s];
+    }
+}
+
+/* The owned rows of a M x + b T y. */
+static inline __attribute__((always_inline)) void
+combine(const Operator *operator, real a, const states *x, real b, const states *y, double *out) {
+    const Operator o = *operator;
+    for (int i = 0; i < o.nodes; i++) {
+        if (o.row_of[i] < 0) continue;
+        /* Two sums of each hide the latency of the other. */
+        states massive[2] = {{0}}, transported[2] = {{0}};
+        int e = o.starts[i];
+        for (; e + 1 < o.starts[i + 1]; e += 2) {
+            PREFETCH(o.transport + e, 2 * sizeof(states), 2048);
+            UNROLLED for (int n = 0; n < 2; n++) {
+                const int column = o.columns[e + n];
+                massive[n] += o.mass[e + n] * x[column];
+                transported[n] += o.transport[e + n] * y[column];
+            }
+        }
+        if (e < o.starts[i + 1]) {
+            massive[0] += o.mass[e] * x[o.columns[e]];
+            transported[0] += o.transport[e] * y[o.columns[e]];
+        }
+        const states sum = a * (massive[0] + massive[1]) + b * (transported[0] + transported[1]);
+        UNROLLED for (int s = 0; s < Q; s++) out[(size_t)o.row_of[i] * Q + s] = sum[s];
+    }
+}
+
+/* (M + shift T) x */
+void multiply(const Operator *o, double shift, const double *x, const double *x_overlap,
+              double *out) {
+    spread(o, x, x_overlap, o->first);
+    combine(o, 1, o->first, shift, o->first, out);
+}
+
+/* -M slope - T (base + shift slope) */
+void residual(const Operator *o, double shift, const double *slope, const double *slope_overlap,
+              const double *base, const double *base_overlap, double *out) {
+    spread(o, slope, slope_overlap, o->first);
+    spread(o, base, base_overlap, o->second);
+    for (int i = 0; i < o->nodes; i++) o->second[i] += (real)shift * o->first[i];
+    combine(o, -1, o->first, -1, o->second, out);
+}
+
+/* sum_t K_st (rho_s - rho_t), for `count` rows. */
+void flip_term(const Operator *o, int count, const double *restrict densities, double *restrict out) {
+    for (int i = 0; i < count; i++) {
+        const double *rho = densities + (size_t)i * Q;
+        vector flows[VECTORS];
+        evaluate_couplings(rho, o->constants, flows);
+        UNROLLED for (int n = 0; n < VECTORS; n++) flows[n] *= contrasts(rho, n);
+        real sum[Q] = {0};
+        UNROLLED for (int k = 0; k < PAIRS; k++) {
+            const real flow = flows[k / WIDTH][k % WIDTH];
+            sum[FIRST[k]] += flow, sum[SECOND[k]] -= flow;
+        }
+        UNROLLED for (int s = 0; s < Q; s++) out[(size_t)i * Q + s] = sum[s];
+    }
+}

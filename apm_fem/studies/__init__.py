@@ -1,0 +1,1 @@
+"""Work that takes many solves: convergence, sweeps, phase diagrams, comparisons."""

@@ -1,0 +1,214 @@
+"""Refinement in h, dt or degree: errors, orders, and observables with error bars."""
+
+import dataclasses
+import math
+import os
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from apm_fem.analysis.extrapolation import extrapolate, is_near_order
+from apm_fem.errors import require
+from apm_fem.parallel import from_root, on_root, world
+from apm_fem.runs.console import Console
+from apm_fem.runs.launch import on_ranks
+from apm_fem.studies.output import StudyFolder
+from apm_fem.studies.settings import ConvergenceSettings
+
+if TYPE_CHECKING:
+    from apm_fem.studies.levels import Level
+
+Row = dict[str, Any]
+_OBSERVABLES = ("rho_gas", "rho_liq", "speed")
+_TIME_ORDERS = {"paper": 1, "accurate": 4}
+
+
+def converge(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> dict[str, Any]:
+    """Refine a case, with the settings of `apm-fem converge`, and return what `--json` prints."""
+    case = ConvergenceSettings.build(case_file, settings)
+    return on_ranks(case.ranks, _study, case)
+
+
+def _study(case: ConvergenceSettings) -> dict[str, Any]:
+    from apm_fem.runs.simulation import make_nodes, require_room
+    from apm_fem.studies.levels import Level
+
+    comm = world()
+    console = Console(comm.rank == 0, case.quiet)
+    folder = on_root(comm, lambda: StudyFolder("convergence", case.out, case.overwrite))
+    cases = [_refined(case, index) for index in range(case.levels)]
+    if not case.mesh:
+        require_room(cases[-1], comm, cases[-1].box().vertex_count)
+
+    def solve(level_case: ConvergenceSettings, label: str, splits: int = 0) -> Level:
+        console.note(label)
+        return Level(level_case, comm, make_nodes(level_case, comm, splits), console)
+
+    rows: list[Row] = []
+    first = previous = None
+    for index in range(case.levels):
+        if first and case.scheme == "paper" and case.dt is None:
+            # The step that the coarsest level settled on, so that all share it.
+            cases[index] = _refined(dataclasses.replace(case, dt=first.clock.dt), index)
+        splits = index * bool(case.mesh and case.refine == "h")
+        level = solve(cases[index], f"Level {index + 1} of {case.levels}", splits)
+        rows.append(_describe(cases[index], level))
+        if case.manufactured:
+            rows[-1]["l2_error"], rows[-1]["h1_error"] = level.exact_errors()
+        elif previous:
+            rows[-2]["l2_error"], rows[-2]["h1_error"] = level.differences_from(previous)
+        first, previous = first or level, level
+    assert first is not None and previous is not None
+
+    notes = _add_orders(case, rows)
+    estimates = {}
+    if not case.manufactured and len({row["pattern"] for row in rows[-3:]}) > 1:
+        notes.append("The levels end in different patterns, so they are not yet comparable.")
+    elif not case.manufactured and previous.pattern.is_stripe:
+        finer_in_time = None
+        if case.refine != "dt":
+            finer_in_time = solve(_halved(case, first), "The coarsest level with a finer time step")
+        estimates = _estimates(case, rows, previous, finer_in_time, notes)
+    if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
+        notes.append("Some levels did not become steady: raise --tmax.")
+    result = {
+        "refine": case.refine,
+        "reference": "manufactured" if case.manufactured else "next level",
+        "levels": rows,
+        "estimates": estimates,
+        "asymptotic": not notes,
+        "notes": notes
+        + ["The error of the mesh is not included."] * (case.refine == "dt" and bool(estimates)),
+    }
+    return from_root(comm, lambda: _write(folder, case, result))
+
+
+def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
+    factor = case.ratio**index
+    if case.refine == "degree":
+        require(case.degree + index <= 4, f"Level {index + 1} would pass the highest degree, 4.")
+        return dataclasses.replace(case, degree=case.degree + index)
+    if case.refine == "dt":
+        return dataclasses.replace(case, dt=case.dt and case.dt / factor)
+    changes: Row = {}
+    if not case.mesh:
+        changes = {name: count * factor for name in ("N", "Ny") if (count := getattr(case, name))}
+        require(
+            all(math.isclose(count, round(count)) for count in changes.values()),
+            f"Level {index + 1} would have {min(changes.values()):g} cells. Choose another N or ratio.",
+        )
+        changes = {name: round(count) for name, count in changes.items()}
+    if case.manufactured and case.scheme == "paper":
+        changes["dt"] = case.dt / factor ** (
+            case.degree + 1
+        )  # so that it falls as fast as the rest
+    refined = dataclasses.replace(case, **changes)
+    if not case.mesh:
+        refined.box()
+    return refined
+
+
+def _halved(case: ConvergenceSettings, first: "Level") -> ConvergenceSettings:
+    if case.tol:
+        return dataclasses.replace(case, tol=max(case.tol / 16, 1e-13), rtol=case.rtol / 16)
+    return dataclasses.replace(case, dt=first.clock.dt / 2)
+
+
+def _describe(case: ConvergenceSettings, level: "Level") -> Row:
+    space, last = level.space, level.rows[-1]
+    row = {
+        "N": case.N,
+        "h": case.degree * math.sqrt(space.area / space.count),
+        "degree": case.degree,
+        "dt": None if case.tol else level.clock.dt,
+        "unknowns": space.count * case.states,
+        "steps": level.clock.steps,
+        "seconds": level.seconds,
+        **dict.fromkeys(["l2_error", "l2_order", "h1_error", "h1_order"]),
+    }
+    if case.manufactured:
+        return row
+    return (
+        row
+        | {name: last[name] for name in ("t", "pattern", *_OBSERVABLES)}
+        | {"stop_reason": level.stop_reason}
+    )
+
+
+def _expected_orders(case: ConvergenceSettings) -> tuple[int, int] | None:
+    """In L2 and in H1."""
+    if case.refine == "degree":
+        return None
+    return (
+        (case.degree + 1, case.degree) if case.refine == "h" else (_TIME_ORDERS[case.scheme],) * 2
+    )
+
+
+def _add_orders(case: ConvergenceSettings, rows: list[Row]) -> list[str]:
+    """Fill in the observed orders, and say what is wrong with the last ones."""
+    notes, expected = [], _expected_orders(case)
+    for index, norm in enumerate(("l2", "h1")):
+        known = [row for row in rows if row[f"{norm}_error"] is not None]
+        errors = [max(row[f"{norm}_error"], 1e-300) for row in known]
+        if errors[-1] < 1e-13:
+            continue
+        if expected is None:
+            if errors[-1] > errors[-2] / 2:
+                notes.append(f"The {norm.upper()} error no longer falls with the degree.")
+            continue
+        for (coarse, fine), (before, after) in zip(pairwise(known), pairwise(errors)):
+            fine[f"{norm}_order"] = math.log(
+                before / after, coarse[case.refine] / fine[case.refine]
+            )
+        observed = known[-1][f"{norm}_order"]
+        # The H1 norm includes the L2 norm, whose faster fall may still prevail.
+        if not (
+            is_near_order(observed, expected[index]) or expected[index] < observed < expected[0]
+        ):
+            notes.append(
+                f"The levels are not yet asymptotic: the {norm.upper()} order is {observed:.2f}, not "
+                f"{expected[index]}. Add levels, or reduce the errors that are not refined."
+            )
+    return notes
+
+
+def _estimates(
+    case: ConvergenceSettings,
+    rows: list[Row],
+    finest: "Level",
+    finer_in_time: "Level | None",
+    notes: list[str],
+) -> dict[str, Row]:
+    expected, estimates = _expected_orders(case), {}
+    for name in _OBSERVABLES:
+        noise = finest.drift(name) + (
+            1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
+        )
+        found = extrapolate(
+            [row[name] for row in rows[-3:]], case.ratio, expected and expected[0], noise
+        )
+        entry = dataclasses.asdict(found) | {"time_error": None}
+        if finer_in_time:
+            values = rows[0][name], finer_in_time.rows[-1][name]
+            if None not in values:
+                entry["time_error"] = (
+                    1.25 * abs(values[0] - values[1]) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
+                )
+            known = None not in (entry["error"], entry["time_error"])
+            entry["error"] = entry["error"] + entry["time_error"] if known else None
+        if entry["error"] is None:
+            notes.append(f"{name} does not converge on these levels, so it has no error bar.")
+        elif not found.asymptotic:
+            notes.append(
+                f"{name} is not yet asymptotic, so its estimate is the finest level's value."
+            )
+        estimates[name] = entry
+    return estimates
+
+
+def _write(folder: StudyFolder | None, case: ConvergenceSettings, result: Row) -> Row:
+    from apm_fem.plots.convergence_pictures import draw_convergence
+
+    assert folder is not None
+    finished = folder.finish(result, result["levels"], case.stored())
+    draw_convergence(result, _expected_orders(case), folder.file("png"))
+    return finished

@@ -1,0 +1,40 @@
+"""Observed orders on the full nonlinear system, against a manufactured solution."""
+
+import pytest
+from support import ROOT
+
+import apm_fem
+
+pytestmark = pytest.mark.validation
+MESHES = pytest.mark.parametrize(
+    ("q", "unstructured"), [(4, False), (4, True), (6, False), (6, True)]
+)
+
+
+def last_orders(**settings):
+    result = apm_fem.converge(
+        manufactured=True, beta=0.65, epsilon=1.2, D=0.8, quiet=True, **settings
+    )
+    found = [result["levels"][-1][name] for name in ("l2_order", "h1_order")]
+    print("orders", settings, found)
+    return found
+
+
+@MESHES
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_space(q, unstructured, degree):
+    found = last_orders(q=q, unstructured=unstructured, scheme="accurate", degree=degree, tmax=0.25)
+    assert found == pytest.approx([degree + 1, degree], abs=0.2)
+
+
+@MESHES
+@pytest.mark.parametrize(("scheme", "order"), [("paper", 1), ("accurate", 4)])
+def test_time(q, unstructured, scheme, order):
+    found = last_orders(q=q, unstructured=unstructured, scheme=scheme, refine="dt", tmax=0.6)
+    assert found == pytest.approx([order, order], abs=0.2)
+
+
+def test_the_papers_lane_in_its_whole_box():
+    estimate = apm_fem.converge(ROOT / "examples/lane.toml", quiet=True)["estimates"]["rho_liq"]
+    print(estimate)
+    assert abs(estimate["value"] - 2.314824) < estimate["error"] < 2e-3
