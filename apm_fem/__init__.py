@@ -8,16 +8,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from apm_fem.environment import use_one_thread
-from apm_fem.errors import InputError, Interrupted, NumericalError
+from apm_fem.errors import InputError, Interrupted, NoStripe, NumericalError
 
 if TYPE_CHECKING:
     from apm_fem.model.equations import Model
     from apm_fem.plots.run_pictures import plot
     from apm_fem.plots.theory_pictures import plot_theory
-    from apm_fem.runs.entry import resume, run
+    from apm_fem.runs.entry import mc, resume, run
     from apm_fem.runs.reader import Run, open_run
     from apm_fem.runs.tools import info, write_mesh
+    from apm_fem.studies.comparison import compare
     from apm_fem.studies.convergence import converge
+    from apm_fem.studies.phase_diagram import phase_diagram
+    from apm_fem.studies.stripe import stripe
+    from apm_fem.studies.sweep import sweep
+    from apm_fem.studies.transition import transition
 
 use_one_thread()
 
@@ -26,15 +31,22 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Model",
+    "NoStripe",
     "NumericalError",
     "Run",
+    "compare",
     "converge",
     "info",
+    "mc",
     "open_run",
+    "phase_diagram",
     "plot",
     "plot_theory",
     "resume",
     "run",
+    "stripe",
+    "sweep",
+    "transition",
     "write_mesh",
 ]
 
@@ -42,10 +54,15 @@ _HOMES = {
     "model.equations": ["Model"],
     "plots.run_pictures": ["plot"],
     "plots.theory_pictures": ["plot_theory"],
-    "runs.entry": ["resume", "run"],
+    "runs.entry": ["mc", "resume", "run"],
     "runs.reader": ["Run", "open_run"],
     "runs.tools": ["info", "write_mesh"],
     "studies.convergence": ["converge"],
+    "studies.comparison": ["compare"],
+    "studies.phase_diagram": ["phase_diagram"],
+    "studies.stripe": ["stripe"],
+    "studies.sweep": ["sweep"],
+    "studies.transition": ["transition"],
 }
 
 

@@ -17,6 +17,10 @@ def use_one_thread() -> None:
         os.environ.setdefault(name, threads)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def launched_ranks() -> int:
     """How many processes the launcher says it started; 1 without a launcher."""
     return next((int(os.environ[name]) for name in _RANK_COUNT_VARIABLES if name in os.environ), 1)

@@ -11,13 +11,24 @@ class NumericalError(RuntimeError):
     """A computation that broke down, and whose result must not be used. The command exits with 1."""
 
 
+class NoStripe(NumericalError):
+    """The stripe asked for does not exist, or cannot be resolved."""
+
+    @property
+    def cause(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f"No stripe here: {self.cause}."
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM stopped a run after a checkpoint. The command exits with 3."""
 
     @property
-    def run(self) -> Any:
-        """The run so far, which `resume` continues."""
-        return self.args[0]
+    def summary(self) -> dict[str, Any]:
+        """The result so far. Its `out` is the folder to continue in."""
+        return dict(self.args[0])
 
 
 def require(condition: object, message: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from apm_fem.environment import launched_ranks, use_shared_memory_on_one_host
-from apm_fem.errors import InputError, require
+from apm_fem.errors import InputError, NumericalError, require
 
 Result = TypeVar("Result")
 
@@ -20,6 +20,34 @@ def world() -> Any:
         f"({MPI.get_vendor()[0]}). Use --ranks, or the mpiexec that `apm-fem info` names.",
     )
     return MPI.COMM_WORLD
+
+
+def own_rank() -> Any:
+    world()
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF
+
+
+class Alone:
+    """The communicator of a process that has no need of MPI."""
+
+    rank, size = 0, 1
+
+    def bcast(self, value: Any) -> Any:
+        return value
+
+    def allreduce(self, value: Any, op: Any = None) -> Any:
+        return value
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value]
+
+    allgather = gather
+
+
+def world_or_alone() -> Any:
+    return world() if launched_ranks() > 1 else Alone()
 
 
 def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:
@@ -51,7 +79,7 @@ def on_all(comm: Any, action: Callable[[], object]) -> None:
 
 def _portable(error: Exception | None) -> Exception | None:
     """A stand-in that is sure to survive pickling."""
-    if error is None or isinstance(error, InputError | OSError):
+    if error is None or isinstance(error, InputError | NumericalError | OSError):
         return error
     return RuntimeError(f"Another rank failed with {error!r}")
 

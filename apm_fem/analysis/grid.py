@@ -38,6 +38,12 @@ class Grid:
         fractions = np.indices(self.shape).reshape(2, -1).T / self.shape
         return self.origin + fractions @ self.torus.periods
 
+    def profile(self, winding: Winding, averages: Floats) -> "Profile":
+        wavevector = self.torus.wavevector(winding)
+        length = float(np.linalg.norm(wavevector))
+        normal = wavevector / length
+        return Profile(winding, normal, 2 * np.pi / length, float(self.origin @ normal), averages)
+
 
 @dataclass(frozen=True, eq=False)
 class Profile:
@@ -80,19 +86,13 @@ class Slab:
     ) -> None:
         self.grid, self.gathered = grid, gathered
         self._lines = range(grid.shape[0]) if lines is None else lines
-        self._averaging = lru_cache(maxsize=4)(self._make_averaging)
+        self.averaging = lru_cache(maxsize=4)(self._make_averaging)
 
     def mean(self, values: Floats) -> Floats:
         return sum(self.gathered(np.ones(len(values)) @ values)) / math.prod(self.grid.shape)
 
     def profile(self, values: Floats, winding: Winding) -> Profile:
-        averages = sum(self.gathered(self._averaging(winding) @ values))
-        wavevector = self.grid.torus.wavevector(winding)
-        length = float(np.linalg.norm(wavevector))
-        normal = wavevector / length
-        return Profile(
-            winding, normal, 2 * np.pi / length, float(self.grid.origin @ normal), averages
-        )
+        return self.grid.profile(winding, sum(self.gathered(self.averaging(winding) @ values)))
 
     def largest_difference(self, values: Floats, order: int) -> float:
         """Of that order, along either period."""

@@ -19,6 +19,8 @@ class Thresholds:
     """The m / rho above which a place is liquid."""
     straightness: float = 0.85
     """The share of the variance that a stripe's profile must hold."""
+    noise: float = 0.0
+    """The variance that is shot noise, relative to the squared density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Pattern:
 def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds()) -> Pattern:
     means = slab.mean(values)
     variances = slab.mean((values - means) ** 2)
-    variance = float(variances.sum())
+    variance = max(float(variances.sum() - thresholds.noise * means.sum() ** 2), 0.0)
     homogeneous = variance**0.5 < thresholds.contrast * means.sum()
 
     # Profiles in different directions are orthogonal, so the search ends once the rest is too little.

@@ -6,11 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
-from apm_fem.cli.text import convergence_text, listing, theory_text
-from apm_fem.errors import require
+from apm_fem.cli.text import convergence_text, listing, phase_diagram_text, sweep_text, theory_text
+from apm_fem.errors import NoStripe, require
 from apm_fem.runs.case import DEFAULT_DENSITY, Case, MeshSettings, ModelSettings, ResumeSettings
+from apm_fem.runs.lattice_case import LatticeCase
 from apm_fem.runs.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
-from apm_fem.studies.settings import ConvergenceSettings
+from apm_fem.studies.settings import (
+    ComparisonSettings,
+    ConvergenceSettings,
+    PhaseDiagramSettings,
+    StripeSettings,
+    SweepSettings,
+    TransitionSettings,
+)
 
 Result = dict[str, Any]
 
@@ -60,6 +68,15 @@ def _theory(_: None, settings: dict[str, Any]) -> Result:
     return result
 
 
+def _stripe(case_file: str | None, settings: dict[str, Any]) -> Result:
+    try:
+        return apm_fem.stripe(case_file, **settings)
+    except NoStripe as absent:
+        return dict.fromkeys(["rho_gas", "rho_liq", "speed", "error", "growth_rate", "stable"]) | {
+            "reason": str(absent)
+        }
+
+
 def _sample(folder: str, settings: dict[str, Any]) -> Result:
     from apm_fem.runs.tools import sample_table, write_samples
 
@@ -83,11 +100,25 @@ def _info(folder: str | None, _: dict[str, Any]) -> Result:
     return run.summary | {"frames": len(run.times), "case": run.case, "versions": run.versions}
 
 
+def _study(function: str, help: str, settings: type[Settings], **others: Any) -> Command:
+    def action(case_file: str | None, values: dict[str, Any]) -> Result:
+        return getattr(apm_fem, function)(case_file, **values)
+
+    return Command(help, settings, action, "[CASE.toml]", parallel=True, **others)
+
+
 COMMANDS = {
     "run": Command(
         "solve the hydrodynamic equations",
         Case,
         lambda case_file, settings: apm_fem.run(case_file, **settings).summary,
+        "[CASE.toml]",
+        parallel=True,
+    ),
+    "mc": Command(
+        "simulate the lattice model by Monte Carlo",
+        LatticeCase,
+        lambda case_file, settings: apm_fem.mc(case_file, **settings).summary,
         "[CASE.toml]",
         parallel=True,
     ),
@@ -109,13 +140,44 @@ COMMANDS = {
     "theory": Command(
         "homogeneous states and their stability", _TheorySettings, _theory, text=theory_text
     ),
-    "converge": Command(
+    "converge": _study(
+        "converge",
         "refine a case, and estimate its errors",
         ConvergenceSettings,
-        lambda case_file, settings: apm_fem.converge(case_file, **settings),
-        "[CASE.toml]",
-        parallel=True,
         text=convergence_text,
+    ),
+    "compare": _study(
+        "compare", "run the lattice and the equations from one case", ComparisonSettings
+    ),
+    "transition": _study(
+        "transition", "locate the lattice's transition at epsilon = 0", TransitionSettings
+    ),
+    "stripe": Command(
+        "solve for a stationary band or lane, and its stability",
+        StripeSettings,
+        _stripe,
+        "[CASE.toml]",
+        text=lambda result: (
+            ""
+            if "reason" in result
+            else listing({k: v for k, v in result.items() if k != "profile"})
+        ),
+        failed=lambda result: result.get("reason"),
+    ),
+    "phase-diagram": _study(
+        "phase_diagram",
+        "binodals, spinodals and stable stripes by continuation",
+        PhaseDiagramSettings,
+        text=phase_diagram_text,
+    ),
+    "sweep": _study(
+        "sweep",
+        "repeat run or mc over a grid of parameters",
+        SweepSettings,
+        text=sweep_text,
+        failed=lambda result: (
+            result["failed"] and f"{result['failed']} of the points failed: see the table."
+        ),
     ),
     "mesh": Command(
         "write a periodic gmsh mesh",

@@ -30,7 +30,7 @@ def main(arguments: list[str] | None = None) -> int:
             try:
                 result = command.action(operand, settings)
             except Interrupted as stop:
-                result = stop.run.summary
+                result = stop.summary
     except (InputError, OSError) as error:
         return _complain(error, BAD_INPUT)
     except NumericalError as error:
@@ -39,11 +39,11 @@ def main(arguments: list[str] | None = None) -> int:
         return _complain("Interrupted.", STOPPED_EARLY)
     if launched_rank() == 0:
         print(json.dumps(result, allow_nan=False) if as_json else command.text(result), flush=True)
-    if result.get("stop_reason") in ("max_wall", "signal"):
-        return _complain(
-            f"Stopped early. Continue with `apm-fem resume {result['out']}`.", STOPPED_EARLY, ""
-        )
-    return NUMERICAL_FAILURE if command.failed(result) else DONE
+    if command.parallel and result.get("stop_reason") in ("max_wall", "signal"):
+        advice = f"`apm-fem resume {result['out']}`" if "t" in result else "the same command"
+        return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
+    failure = command.failed(result)
+    return _complain(failure, NUMERICAL_FAILURE) if failure else DONE
 
 
 class _Parser(argparse.ArgumentParser):

@@ -4,10 +4,15 @@ from typing import Any
 
 
 def listing(result: dict[str, Any]) -> str:
-    """One line for each entry. Warnings have been shown already."""
-    shown = {name: value for name, value in result.items() if name != "warnings"}
+    """Lists of rows as tables, then a line for each entry. Warnings have been shown already."""
+    tables = {
+        name for name, x in result.items() if x and isinstance(x, list) and isinstance(x[0], dict)
+    }
+    shown = {name: x for name, x in result.items() if name not in {*tables, "warnings", "notes"}}
     width = max(map(len, shown), default=0)
-    return "\n".join(f"{name:{width}}  {cell(value)}" for name, value in shown.items())
+    lines = [table(result[name], digits=5) + "\n" for name in sorted(tables)]
+    lines += [f"{name:{width}}  {cell(value)}" for name, value in shown.items()]
+    return "\n".join(lines + result.get("notes", []))
 
 
 def table(rows: list[dict[str, Any]], digits: int = 7) -> str:
@@ -33,6 +38,29 @@ def convergence_text(result: dict[str, Any]) -> str:
         bar = "" if found["error"] is None else f" +- {found['error']:.2g}{share}"
         lines.append(f"{name} = {found['value']:.7g}{bar}")
     return "\n".join([*lines, *result["notes"], f"Table and plots: {result['out']}"])
+
+
+def phase_diagram_text(result: dict[str, Any]) -> str:
+    wanted = [result["plane"], "band_gas", "band_liq", "lane_gas", "lane_liq", "stable"]
+    return listing(
+        result | {"points": [{name: row[name] for name in wanted} for row in result["points"]]}
+    )
+
+
+def sweep_text(result: dict[str, Any]) -> str:
+    wanted = [
+        *result["varied"],
+        "status",
+        "pattern",
+        "rho_gas",
+        "rho_liq",
+        "speed",
+        "m_max",
+        "error",
+    ]
+    return listing(
+        result | {"points": [{name: row.get(name) for name in wanted} for row in result["points"]]}
+    )
 
 
 def theory_text(result: dict[str, Any]) -> str:

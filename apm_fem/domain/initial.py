@@ -7,16 +7,18 @@ from apm_fem.domain.torus import Torus
 from apm_fem.errors import InputError
 from apm_fem.model.equations import Model, ordered_densities
 
-# Relative to the mean density, with the liquid covering a third of the box.
-_GAS, _LIQUID, _LIQUID_FRACTION = 0.75, 1.5, 1 / 3
+_LIQUID_FRACTION = 1 / 3
 _RIPPLE = 0.02  # of the stripe's period or its length, whichever is less
 _EDGE_WIDTH = 2.0
 
 
 def named_state(
-    name: str, model: Model, density: float, state: int, torus: Torus, points: Floats
+    name: str, model: Model, density: float, state: int, torus: Torus, points: Floats, gas: float
 ) -> Floats:
-    """Densities at `points`, with a mean near `density`. The liquid moves along `state`."""
+    """Densities at `points`, with a mean near `density`. The liquid moves along `state`.
+
+    Around a stripe or a bubble, the density is `gas` times the mean.
+    """
     q, everywhere = model.q, np.ones((len(points), 1))
     if name == "gas":
         return everywhere * ordered_densities(q, density, 0.0)
@@ -31,8 +33,8 @@ def named_state(
         inside = _disc(torus, points, _LIQUID_FRACTION)[:, None]
     else:
         inside = _stripe(torus, points, stripe_normal(name, model, state))[:, None]
-    liquid = _liquid(model, _LIQUID * density, state)
-    return inside * liquid + (1 - inside) * _GAS * density / q
+    liquid = _liquid(model, (gas + (1 - gas) / _LIQUID_FRACTION) * density, state)
+    return inside * liquid + (1 - inside) * gas * density / q
 
 
 def stripe_normal(kind: str, model: Model, state: int) -> Floats:
@@ -51,6 +53,10 @@ def closing_winding(torus: Torus, normal: Floats) -> tuple[int, int]:
     )
 
 
+def undulation_wavevector(torus: Torus, winding: tuple[int, int]) -> Floats:
+    return torus.wavevector((0, 1) if winding[1] == 0 else (1, 0))
+
+
 def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
     """Each value times its own factor, uniform in 1 +- amplitude."""
     return densities * (1 + amplitude * np.random.default_rng(seed).uniform(-1, 1, densities.shape))
@@ -67,7 +73,7 @@ def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
     winding = closing_winding(torus, normal)
     wavevector = torus.wavevector(winding)
     period = 2 * np.pi / float(np.linalg.norm(wavevector))
-    along = points @ torus.wavevector((0, 1) if winding[1] == 0 else (1, 0))
+    along = points @ undulation_wavevector(torus, winding)
     amplitude = _RIPPLE * min(1, torus.area / period**2)
     # Two harmonics, so that no mirror symmetry traps an unstable stripe.
     ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)

@@ -63,7 +63,9 @@ def create_mesh(comm: Any, points: Floats, triangles: Indices) -> Any:
 
 def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any:
     create = getattr(dolfinx.fem, "functionspace", dolfinx.fem.FunctionSpace)
-    return create(mesh, _element("triangle", degree, components))
+    return create(
+        mesh, _element("triangle" if mesh.topology.dim == 2 else "interval", degree, components)
+    )
 
 
 def cell_dofs(space: Any) -> Indices:

@@ -21,6 +21,7 @@ class Model:
 
     `beta` is the inverse temperature, `epsilon` the self-propulsion, `D` the hopping rate, `J` the
     coupling, `r` the strength of fluctuations and `gamma` the flip rate, which K includes.
+    `flip_law` is "paper", for which r is 1 unless given, or "exponential", for which it is 0.
     Arrays of densities have the state as their last axis.
     """
 
@@ -30,7 +31,7 @@ class Model:
     _: KW_ONLY
     D: float = 1.0
     J: float = 1.0
-    r: float = 1.0
+    r: float = None  # type: ignore[assignment]
     gamma: float = 1.0
     flip_law: str = "paper"
 
@@ -39,6 +40,12 @@ class Model:
             isinstance(self.q, numbers.Integral) and self.q >= 2,
             f"q = {self.q}, but the number of states must be a whole number, 2 or more.",
         )
+        require(
+            self.flip_law in FLIP_LAWS,
+            f"There is no flip law {self.flip_law!r}. Choose from: {', '.join(FLIP_LAWS)}.",
+        )
+        if self.r is None:
+            object.__setattr__(self, "r", FLIP_LAWS[self.flip_law].usual_r)
         for name in ("beta", "D", "J", "r", "gamma"):
             value = getattr(self, name)
             require(
@@ -48,10 +55,6 @@ class Model:
             0 <= self.epsilon <= self.q - 1,
             f"epsilon = {self.epsilon:g} makes a hopping rate negative. "
             f"Choose it in [0, q - 1] = [0, {self.q - 1}].",
-        )
-        require(
-            self.flip_law in FLIP_LAWS,
-            f"There is no flip law {self.flip_law!r}. Choose from: {', '.join(FLIP_LAWS)}.",
         )
         _ = self.flips  # A law checks its own range.
 

@@ -9,11 +9,12 @@ from matplotlib import animation
 
 from apm_fem.arrays import Floats
 from apm_fem.model.equations import magnetisations, polarisation
-from apm_fem.plots.style import DENSITY_COLOURS, new_figure, parameter_text, save
+from apm_fem.plots.style import DENSITY_COLOURS, band, new_figure, parameter_text, save
 from apm_fem.runs.claim import require_writable
+from apm_fem.runs.layout import LATTICE
 from apm_fem.runs.reader import Run
 
-_PIXELS, _ARROWS, _MOST_MOVIE_FRAMES = 400, 16, 300
+_PIXELS_PER_ARROW, _ARROWS, _MOST_MOVIE_FRAMES = 25, 16, 300
 
 
 def plot(
@@ -53,16 +54,19 @@ class _Snapshot:
         upright = abs(periods[0, 1]) + abs(periods[1, 0]) < 1e-9 * np.abs(periods).max()
         extent = np.abs(periods.diagonal()) if upright else np.ptp(nodes.points, axis=0)
 
-        def centres(count: int) -> Floats:
-            counts = np.maximum(np.round(count * extent / extent.max()).astype(int), 2)
-            x, y = (low[k] + extent[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1))
+        cells = np.maximum(np.round(_ARROWS * extent / extent.max()).astype(int), 1)
+
+        def centres(per_cell: int) -> Floats:
+            x, y = (
+                low[k] + extent[k] * (np.arange(n) + 0.5) / n
+                for k, n in enumerate(per_cell * cells)
+            )
             return np.stack(np.meshgrid(x, y), axis=-1)
 
-        pixels, arrows = centres(_PIXELS), centres(_ARROWS).reshape(-1, 2)
+        pixels, arrows = centres(_PIXELS_PER_ARROW), centres(1).reshape(-1, 2)
         self._axes, self._shape = axes, pixels.shape[:2]
         self._caption = parameter_text(run.case)
         self._at_pixels = nodes.interpolation(pixels.reshape(-1, 2))
-        self._at_arrows = nodes.interpolation(arrows)
         self._image = axes.imshow(
             np.zeros(self._shape),
             origin="lower",
@@ -77,7 +81,7 @@ class _Snapshot:
             pivot="middle",
             angles="xy",
             scale_units="xy",
-            scale=0.9 * _ARROWS / extent.max(),
+            scale=1.15 * _ARROWS / extent.max(),
             minlength=0,
             width=0.004,
         )
@@ -86,19 +90,26 @@ class _Snapshot:
         axes.set(xlabel="$x$", ylabel="$y$")
 
     def show(self, densities: Floats, time: float) -> None:
-        self._image.set_data((self._at_pixels @ densities.sum(axis=1)).reshape(self._shape))
+        pixels = (self._at_pixels @ densities).reshape(*self._shape, -1)
+        self._image.set_data(pixels.sum(axis=2))
+        rows, columns = np.array(self._shape) // _PIXELS_PER_ARROW
+        cells = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1).mean(
+            axis=(1, 3)
+        )
         with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
-            self._quiver.set_UVC(*np.nan_to_num(polarisation(self._at_arrows @ densities)).T)
+            self._quiver.set_UVC(*np.nan_to_num(polarisation(cells.reshape(rows * columns, -1))).T)
         self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)
 
 
 def draw_snapshot(axes: Any, run: Run, time: float) -> None:
     densities = run.densities(time)
-    total = densities.sum(axis=1)
-    _Snapshot(axes, run, (total.min(), total.max())).show(densities, time)
+    _Snapshot(axes, run, _range(run, densities)).show(densities, time)
 
 
 def draw_profile(axes: Any, run: Run, time: float) -> None:
+    if run._layout.mean_profile.exists() and time == run.times[-1]:
+        _draw_mean_profile(axes, run)
+        return
     pattern = run._pattern(time)
     profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
     axes.plot(profile.positions, profile.total, label=r"density $\rho$")
@@ -106,6 +117,17 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.plot(profile.positions, order, "--", label=f"magnetisation $m_{{{state}}}$")
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
     axes.set_title(f"{pattern.name}: {parameter_text(run.case)}, $t = {time:g}$", fontsize=10)
+    axes.legend()
+
+
+def _draw_mean_profile(axes: Any, run: Run) -> None:
+    position, rho, rho_error, m, m_error = np.loadtxt(
+        run._layout.mean_profile, delimiter=",", skiprows=1, ndmin=2
+    ).T
+    band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
+    band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
+    axes.set(xlabel="position in the stripe's frame", ylabel="time average, two standard errors")
+    axes.set_title(f"{run.summary['pattern']}: {parameter_text(run.case)}", fontsize=10)
     axes.legend()
 
 
@@ -148,19 +170,26 @@ def _series(run: Run) -> Any:
 
 
 def _movie(run: Run, folder: Path) -> Path:
-    times, series = run.times, run.series
+    times = run.times
+    frames = np.linspace(0, len(times) - 1, min(len(times), _MOST_MOVIE_FRAMES)).round().astype(int)
+    lows, highs = zip(*(_range(run, run._frame(frame)) for frame in frames))
     figure, (axes,) = new_figure()
-    snapshot = _Snapshot(axes, run, (series["rho_min"].min(), series["rho_max"].max()))
+    snapshot = _Snapshot(axes, run, (min(lows), max(highs)))
     has_ffmpeg = animation.FFMpegWriter.isAvailable()
     writer = (animation.FFMpegWriter if has_ffmpeg else animation.PillowWriter)(fps=10)
     path = folder / ("movie.mp4" if has_ffmpeg else "movie.gif")
-    frames = np.linspace(0, len(times) - 1, min(len(times), _MOST_MOVIE_FRAMES)).round().astype(int)
     with writer.saving(figure, path, dpi=100):
         for frame in frames:
             snapshot.show(run._frame(frame), times[frame])
             writer.grab_frame()
             figure.set_layout_engine("none")
     return path
+
+
+def _range(run: Run, densities: Floats) -> tuple[float, float]:
+    """Of the colour scale. A lattice's few most crowded sites would wash out the rest."""
+    low, high = np.percentile(densities.sum(axis=1), [0, 97 if run.kind == LATTICE else 100])
+    return low, high
 
 
 def _widened(low: float, high: float) -> tuple[float, float]:

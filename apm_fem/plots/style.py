@@ -27,3 +27,8 @@ def parameter_text(case: dict[str, Any], *names: str) -> str:
     values = {name: case[name] for name in names or ("q", *symbols) if case.get(name) is not None}
     numbers = {name: r"\infty" if x == "inf" else f"{x:.4g}" for name, x in values.items()}
     return ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())
+
+
+def band(axes: Any, x: Any, y: Any, error: Any, colour: str, label: str, style: str = "-") -> None:
+    axes.fill_between(x, y - error, y + error, color=colour, alpha=0.3, linewidth=0)
+    axes.plot(x, y, style, color=colour, linewidth=1.2, label=label)

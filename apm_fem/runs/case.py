@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from apm_fem.errors import require
+from apm_fem.model.flips import FLIP_LAWS
 from apm_fem.runs.settings import (
     COUNT,
     FRACTION,
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 DEFAULT_DENSITY = 1.33
 STARTS = one_of("band", "lane", "bubble", "gas", "liquid", "droplet")
+GLUING = one_of("shifted", "plain")
 _MOST_STATES = 64
 _STATES = whole_between(2, _MOST_STATES)
 _Q = Kind(
@@ -52,9 +54,11 @@ class ModelSettings(Settings):
     rho0: float = setting(None, POSITIVE, f"mean density ({DEFAULT_DENSITY}, or that of the start)")
     D: float = setting(1.0, NON_NEGATIVE, "hopping rate")
     J: float = setting(1.0, NON_NEGATIVE, "coupling")
-    r: float = setting(1.0, NON_NEGATIVE, "strength of fluctuations; 0 is plain mean field")
+    r: float = setting(
+        None, NON_NEGATIVE, "strength of fluctuations (1; 0 with the exponential law)"
+    )
     gamma: float = setting(1.0, NON_NEGATIVE, "flip rate")
-    flip_law: str = setting("paper", TEXT, "the flip term")
+    flip_law: str = setting("paper", TEXT, "the equations' flip term: " + " or ".join(FLIP_LAWS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,17 +66,26 @@ class ModelSettings(Settings):
             (self.q == "inf") == (self.angles is not None),
             "q = inf and angles go together: write --q inf --angles 16, or leave both out.",
         )
+        if self.flip_law in FLIP_LAWS:
+            self._default(r=FLIP_LAWS[self.flip_law].usual_r)
+
+    def stored(self) -> dict[str, Any]:
+        """What is recorded with a result: all that decides it."""
+        passing = {*JobSettings.kinds(), *self.ignored, "workers", "out", "overwrite"}
+        values = {name: value for name, value in self.as_dict().items() if name not in passing}
+        values |= {name: os.path.abspath(x) for name, x in values.items() if isinstance(x, Path)}
+        return values | ({"init": "callable"} if callable(values.get("init")) else {})
 
     @property
     def states(self) -> int:
         return self.angles or self.q
 
-    def model(self) -> "Model":
+    def model(self, **changes: Any) -> "Model":
         from apm_fem.model.equations import Model
 
         others = {name: getattr(self, name) for name in ("D", "J", "r", "gamma", "flip_law")}
         make = Model.continuum if self.angles else Model
-        return make(self.states, self.beta, self.epsilon, **others)
+        return make(self.states, self.beta, self.epsilon, **others | changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,9 +97,7 @@ class BoxSettings(Settings):
     N: int = setting(None, COUNT, "cells along that side (100)")
     Ly: float = setting(None, POSITIVE, "height of a rectangle")
     Ny: int = setting(None, COUNT, "cells along its height (as many as keep them square)")
-    gluing: str = setting(
-        None, one_of("shifted", "plain"), "how a rhombus closes (shifted, as in the paper)"
-    )
+    gluing: str = setting(None, GLUING, "how a rhombus closes (shifted, as in the paper)")
     unstructured: bool = setting(False, SWITCH, "an irregular mesh")
 
     def _default_box(self, rhombic: bool) -> None:
@@ -119,7 +130,7 @@ class JobSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutputSettings(JobSettings):
+class OutputSettings(JobSettings, ModelSettings):
     tmax: float = setting(None, NON_NEGATIVE, "time to run to (1000)")
     every: float = setting(None, POSITIVE, "time between stored fields (about tmax / 50)")
     series_every: float = setting(None, POSITIVE, "time between rows of the time series (about 2)")
@@ -134,16 +145,12 @@ class OutputSettings(JobSettings):
         self._default(every=_round_up(max(self.tmax / 50, 2)))
         self._default(series_every=min(self.every, _round_up(max(self.tmax / 2000, 2))))
 
-    def stored(self) -> dict[str, Any]:
-        """What a run folder records."""
-        passing = {*JobSettings.kinds(), *self.ignored, "out", "overwrite"}
-        values = {name: value for name, value in self.as_dict().items() if name not in passing}
-        values |= {name: os.path.abspath(x) for name, x in values.items() if isinstance(x, Path)}
-        return values | ({"init": "callable"} if callable(values.get("init")) else {})
-
 
 @dataclass(frozen=True, kw_only=True)
 class StartSettings(ModelSettings):
+    start_gas: ClassVar[float] = 0.75
+    """The density around an initial stripe, relative to the mean."""
+
     init: str | Callable[..., Any] = setting(None, _INIT, "the initial state (band)")
     init_file: Path = setting(None, PATH, "start from a table with x, y, rho_1 .. rho_q")
     init_run: Path = setting(None, PATH, "start from a field of an earlier run")
@@ -165,14 +172,22 @@ class StartSettings(ModelSettings):
         if isinstance(self.init, str):
             self._default(rho0=DEFAULT_DENSITY)
 
+    def start_model(self) -> "Model":
+        """The model whose liquid the named initial states use."""
+        return self.model()
+
 
 @dataclass(frozen=True, kw_only=True)
 class Case(OutputSettings, BoxSettings, StartSettings):
     """A run of the hydrodynamic equations."""
 
+    foreign: ClassVar = ("burn_in", "replicas", "workers", "flip_rate", "algorithm")
+
     noise: float = setting(
         None, NON_NEGATIVE, "relative noise on the initial state (0.01 with --seed, else 0)"
     )
+    from_stripe: bool = setting(False, SWITCH, "make the band or lane the exact stationary one")
+    ripple: float = setting(0.0, NUMBER, "displace that stripe by its longest wave, this far")
     mode: tuple[int, ...] = setting(
         None,
         list_of(whole_between(-math.inf)),
@@ -218,6 +233,11 @@ class Case(OutputSettings, BoxSettings, StartSettings):
             not self.mode or (len(self.mode) == 2 and self.init in ("gas", "liquid")),
             "mode needs two whole numbers, and --init gas or --init liquid.",
         )
+        require(
+            not self.from_stripe or self.init in ("band", "lane"),
+            "from_stripe needs --init band or lane.",
+        )
+        require(self.from_stripe or not self.ripple, "ripple needs --from-stripe.")
         require(self.mode_index <= self.states, f"mode_index must be 1 to {self.states}.")
         if not self.mesh:
             self._default_box(rhombic=self.states == 6)

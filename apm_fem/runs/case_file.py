@@ -17,7 +17,11 @@ _FORMAT = 1
 def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
     """Its values, with paths taken from the file's own folder."""
     with naming(path):
-        values = settings.canonical(read_toml(path))
+        foreign = {name.lower() for name in settings.foreign if name not in settings.kinds()}
+        values = read_toml(path)
+        values = settings.canonical(
+            {k: v for k, v in values.items() if k.lower().replace("-", "_") not in foreign}
+        )
         for name, kind in settings.kinds().items():
             if kind is PATH and isinstance(values.get(name), str):
                 require(
@@ -29,7 +33,7 @@ def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """All keys of a case file. Sections only group them, and their names mean nothing."""
+    """All keys of a case file. Sections only group them, but for a sweep's [vary]."""
     try:
         document = tomllib.loads(decode(read_bytes(path)).replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
@@ -57,7 +61,9 @@ def case_text(values: Mapping[str, Any]) -> str:
 def _flattened(table: dict[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in table.items():
-        for name, item in (_flattened(value) if isinstance(value, dict) else {key: value}).items():
+        for name, item in (
+            _flattened(value) if isinstance(value, dict) and key != "vary" else {key: value}
+        ).items():
             require(name not in values, f"The setting {name} is given twice.")
             values[name] = item
     return values

@@ -23,8 +23,10 @@ def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path
     folder = layout.checkpoints
 
     def unused_path() -> Path:
-        taken = (int(path.stem.partition("-")[2]) for path in folder.glob("arrays-*.npy"))
-        return folder / f"arrays-{max(taken, default=0) + 1}.npy"
+        taken = (
+            int(path.name.partition(".")[0].partition("-")[2]) for path in folder.glob("arrays-*")
+        )
+        return folder / f"arrays-{max(taken, default=0) + 1}"
 
     def switch() -> None:
         digest = _digest(state, arrays)

@@ -15,14 +15,13 @@ from apm_fem.parallel import on_root
 from apm_fem.runs.case import Case
 from apm_fem.runs.files import read_array, write_columns
 from apm_fem.runs.folder import RunFolder
+from apm_fem.runs.layout import HYDRODYNAMIC
 from apm_fem.runs.probe import Probe
 from apm_fem.runs.reader import Run
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.simulation import make_nodes, make_scheme, start_scheme
 from apm_fem.runs.supervisor import Job, Supervisor
 from apm_fem.theory.report import orientation
-
-KIND = "hydrodynamic"
 
 
 def start(case: Case, job: Job, folder: RunFolder) -> Run:
@@ -34,7 +33,7 @@ def start(case: Case, job: Job, folder: RunFolder) -> Run:
         del nodes
         supervisor = _supervise(case, job, solver, folder, {})
         supervisor.save()
-        folder.describe(KIND, case, backend.versions())
+        folder.describe(HYDRODYNAMIC, case, backend.versions())
         return supervisor.run()
 
 

@@ -23,6 +23,9 @@ class Job:
             return "signal"
         return "max_wall" if time.monotonic() > self._deadline else None
 
+    def seconds_left(self) -> float | None:
+        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 1e-3)
+
     def __enter__(self) -> "Job":
         self._signals = on_stop_signals(lambda: setattr(self, "_signalled", True))
         self._signals.__enter__()

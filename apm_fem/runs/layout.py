@@ -6,6 +6,7 @@ from typing import Any
 from apm_fem.errors import require
 
 FORMAT = 1
+HYDRODYNAMIC, LATTICE = "hydrodynamic", "lattice"
 
 
 class Layout:
@@ -16,6 +17,7 @@ class Layout:
         self.summary = root / "summary.json"
         self.series = root / "series.csv"
         self.profiles = root / "profiles.jsonl"
+        self.mean_profile = root / "mean_profile.csv"
         self.xdmf = root / "fields.xdmf"
         self.meshes = root / "mesh"
         self.frames = root / "frames"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from apm_fem.analysis.grid import Grid, Slab
+from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
@@ -18,7 +19,7 @@ from apm_fem.domain.torus import Torus
 from apm_fem.errors import InputError, require
 from apm_fem.runs.case_file import read_toml
 from apm_fem.runs.files import complete_lines, read_array, read_json
-from apm_fem.runs.layout import Layout, require_known_format
+from apm_fem.runs.layout import LATTICE, Layout, require_known_format
 
 
 class Run:
@@ -38,6 +39,11 @@ class Run:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self.folder,)
+
+    @property
+    def kind(self) -> str:
+        """ "hydrodynamic" or "lattice"."""
+        return str(self._description["kind"])
 
     @property
     def case(self) -> dict[str, Any]:
@@ -117,6 +123,9 @@ class Run:
         return Nodes(Torus(self.periods), self._description["degree"], *arrays)
 
     def _pattern(self, time: float | None) -> Pattern:
+        if self.kind == LATTICE:
+            counts = self.densities(time)
+            return LatticeViewer(self._nodes, counts.sum()).pattern(counts)
         grid = Grid.covering(self._nodes)
         return find_pattern(Slab(grid), self.sample(grid.points(), time))
 

@@ -47,10 +47,11 @@ def restricted(description: str, convert: Any, allows: Any, metavar: str = "X") 
 
 
 def one_of(*names: str) -> Kind:
+    spelled = {name.lower(): name for name in names}
     return restricted(
         "one of " + ", ".join(names),
-        lambda value: str(value).strip().lower(),
-        names.__contains__,
+        lambda value: spelled.get(str(value).strip().lower()),
+        bool,
         "|".join(names),
     )
 
@@ -90,6 +91,8 @@ def setting(default: Any, kind: Kind, help: str) -> Any:
 class Settings:
     ignored: ClassVar[tuple[str, ...]] = ()
     """Inherited settings that a case file may hold, but that mean nothing here."""
+    foreign: ClassVar[tuple[str, ...]] = ()
+    """The other solver's settings, which a case file may hold too."""
 
     def __post_init__(self) -> None:
         self._convert()
@@ -142,6 +145,9 @@ class Settings:
     def alternatives(cls) -> list[list[tuple[str, ...]]]:
         """Groups of settings that exclude each other, so that a flag displaces a file's choice."""
         return []
+
+    def changed(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
     def as_dict(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

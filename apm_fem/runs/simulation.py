@@ -23,12 +23,13 @@ Warn = Callable[[str, str], None]
 
 
 def make_nodes(case: Case, comm: Any, splits: int = 0) -> Nodes | None:
-    """The whole mesh, on rank 0. The triangles of a mesh file are split in four `splits` times."""
-    if not case.mesh:
+    """The whole mesh, on rank 0, with its triangles split in four `splits` times."""
+    if case.mesh:
+        mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods))
+        require_room(case, comm, comm.bcast(mesh and len(mesh.triangles) / 2 * 4**splits))
+    else:
         require_room(case, comm, case.box().vertex_count)
-        return on_root(comm, lambda: Nodes.on(case.box().mesh(), case.degree))
-    mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods))
-    require_room(case, comm, comm.bcast(mesh and len(mesh.triangles) / 2 * 4**splits))
+        mesh = on_root(comm, case.box().mesh)
     if mesh is None:
         return None
     for _ in range(splits):

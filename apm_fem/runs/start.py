@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.initial import named_state, with_noise
+from apm_fem.domain.initial import (
+    closing_winding,
+    named_state,
+    stripe_normal,
+    undulation_wavevector,
+    with_noise,
+)
 from apm_fem.domain.initial_file import read_initial_state
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import point_text
+from apm_fem.domain.torus import Torus, point_text
 from apm_fem.errors import InputError, require
 from apm_fem.runs.case import Case, StartSettings
 from apm_fem.runs.reader import Run
@@ -31,10 +37,7 @@ def initial_densities(
     elif callable(case.init):
         densities = _from_function(case.init, case.states, nodes.positions)
     else:
-        model = case.model()
-        densities = named_state(
-            case.init, model, case.rho0, case.state, nodes.torus, nodes.positions
-        )
+        densities = named_start(case, nodes.torus, nodes.positions)
     _require_positive(densities, nodes)
     mean = mean or float(nodes.mean(densities).sum())
     densities = perturb(densities)
@@ -53,8 +56,15 @@ def _require_positive(densities: Floats, nodes: Nodes) -> None:
         )
 
 
+def named_start(case: StartSettings, torus: Torus, points: Floats) -> Floats:
+    name, model = str(case.init), case.start_model()
+    return named_state(name, model, case.rho0, case.state, torus, points, case.start_gas)
+
+
 def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
-    """With the case's eigenmode and its noise."""
+    """With the case's stationary stripe or eigenmode, and its noise."""
+    if case.from_stripe:
+        densities = _stationary_stripe(case, nodes)
     if case.mode:
         model, k = case.model(), nodes.torus.wavevector((case.mode[0], case.mode[1]))
         try:
@@ -65,6 +75,19 @@ def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
         wave = np.outer(np.exp(1j * nodes.positions @ k), vector).real
         densities = homogeneous + case.amplitude * case.rho0 * wave
     return with_noise(densities, case.noise, case.seed)
+
+
+def _stationary_stripe(case: Case, nodes: Nodes) -> Floats:
+    from apm_fem.fem.stripes.continuation import first_stripe, with_density
+
+    model, torus, kind = case.model(), nodes.torus, str(case.init)
+    normal = stripe_normal(kind, model, case.state)
+    winding = closing_winding(torus, normal)
+    period = 2 * np.pi / float(np.linalg.norm(torus.wavevector(winding)))
+    stripe = with_density(first_stripe(model, kind, period), case.rho0)
+    along = nodes.positions @ undulation_wavevector(torus, winding)
+    across = nodes.positions @ normal - case.ripple * np.cos(along)
+    return np.roll(stripe.line.evaluate(stripe.field, across), case.state - 1, axis=1)
 
 
 def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:

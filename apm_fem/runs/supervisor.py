@@ -58,7 +58,7 @@ class Supervisor:
             ) from None
         run = Run(self._folder.layout.root)
         if reason == "signal":
-            raise Interrupted(run)
+            raise Interrupted(run.summary)
         return run
 
     def _run_to_end(self) -> str:

@@ -37,7 +37,8 @@ def _study(case: ConvergenceSettings) -> dict[str, Any]:
     folder = on_root(comm, lambda: StudyFolder("convergence", case.out, case.overwrite))
     cases = [_refined(case, index) for index in range(case.levels)]
     if not case.mesh:
-        require_room(cases[-1], comm, cases[-1].box().vertex_count)
+        growth = 4 ** (case.levels - 1) if _splits_triangles(case) else 1
+        require_room(cases[-1], comm, growth * cases[-1].box().vertex_count)
 
     def solve(level_case: ConvergenceSettings, label: str, splits: int = 0) -> Level:
         console.note(label)
@@ -48,8 +49,8 @@ def _study(case: ConvergenceSettings) -> dict[str, Any]:
     for index in range(case.levels):
         if first and case.scheme == "paper" and case.dt is None:
             # The step that the coarsest level settled on, so that all share it.
-            cases[index] = _refined(dataclasses.replace(case, dt=first.clock.dt), index)
-        splits = index * bool(case.mesh and case.refine == "h")
+            cases[index] = _refined(case.changed(dt=first.clock.dt), index)
+        splits = index * _splits_triangles(case)
         level = solve(cases[index], f"Level {index + 1} of {case.levels}", splits)
         rows.append(_describe(cases[index], level))
         if case.manufactured:
@@ -82,15 +83,20 @@ def _study(case: ConvergenceSettings) -> dict[str, Any]:
     return from_root(comm, lambda: _write(folder, case, result))
 
 
+def _splits_triangles(case: ConvergenceSettings) -> bool:
+    """An irregular mesh made anew would change its quality too, and blur the orders."""
+    return case.refine == "h" and case.ratio == 2 and bool(case.mesh or case.unstructured)
+
+
 def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
     factor = case.ratio**index
     if case.refine == "degree":
         require(case.degree + index <= 4, f"Level {index + 1} would pass the highest degree, 4.")
-        return dataclasses.replace(case, degree=case.degree + index)
+        return case.changed(degree=case.degree + index)
     if case.refine == "dt":
-        return dataclasses.replace(case, dt=case.dt and case.dt / factor)
+        return case.changed(dt=case.dt and case.dt / factor)
     changes: Row = {}
-    if not case.mesh:
+    if not _splits_triangles(case):
         changes = {name: count * factor for name in ("N", "Ny") if (count := getattr(case, name))}
         require(
             all(math.isclose(count, round(count)) for count in changes.values()),
@@ -101,7 +107,7 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
         changes["dt"] = case.dt / factor ** (
             case.degree + 1
         )  # so that it falls as fast as the rest
-    refined = dataclasses.replace(case, **changes)
+    refined = case.changed(**changes)
     if not case.mesh:
         refined.box()
     return refined
@@ -109,14 +115,14 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
 
 def _halved(case: ConvergenceSettings, first: "Level") -> ConvergenceSettings:
     if case.tol:
-        return dataclasses.replace(case, tol=max(case.tol / 16, 1e-13), rtol=case.rtol / 16)
-    return dataclasses.replace(case, dt=first.clock.dt / 2)
+        return case.changed(tol=max(case.tol / 16, 1e-13), rtol=case.rtol / 16)
+    return case.changed(dt=first.clock.dt / 2)
 
 
 def _describe(case: ConvergenceSettings, level: "Level") -> Row:
     space, last = level.space, level.rows[-1]
     row = {
-        "N": case.N,
+        "N": None if _splits_triangles(case) else case.N,
         "h": case.degree * math.sqrt(space.area / space.count),
         "degree": case.degree,
         "dt": None if case.tol else level.clock.dt,

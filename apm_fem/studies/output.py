@@ -20,7 +20,7 @@ class StudyFolder:
         if out is None:
             require_writable(Path())
         else:
-            for suffix in ("json", "csv", "png"):
+            for suffix in ("json", "csv", "png", "pdf"):
                 require_new_file(out / f"{stem}.{suffix}", overwrite)
 
     @property

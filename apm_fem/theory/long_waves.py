@@ -77,7 +77,7 @@ def epsilon_star(model: Model) -> float:
 
 def epsilon_star_expansions(model: Model) -> tuple[float, float]:
     """The paper's approximations near T_c: to the order M_1^2, and linear in T_c - T."""
-    if model.q not in (4, 6) or model.D != model.gamma or model.flip_law != "paper":
+    if model.q not in (4, 6) or model.gamma != model.D or model.flip_law != "paper":
         raise DoesNotExist("the paper expands only for q = 4 and 6, its own flip law and D = gamma")
     _liquid_branch(model)
     q, critical = model.q, model.J / critical_temperature(model)

@@ -1,0 +1,53 @@
+"""Looks at particle counts, whose shot noise must not be taken for structure."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from apm_fem.analysis.grid import Grid, Profile, Slab
+from apm_fem.analysis.pattern import Pattern, Thresholds, find_pattern
+from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.torus import Winding
+
+_SITES_PER_CELL_SIDE, _MOST_CELLS_PER_SIDE = 5, 32
+
+
+class LatticeViewer:
+    """Finds the pattern on cells of many sites, and takes profiles site by site."""
+
+    def __init__(self, nodes: Nodes, particles: float) -> None:
+        torus = nodes.torus
+        sides = np.clip(torus.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
+        self._coarse = Slab(Grid(torus, (int(sides[0]), int(sides[1])), np.zeros(2)))
+        places = np.floor(torus.fractions(nodes.positions) * sides + 0.5 + 1e-9).astype(int) % sides
+        cells = places[:, 0] * sides[1] + places[:, 1]
+        members = np.bincount(cells, minlength=sides.prod())
+        self._coarsen = sparse.csc_matrix(
+            (1 / members[cells], cells, np.arange(nodes.count + 1)), (len(members), nodes.count)
+        )
+        per_cell = particles / len(members)
+        self._thresholds = Thresholds(
+            contrast=0.12 + 1.5 / per_cell**0.5,
+            order=0.2 + 1 / particles**0.5,
+            straightness=0.6,
+            noise=1 / per_cell,
+        )
+        self._fine = Slab(Grid.covering(nodes))
+        self._on_fine = nodes.interpolation(self._fine.grid.points())
+        self._on_fine.data[self._on_fine.data < 1e-9] = 0
+        self._averaging: dict[Winding, Any] = {}
+
+    def pattern(self, densities: Floats, with_axes: bool = True) -> Pattern:
+        found = find_pattern(self._coarse, self._coarsen @ densities, self._thresholds)
+        windings = {found.profile.winding, *[(1, 0), (0, 1)] * with_axes}
+        fine = {winding: self.profile(densities, winding) for winding in windings}
+        axes = [fine[1, 0], fine[0, 1]] if with_axes else []
+        return dataclasses.replace(found, profile=fine[found.profile.winding], axis_profiles=axes)
+
+    def profile(self, densities: Floats, winding: Winding) -> Profile:
+        if winding not in self._averaging:
+            self._averaging[winding] = (self._fine.averaging(winding) @ self._on_fine).tocsr()
+        return self._fine.grid.profile(winding, self._averaging[winding] @ densities)

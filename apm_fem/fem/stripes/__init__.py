@@ -1,0 +1,1 @@
+"""Stationary bands and lanes, as periodic problems in one dimension in their own frame."""

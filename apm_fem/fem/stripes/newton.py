@@ -1,0 +1,113 @@
+"""Newton's method for a stripe and its speed.
+
+Translation is fixed by a phase condition. The equations conserve mass, so one of them is redundant
+and makes room for a second condition: either the mean density, or that each front stays in place,
+which leaves the density free. A uniform source, zero at the solution, closes the system.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from apm_fem.errors import NoStripe
+from apm_fem.fem.stripes.stripe import Stripe
+
+_MOST_ELEMENTS = 400
+ROUGHNESS = 1e-6
+"""Of the mean density: enough for about seven digits of the densities and the speed."""
+
+
+def newton_step(
+    stripe: Stripe, density: float | None, dt: float = math.inf
+) -> tuple[Stripe, float]:
+    """The next iterate, and its relative change. A finite `dt` makes it an implicit time step."""
+    model, line, field, q = stripe.model, stripe.line, stripe.field, stripe.model.q
+    mass, stiffness, propulsion = line.matrices
+    gradient, weights = propulsion @ field, np.repeat(line.weights, q)
+    residual = (
+        stripe.diffusion * (stiffness @ field)
+        + stripe.drift * gradient
+        - mass @ model.flip_term(field)
+    )
+    jacobian = line.operator(
+        stripe.diffusion, stripe.drift, np.eye(q) / dt - model.flip_jacobian(field)
+    )
+    if density is None:
+        behind = np.repeat(line.positions < sum(stripe.fronts) / 2, q)
+        conditions, gap = [gradient.ravel() * behind, gradient.ravel() * ~behind], 0.0
+    else:
+        conditions, gap = [gradient.ravel(), weights / line.period], density - stripe.mean
+    columns = np.column_stack([-gradient.ravel(), weights])
+    system = sparse.bmat(
+        [
+            [jacobian, sparse.coo_matrix(columns)],
+            [sparse.coo_matrix(np.array(conditions) * 1e-3), None],
+        ],
+        "csc",
+    )
+    try:
+        # The order is banded already, and small conditions are not picked as pivots too early.
+        factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.1)
+    except RuntimeError:
+        raise NoStripe("its equations are singular") from None
+    update = factors.solve(np.r_[-residual.ravel(), 0, 1e-3 * gap])
+    new = field + update[:-2].reshape(field.shape)
+    change = float(np.abs(update[:-2]).max() / stripe.mean)
+    if not new.sum(axis=1).min() > 0:
+        change = math.inf
+    return dataclasses.replace(stripe, field=new, speed=stripe.speed + float(update[-2])), change
+
+
+def converged(stripe: Stripe, density: float | None, tolerance: float = 1e-7) -> Stripe:
+    """On the stripe's own mesh. Convergence is quadratic: the error is far below the last change."""
+    last = 0.5
+    for iteration in range(12):
+        stripe, change = newton_step(stripe, density)
+        if change < tolerance:
+            _ = stripe.fronts  # A homogeneous state solves the equations too.
+            return stripe
+        if not change < last * (2 if iteration < 2 else 1):
+            break
+        last = change
+    raise NoStripe("Newton's method does not converge")
+
+
+def remeshed(stripe: Stripe, roughness: float) -> Stripe:
+    """On a mesh that suits it, with the liquid in the middle."""
+    line = stripe.line
+    shift = sum(stripe.fronts) / 2 - line.period / 2
+    if abs(shift) > 0.1 * (1 - stripe.liquid_fraction) * line.period:
+        stripe = stripe.on(line := line.rotated(shift), shift)
+    adapted = line.adapted(stripe.field / stripe.mean, roughness)
+    if len(adapted.lengths) > _MOST_ELEMENTS or adapted.lengths.min() < 1e-7 * line.period:
+        raise NoStripe("its fronts are too sharp to resolve")
+    return stripe.on(adapted)
+
+
+def resolved(stripe: Stripe, density: float | None, roughness: float = ROUGHNESS) -> Stripe:
+    """Converged on a mesh that resolves it."""
+    for _ in range(10):
+        stripe = converged(stripe, density, 1e-5)
+        is_smooth = stripe.line.roughness(stripe.field).max() < 10 * roughness * stripe.mean
+        stripe = remeshed(stripe, roughness)
+        if is_smooth:
+            return converged(stripe, density)
+    raise NoStripe("its fronts are too sharp to resolve")
+
+
+def relaxed(stripe: Stripe) -> Stripe:
+    """From a rough guess, by ever longer time steps with both fronts held in place."""
+    dt = 0.1 / stripe.model.gamma
+    for _ in range(150):
+        new, change = newton_step(stripe, None, dt)
+        if change > 0.15:
+            dt /= 4
+            continue
+        stripe = remeshed(new, 1e-4)
+        if change < 0.01 and dt * stripe.model.gamma > 1e3:
+            return resolved(stripe, None)
+        dt *= min(0.06 / (change + 1e-9), 3)
+    raise NoStripe("its profile does not settle")

@@ -1,0 +1,84 @@
+"""Stability of a stripe against waves exp(i k y + rate t) along it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
+
+from apm_fem.errors import NumericalError
+from apm_fem.fem.stripes.stripe import Stripe
+
+
+def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
+    """The linearised operator and the mass matrix."""
+    model, normal = stripe.model, stripe.normal
+    along, tensors = np.array([-normal[1], normal[0]]), model.diffusion_tensors
+    drift = stripe.drift - 2j * wavenumber * (normal @ tensors @ along)
+    loss = wavenumber**2 * (along @ tensors @ along) + 1j * wavenumber * (model.velocities @ along)
+    operator = stripe.line.operator(
+        stripe.diffusion, drift, np.diag(loss) - model.flip_jacobian(stripe.field)
+    )
+    return -operator.tocsc(), sparse.kron(stripe.line.matrices[0], sparse.identity(model.q), "csc")
+
+
+def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
+    """The eigenvalue of the greatest real part.
+
+    The flow carries an undulation along, so shift-invert looks near several frequencies.
+    """
+    operator, mass = pencil(stripe, wavenumber)
+    carried = wavenumber * stripe.model.speed
+    # A band's spectrum is its own mirror image, and a lane's lies on the side of its flow.
+    frequencies = [0, 0.45] if stripe.kind == "band" else [0.1, 0.5, 0.9]
+    offset = 0.25 * carried + wavenumber**2 * stripe.model.D / 10
+    shifts = [(offset + 1j * frequency * carried, 2, 15) for frequency in frequencies]
+    # Near shifts cannot see a fast instability behind the crowd of slow modes.
+    while (offset := 5 * offset) < 5 * stripe.model.gamma:
+        shifts.append((offset + 1j * np.mean(frequencies) * carried, 1, 1))
+    start, found = np.random.default_rng(0).normal(size=mass.shape[0]) + 0j, []
+    for shift, count, restarts in shifts:
+        solve = splu(operator - shift * mass, permc_spec="NATURAL", diag_pivot_thresh=0.1).solve
+        inverse = LinearOperator(mass.shape, lambda x, solve=solve: solve(mass @ x), dtype=complex)
+        try:
+            values = eigs(
+                inverse,
+                count,
+                v0=start,
+                tol=1e-8,
+                ncv=24,
+                maxiter=restarts,
+                return_eigenvectors=False,
+            )
+        except ArpackNoConvergence as partial:  # in a crowded part of the spectrum
+            values = partial.eigenvalues
+        found += list(shift + 1 / values)
+    if not found:
+        raise NumericalError(f"The eigenvalue search failed at the wavenumber {wavenumber:.3g}.")
+    return complex(max(found, key=lambda rate: rate.real))
+
+
+def fastest_undulation(stripe: Stripe, length: float) -> tuple[float, float]:
+    """The greatest growth rate over the waves that fit `length`, and its wavenumber."""
+    model, lowest, rates = stripe.model, 2 * np.pi / length, {}
+
+    def rate(waves: int) -> float:
+        if waves not in rates:
+            rates[waves] = leading_rate(stripe, waves * lowest).real
+        return rates[waves]
+
+    # Rates vary slowly with the logarithm of the wavenumber: scan that, then climb the best peak.
+    waves, earlier = 1, -math.inf
+    while True:
+        now = rate(waves)
+        is_damped = now < min(earlier, -0.03 * model.gamma)
+        if is_damped or waves * lowest > 5 * math.sqrt(model.gamma / model.D):
+            break
+        waves, earlier = math.ceil(1.4 * waves), now
+    best = max(rates, key=rate)
+    stride = max(best // 5, 1)
+    while stride:
+        uphill = max((n for n in (best, best - stride, best + stride) if 0 < n <= waves), key=rate)
+        best, stride = uphill, stride if uphill != best else stride // 2
+    return rate(best), best * lowest

@@ -1,0 +1,1 @@
+"""The lattice model, by Monte Carlo in numba. It needs neither DOLFINx nor MPI."""

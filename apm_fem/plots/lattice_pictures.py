@@ -1,0 +1,78 @@
+"""Pictures of the studies of the lattice."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.plots.style import band, new_figure, parameter_text, save
+
+
+def draw_transition(result: dict[str, Any], case: dict[str, Any], path: Path) -> None:
+    figure, panels = new_figure(1, 3, size=(3.9, 3.5))
+    draw_transition_panels(panels, result)
+    figure.suptitle(parameter_text(case, "q", "beta", "epsilon"), fontsize=10)
+    save(figure, path)
+
+
+def draw_transition_panels(panels: list[Any], result: dict[str, Any]) -> None:
+    labels = {"m_max": r"$m_{\max}$", "binder": "$U_4$", "susceptibility": r"$\chi$"}
+    for axes, (name, label) in zip(panels, labels.items()):
+        for size in sorted({row["L"] for row in result["points"]}):
+            rows = [row for row in result["points"] if row["L"] == size]
+            columns = (
+                np.array([row[key] for row in rows], float)
+                for key in ("rho0", name, f"{name}_error")
+            )
+            axes.errorbar(*columns, marker="o", markersize=3, linewidth=1, label=f"$L = {size}$")
+        if found := result["rho_transition"]:
+            axes.axvline(found, color="k", linestyle=":", label=rf"$\rho_* = {found:.3f}$")
+        axes.set(xlabel=r"$\rho_0$", ylabel=label)
+    panels[0].legend(fontsize=8)
+
+
+def draw_comparison(
+    result: dict[str, Any], curves: list[dict[str, Any]], case: dict[str, Any], path: Path
+) -> None:
+    figure, (density, order, series, gap) = new_figure(2, 2, size=(4.8, 3.4))
+    table = {
+        key: np.array([row[key] for row in result["differences"]])
+        for key in result["differences"][0]
+    }
+    times, state = table["t"], case["state"]
+    for colour, index in enumerate(sorted({0, len(times) // 3, len(times) - 1})):
+        shown, label = curves[index], f"$t = {times[index]:g}$"
+        for field, axes in enumerate((density, order)):
+            band(
+                axes,
+                shown["positions"],
+                shown["lattice"][field],
+                2 * shown["errors"][field],
+                f"C{colour}",
+                label,
+            )
+            axes.plot(shown["positions"], shown["equations"][field], "--", color="k", linewidth=1)
+    position = f"${result['axis']}$" + ", stripes aligned" * result["aligned"]
+    density.set(xlabel=position, ylabel=r"$\rho / \rho_0$")
+    order.set(xlabel=position, ylabel=rf"$m_{state} / \rho_0$")
+    band(
+        series,
+        times,
+        table["m_lattice"],
+        2 * table["m_lattice_error"],
+        "C3",
+        "lattice, two standard errors",
+    )
+    series.plot(times, table["m_equations"], "k--", linewidth=1, label="equations")
+    series.set(xlabel="$t$", ylabel=rf"mean $m_{state} / \rho_0$")
+    gap.plot(times, table["profile_difference"], "C3", label="rms difference of the profiles")
+    gap.plot(times, table["profile_noise"], "k:", label="what noise alone gives")
+    gap.set(xlabel="$t$", ylim=(0, None))
+    for axes in (density, series, gap):
+        axes.legend(fontsize=8)
+    agreement = "quantitative" if result["quantitative"] else "only qualitative"
+    figure.suptitle(
+        f"{parameter_text(case)}, {case['flip_law']} law: {agreement} agreement expected",
+        fontsize=10,
+    )
+    save(figure, path)

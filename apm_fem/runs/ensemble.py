@@ -1,0 +1,89 @@
+"""Monte Carlo replicas, spread over ranks and threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from apm_fem.arrays import Floats
+from apm_fem.environment import usable_cores
+from apm_fem.errors import require
+from apm_fem.micro.algorithms import choose_method, factory, scattered
+from apm_fem.micro.replica import Replica, State
+from apm_fem.runs.lattice_case import LatticeCase
+from apm_fem.runs.memory import require_memory
+from apm_fem.runs.start import initial_densities
+
+Result = TypeVar("Result")
+
+
+def expected_densities(case: LatticeCase) -> Floats:
+    """The mean of the initial counts."""
+    sites = case.lattice().sites
+    per_replica = sites * (8 * case.q + 8 * (case.rho0 or 1))
+    needed = sites * 900 + case.replicas * per_replica
+    require_memory(
+        needed, f"{case.replicas} x {sites:.3g} sites", "Lower --L, --rho0 or --replicas."
+    )
+    densities = initial_densities(case, case.lattice().nodes)
+    require(
+        1 <= round(densities.sum()) < 2**31,
+        f"The lattice would hold {densities.sum():.3g} particles. Change --rho0 or --L.",
+    )
+    return densities
+
+
+class Ensemble:
+    """This rank's replicas. Replica n has the random streams of (seed, n), wherever it runs."""
+
+    def __init__(
+        self,
+        case: LatticeCase,
+        comm: Any,
+        particles: int,
+        start: Callable[[int], State],
+        method: str | None = None,
+    ) -> None:
+        self.comm, self.particles, self.t = comm, particles, 0.0
+        rates, lattice = case.rates(), case.lattice()
+        self.method = method or choose_method(case.algorithm, rates, particles / lattice.sites)
+        self.numbers = range(comm.rank, case.replicas, comm.size)
+        threads = min(case.workers or (usable_cores() if comm.size == 1 else 1), len(self.numbers))
+        self._lanes = []
+        for lane in range(threads):
+            make = factory(self.method, rates, lattice)
+            self._lanes.append(
+                {n: make(start(n), (case.seed, n)) for n in self.numbers[lane::threads]}
+            )
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+
+    @classmethod
+    def scattered(
+        cls, case: LatticeCase, comm: Any, densities: Callable[[int], Floats]
+    ) -> "Ensemble":
+        """At t = 0, with replica n drawn from `densities(n)`."""
+        particles = round(densities(0).sum())
+        return cls(
+            case, comm, particles, lambda n: scattered(densities(n), particles, (case.seed, n))
+        )
+
+    def each(
+        self, action: Callable[[int, Replica], Result], threaded: bool = False
+    ) -> dict[int, Result]:
+        """By the number of each of this rank's replicas."""
+
+        def along(lane: dict[int, Replica]) -> dict[int, Result]:
+            return {number: action(number, replica) for number, replica in lane.items()}
+
+        parts = (self._pool.map if self._pool and threaded else map)(along, self._lanes)
+        return {number: result for part in parts for number, result in part.items()}
+
+    def advance(self, t: float) -> None:
+        # Handing a millisecond's work to threads costs more than it saves.
+        is_long = (t - self.t) * self.particles * len(self.numbers) > 5e4
+        self.each(lambda _, replica: replica.advance(t), threaded=is_long)
+        self.t = t
+
+    def from_all(self, own: dict[int, Result]) -> list[Result]:
+        """The results of all ranks, in the replicas' order."""
+        merged = {number: x for part in self.comm.allgather(own) for number, x in part.items()}
+        return [merged[number] for number in sorted(merged)]

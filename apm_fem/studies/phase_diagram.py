@@ -1,0 +1,175 @@
+"""Phase diagrams in the (rho0, epsilon) and (rho0, T) planes, by continuation of stripes."""
+
+import dataclasses
+import os
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from apm_fem import theory
+from apm_fem.errors import NoStripe
+from apm_fem.model.equations import Model
+from apm_fem.parallel import from_root, on_root, world
+from apm_fem.runs.console import Console
+from apm_fem.runs.launch import on_ranks
+from apm_fem.studies.axis import Axis
+from apm_fem.studies.output import StudyFolder
+from apm_fem.studies.settings import PhaseDiagramSettings
+
+if TYPE_CHECKING:
+    from apm_fem.fem.stripes.stripe import Stripe
+
+Row = dict[str, Any]
+KINDS = ("band", "lane")
+_MEASURES = ("gas", "liq", "error", "speed", "period", "growth_rate")
+_MOST_DOUBLINGS = 7
+
+
+def phase_diagram(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Row:
+    """With the settings of `apm-fem phase-diagram`; return what it prints."""
+    case = PhaseDiagramSettings.build(case_file, settings)
+    return on_ranks(case.ranks, _diagram, case)
+
+
+def _diagram(case: PhaseDiagramSettings) -> Row:
+    comm, axis = world(), Axis(case.plane, case)
+    console = Console(comm.rank == 0, case.quiet)
+    folder = on_root(comm, lambda: StudyFolder("phase-diagram", case.out, case.overwrite))
+    values = np.linspace(*(case.range or axis.usual_range()), case.points).round(12).tolist()
+    models = [axis.model_at(value) for value in values]
+    own = {
+        kind: _Branch(case, axis, kind, values, console).result()
+        for kind in KINDS[comm.rank :: comm.size]
+    }
+    branches = {kind: branch for part in comm.allgather(own) for kind, branch in part.items()}
+
+    def write() -> Row:
+        from apm_fem.plots.stripe_pictures import draw_phase_diagram
+
+        fronts = {
+            still: _standing_front(still)
+            for still in {dataclasses.replace(m, epsilon=0) for m in models}
+        }
+        rows = []
+        for index, (value, model) in enumerate(zip(values, models)):
+            row = {case.plane: value}
+            for kind in KINDS:
+                found = branches[kind]["points"].get(index, {})
+                row |= {f"{kind}_{name}": found.get(name) for name in _MEASURES}
+            stable = [kind for kind in KINDS if (row[f"{kind}_growth_rate"] or 0) < 0]
+            row["stable"] = "both" if len(stable) == 2 else next(iter(stable), None)
+            rows.append(
+                row | {"rho_front": fronts[dataclasses.replace(model, epsilon=0)]} | _theory(model)
+            )
+        result = {
+            "plane": case.plane,
+            "points": rows,
+            **{f"{kind}_thresholds": branches[kind]["thresholds"] for kind in KINDS},
+            "rho_front": rows[0]["rho_front"] if case.plane == "epsilon" else None,
+            "notes": [note for kind in KINDS for note in branches[kind]["notes"]],
+        }
+        assert folder is not None
+        finished = folder.finish(result, rows, case.stored())
+        draw_phase_diagram(result, case.stored(), [folder.file("png"), folder.file("pdf")])
+        return finished
+
+    return from_root(comm, write)
+
+
+class _Branch:
+    """One kind of stripe, half liquid, followed both ways from the middle of the range."""
+
+    def __init__(
+        self,
+        case: PhaseDiagramSettings,
+        axis: Axis,
+        kind: str,
+        values: list[float],
+        console: Console,
+    ) -> None:
+        from apm_fem.fem.stripes.continuation import first_stripe
+
+        self._case, self._axis, self._kind, self._values = case, axis, kind, values
+        self._stripes: dict[int, Stripe] = {}
+        self._points: dict[int, Row] = {}
+        self._gaps: dict[int, str] = {}
+        middle = len(values) // 2
+        for done, index in enumerate(sorted(range(len(values)), key=lambda i: abs(i - middle))):
+            console.show_progress(done, len(values), f"{kind}s")
+            model, inner = axis.model_at(values[index]), index + (1 if index < middle else -1)
+            if not model.epsilon:
+                continue  # there is only `rho_front`
+            try:
+                if inner in self._stripes:
+                    self._add(index, axis.follow(self._stripes[inner], values[index], None))
+                elif self._stripes:
+                    self._gaps[index] = ""
+                else:
+                    self._add(index, first_stripe(model, kind))
+            except NoStripe as reason:
+                self._gaps[index] = reason.cause
+        console.show_progress(len(values), len(values), f"{kind}s")
+        console.close()
+
+    def result(self) -> Row:
+        rates = {index: self._points[index]["growth_rate"] for index in sorted(self._points)}
+        changes = [(i, j) for i, j in pairwise(rates) if j == i + 1 and rates[i] * rates[j] < 0]
+        thresholds = [
+            self._axis.threshold(self._stripes[i], self._stripes[j], None) for i, j in changes
+        ]
+        gaps, notes = sorted(self._gaps), []
+        for run in np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1) if gaps else []:
+            span = " to ".join(dict.fromkeys(f"{self._values[i]:.4g}" for i in (run[0], run[-1])))
+            cause = next(filter(None, (self._gaps[i] for i in run)), "the branch has ended")
+            notes.append(f"No {self._kind} at {self._axis.name} = {span}: {cause}.")
+        return {"points": self._points, "thresholds": thresholds, "notes": notes}
+
+    def _add(self, index: int, stripe: "Stripe") -> None:
+        """The period doubles until the plateaus, which are the binodals, no longer change."""
+        from apm_fem.fem.stripes.continuation import refined, with_period
+
+        tolerance = self._case.tol * stripe.mean
+        for _ in range(_MOST_DOUBLINGS):
+            longer = with_period(stripe, 2 * stripe.line.period)
+            change = float(np.abs(np.subtract(longer.plateaus, stripe.plateaus)).max())
+            if change < tolerance / 2:
+                break
+            stripe = longer
+        else:
+            raise NoStripe("its plateaus do not settle as the period grows")
+        finer, error = refined(longer, None, tolerance / 2)
+        speed = finer.speed if self._kind == "band" else 0.0
+        measures = (
+            *finer.plateaus,
+            change + error,
+            speed,
+            finer.line.period,
+            self._axis.growth_rate(stripe),
+        )
+        self._stripes[index], self._points[index] = stripe, dict(zip(_MEASURES, measures))
+
+
+def _standing_front(model: Model) -> float | None:
+    """The density at which, without self-propulsion, neither gas nor liquid invades the other."""
+    from apm_fem.fem.stripes.continuation import first_stripe
+
+    try:
+        return first_stripe(model, "band").mean if model.q > 2 else theory.rho_star(model)
+    except (NoStripe, theory.DoesNotExist):
+        return None
+
+
+def _theory(model: Model) -> Row:
+    def or_none(function: Any, *arguments: str) -> float | None:
+        try:
+            return float(function(model, *arguments))
+        except theory.DoesNotExist:
+            return None
+
+    return {
+        "rho_star": or_none(theory.rho_star),
+        "phi_gas": or_none(theory.gas_spinodal),
+        "phi_liq_parallel": or_none(theory.liquid_spinodal, "parallel"),
+        "phi_liq_perp": or_none(theory.liquid_spinodal, "perp"),
+    }

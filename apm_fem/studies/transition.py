@@ -1,0 +1,134 @@
+"""The order-disorder transition of the lattice at epsilon = 0, from Binder cumulants."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from apm_fem.analysis.lattice_history import order_statistics, with_errors
+from apm_fem.arrays import Floats
+from apm_fem.micro.replica import Replica
+from apm_fem.model.equations import magnetisations
+from apm_fem.parallel import from_root, on_root, world_or_alone
+from apm_fem.runs.console import Console
+from apm_fem.runs.ensemble import Ensemble, expected_densities
+from apm_fem.runs.launch import on_ranks
+from apm_fem.studies.output import StudyFolder
+from apm_fem.studies.settings import TransitionSettings
+
+Row = dict[str, Any]
+_SAMPLES, _ROUNDS, _RESAMPLINGS = 2000, 20, 400
+
+
+def transition(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Row:
+    """Scan density and size, with the settings of `apm-fem transition`; return what it prints."""
+    case = TransitionSettings.build(case_file, settings)
+    return on_ranks(case.ranks, _scan, case)
+
+
+def _scan(case: TransitionSettings) -> Row:
+    comm = world_or_alone()
+    console = Console(comm.rank == 0, case.quiet)
+    folder = on_root(comm, lambda: StudyFolder("transition", case.out, case.overwrite))
+    points = [
+        case.changed(L=size, Ly=size, rho0=density)
+        for size in sorted(set(case.sizes))
+        for density in sorted(set(case.densities))
+    ]
+    for point in points:
+        point.rates()
+        point.lattice()
+    rows, done = [], 0.0
+    for point in points:
+        console.show_progress(done, sum(p.L**2 * p.rho0 for p in points), "particles")
+        rows.append(_measure(point, comm))
+        done += point.L**2 * point.rho0
+    console.show_progress(done, done, "particles")
+    console.close()
+    result = {"points": rows, **locate(rows)}
+
+    def write() -> Row:
+        from apm_fem.plots.lattice_pictures import draw_transition
+
+        assert folder is not None
+        finished = folder.finish(result, rows, case.stored())
+        draw_transition(result, case.stored(), folder.file("png"))
+        return finished
+
+    return from_root(comm, write)
+
+
+def _measure(point: TransitionSettings, comm: Any) -> Row:
+    """Replicas start from the gas and the liquid in turn, so that hysteresis shows."""
+    starts = [expected_densities(point.changed(init=init)) for init in ("gas", "liquid")]
+    # Each point has its own streams, or the errors of neighbouring points would be correlated.
+    seed = np.random.SeedSequence([point.seed, point.L, round(point.rho0 * 1e6)]).generate_state(1)[
+        0
+    ]
+    ensemble = Ensemble.scattered(point.changed(seed=int(seed)), comm, lambda n: starts[n % 2])
+    burn_in = point.tmax / 5 if point.burn_in is None else point.burn_in
+    spacing = max((point.tmax - burn_in) // _SAMPLES, 1)
+    times = np.arange(point.tmax, burn_in, -spacing)[::-1]
+
+    def sample(replica: Replica, t: float) -> float:
+        replica.advance(t)
+        return float(
+            magnetisations(np.ones(len(replica.counts)) @ replica.counts).max() / ensemble.particles
+        )
+
+    rounds = [
+        ensemble.from_all(
+            ensemble.each(lambda _, replica: [sample(replica, t) for t in some], threaded=True)
+        )  # noqa: B023
+        for some in np.array_split(times, _ROUNDS)
+    ]
+    means = order_statistics([np.concatenate(series) for series in zip(*rounds)], point.beta)
+    settled = means["m_max"] is not None and means["m_max"].doubt is None
+    density = ensemble.particles / point.L**2
+    return {"L": point.L, "rho0": density, **with_errors(means), "equilibrated": settled}
+
+
+def locate(rows: list[Row]) -> Row:
+    """Where the cumulants of the least and the greatest size cross, above the larger one's dip."""
+    sizes = sorted({row["L"] for row in rows})
+    small, large = (
+        np.array(
+            [
+                [row[key] for key in ("rho0", "binder", "binder_error")]
+                for row in rows
+                if row["L"] == L
+            ],
+            float,
+        ).T
+        for L in (sizes[0], sizes[-1])
+    )
+
+    def crossing(small_values: Floats, large_values: Floats) -> float:
+        gap = large_values - np.interp(large[0], small[0], small_values)
+        dip = int(gap.argmin())
+        above = dip + int(np.argmax(gap[dip:] > 0))
+        if gap[dip] >= 0 or above == dip:
+            return np.nan
+        return float(np.interp(0, gap[above - 1 : above + 1], large[0, above - 1 : above + 1]))
+
+    found, generator = crossing(small[1], large[1]), np.random.default_rng(0)
+    resampled = np.array(
+        [
+            crossing(*(generator.normal(*np.nan_to_num(size[1:])) for size in (small, large)))
+            for _ in range(_RESAMPLINGS)
+        ]
+    )
+    notes = []
+    if unsettled := sum(not row["equilibrated"] for row in rows):
+        notes.append(f"{unsettled} of {len(rows)} points have not equilibrated: raise --tmax.")
+    gap = large[1] - np.interp(large[0], small[0], small[1])
+    significant = np.any(gap < -2 * np.hypot(small[2], large[2]))
+    if np.isnan(found) or np.isnan(resampled).mean() > 0.2 or not significant:
+        notes.append(
+            "The Binder cumulants do not clearly cross: widen --densities, or raise --tmax."
+        )
+        return {"rho_transition": None, "rho_transition_error": None, "notes": notes}
+    # Straight lines between the scanned densities add an error of their own.
+    spacing = np.diff(large[0])[np.searchsorted(large[0], found) - 1]
+    error = float(np.hypot(np.nanstd(resampled), spacing / 12**0.5))
+    return {"rho_transition": found, "rho_transition_error": error, "notes": notes}
