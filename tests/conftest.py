@@ -1,9 +1,16 @@
 import apm_fem  # noqa: F401  (first, so that NumPy starts with one thread)
 
 import pytest  # isort: skip
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("support")
 

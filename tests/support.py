@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 import sys
+import time
+import xml.etree.ElementTree as ET
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +43,10 @@ STRIPES = [
 
 def run(**settings):
     return apm_fem.run(**{"quiet": True} | settings)
+
+
+def mc(**settings):
+    return apm_fem.mc(**{"quiet": True} | settings)
 
 
 def small_run(**settings):
@@ -85,6 +91,36 @@ def finish(process, timeout=120):
         os.killpg(process.pid, 9)
         raise
     return process.returncode, output, errors
+
+
+def wait_for_frames(folder, count):
+    """The run that another process is writing, once it has that many frames."""
+    deadline = time.monotonic() + 100
+    while not (Path(folder, "run.json").exists() and len(apm_fem.open_run(folder).times) >= count):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return apm_fem.open_run(folder)
+
+
+def kill_and_resume(command, kills, ranks=1):
+    """Kill a run that does little but write, at seeded random moments, and compare its end."""
+    solver, own = (run, {"N": 12, "rtol": 1e-12}) if command == "run" else (mc, {"replicas": 2})
+    case = {"L": 12, "every": 0.2, "checkpoint_every": 0.6, **own}
+    words, frames = [command, *flags(**case, tmax=1e5, out="killed")], 0
+    for delay in np.random.default_rng(kills).uniform(0, 0.1, kills):
+        process = spawn(*COMMAND, *words, "--ranks", ranks)
+        wait_for_frames("killed", frames + 1)
+        time.sleep(delay)
+        process.kill()
+        finish(process)
+        killed = apm_fem.open_run("killed")
+        frames, words = len(killed.times), ["resume", "killed"]
+        assert np.isfinite(killed.to_xarray().rho).all()
+        ET.parse("killed/fields.xdmf")
+    end = int(killed.times[-1]) + 2
+    resumed, whole = apm_fem.resume("killed", tmax=end, quiet=True), solver(**case, tmax=end)
+    assert resumed.times.tolist() == whole.times.tolist()
+    assert np.abs(resumed.to_xarray().rho_state - whole.to_xarray().rho_state).max() < 1e-9
 
 
 def load_csv(path):

@@ -30,9 +30,13 @@ def correlation_time(series: Floats) -> float:
     power = np.abs(np.fft.rfft(deviations, 2 * len(series))) ** 2
     covariance = np.fft.irfft(power)[: len(series)]
     times = 2 * np.cumsum(covariance / covariance[0]) - 1
+    inside = np.arange(len(series)) >= 5 * np.maximum.accumulate(times)
     # A series too short to hold the window gives its greatest partial sum, not a collapsed one.
-    window = np.argmax(np.arange(len(series)) >= 5 * np.maximum.accumulate(times)) or len(series)
-    return float(max(times[: window + 1].max(), 1.0))
+    if not inside[: len(series) // 2].any():
+        return float(max(times.max(), 1.0))
+    window = inside.argmax()
+    # Subtracting the series' own mean has taken this share away (Wolff 2004).
+    return float(max(times[window] * (1 + (2 * window + 1) / len(series)), 1.0))
 
 
 def mean_of(replicas: Sequence[Floats]) -> Mean:

@@ -1,7 +1,9 @@
 """Access to gmsh, whose state is global."""
 
 import inspect
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,9 +45,18 @@ def loaded(content: bytes, suffix: str) -> Iterator[Any]:
     finally:
         if started_here:
             gmsh.finalize()
+            _restore_signal_handlers()
         else:
             gmsh.model.remove()
             gmsh.model.setCurrent(callers_model)
+
+
+def _restore_signal_handlers() -> None:
+    """The PETSc inside gmsh resets them behind Python's back."""
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGPIPE):
+            if (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
 
 
 class Triangulation:

@@ -17,7 +17,7 @@ from apm_fem.fem.transport import SplitEquations
 from apm_fem.model.equations import Model
 
 _SAFETY, _MOST_GROWTH, _MOST_REJECTIONS = 0.9, 3.0, 20
-_SLOPE_TOLERANCE = 1e-3  # of the slope itself, so that faint perturbations evolve rightly too
+_CHANGE_TOLERANCE = 1e-4  # of a step's change, for the linear solves
 _GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
 # Slopes alternate, transport and flips, stage by stage.
 _STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
@@ -36,6 +36,8 @@ def stable_step(model: Model, densities: Floats) -> float:
 
 class AccurateScheme(Scheme):
     """Keeps each step's estimated error, relative and in the rms, below `tol`.
+
+    It is also kept below sqrt(tol) of the step's change, so that faint perturbations evolve rightly.
 
     `clock.dt` is the step it would like to take next. With `tol` None it stays fixed. Either way,
     the time to the next output is divided evenly.
@@ -58,7 +60,7 @@ class AccurateScheme(Scheme):
         self._rows = self._slopes.reshape(2 * STAGES, densities.size)
         self._samples = sample_indices(densities.size)
         self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
-        self._slope_size, self._attempts = 0.0, 0
+        self._last_change, self._attempts = 0.0, 0
 
     @property
     def iterations(self) -> int:
@@ -73,9 +75,10 @@ class AccurateScheme(Scheme):
             count = max(math.ceil((toward - clock.t) / min(clock.dt, limit) - 1e-9), 1)
             dt = (toward - clock.t) / count
             change, error = self._attempt(dt, size)
-            ratio = 0.0
+            ratio, self._last_change = 0.0, self.space.norm(change)
             if self._tol is not None:
-                ratio = self.space.norm(error) / (self._tol * size)
+                faint = max(self._tol**0.5 * self._last_change, 1e-12 * size)
+                ratio = self.space.norm(error) / min(self._tol * size, faint)
                 factor = (
                     _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER) if ratio < 1e3 else 0.15
                 )
@@ -94,7 +97,7 @@ class AccurateScheme(Scheme):
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
         equations, rows, shape = self._equations, self._rows, self.densities.shape
-        allowed = min(equations.corrector.rtol * size / dt, _SLOPE_TOLERANCE * self._slope_size)
+        allowed = min(equations.corrector.rtol * size, _CHANGE_TOLERANCE * self._last_change) / dt
         target = max(allowed, 4e-16 * equations.transport_rate * size)
         refit = self._attempts % _REFIT_INTERVAL == 2
         for stage, (transport, flips) in enumerate(self._slopes):
@@ -110,20 +113,24 @@ class AccurateScheme(Scheme):
             known = rows[np.ix_(latest, self._samples)] if refit else None
             transport[...] = 0
             for weight, row in zip(self._guesses[stage], latest):
-                daxpy(rows[row], rows[2 * stage], a=weight)
+                _add_multiple(transport, weight, rows[row])
             equations.transport_slope(base, shift, transport, target)
             if known is not None and known.size:
                 found = rows[2 * stage, self._samples]
                 self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
             if stage:
-                daxpy(transport.ravel(), base.ravel(), a=shift)
+                _add_multiple(base, shift, transport)
             equations.flip_term(base, flips)
             if self.source:
                 flips += self.source(self.t + tableau.TIMES[stage] * dt)
         self._attempts += 1
-        self._slope_size = self.space.norm(transport)
         change, error = (((dt * weights) @ rows).reshape(shape) for weights in _FINAL_WEIGHTS)
         return change, error
+
+
+def _add_multiple(target: Floats, factor: float, addend: Floats) -> None:
+    if target.size:  # BLAS refuses the empty arrays of a rank without unknowns
+        daxpy(addend.ravel(), target.ravel(), a=factor)
 
 
 def past_limit(dt: float, limit: float) -> str:

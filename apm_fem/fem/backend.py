@@ -24,6 +24,11 @@ world()
 if importlib.util.find_spec("dolfinx_solver"):
     importlib.import_module("dolfinx_solver")
 
+import petsc4py
+
+# PETSc's own handler would abort on SIGTERM, before a checkpoint can be written.
+petsc4py.init(["apm_fem", "-no_signal_handler"])
+
 import basix
 import dolfinx
 import dolfinx.fem.petsc

@@ -89,7 +89,8 @@ class PeriodicSpace:
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes((size, size), bsize=width)
         matrix.setType("aij" if width == 1 else "baij")
-        matrix.setPreallocationNNZ(self._row_lengths)
+        # Empty arrays would put this rank alone into PETSc's mode without preallocation.
+        matrix.setPreallocationNNZ(self._row_lengths if self.owned else (1, 1))
         mapping = PETSc.LGMap().create(petsc_indices(unknowns), bsize=width, comm=self.comm)
         matrix.setLGMap(mapping, mapping)
         return matrix

@@ -74,6 +74,7 @@ class ModelSettings(Settings):
         passing = {*JobSettings.kinds(), *self.ignored, "workers", "out", "overwrite"}
         values = {name: value for name, value in self.as_dict().items() if name not in passing}
         values |= {name: os.path.abspath(x) for name, x in values.items() if isinstance(x, Path)}
+        values |= {name: list(x) for name, x in values.items() if isinstance(x, tuple)}
         return values | ({"init": "callable"} if callable(values.get("init")) else {})
 
     @property
@@ -187,7 +188,7 @@ class Case(OutputSettings, BoxSettings, StartSettings):
         None, NON_NEGATIVE, "relative noise on the initial state (0.01 with --seed, else 0)"
     )
     from_stripe: bool = setting(False, SWITCH, "make the band or lane the exact stationary one")
-    ripple: float = setting(0.0, NUMBER, "displace that stripe by its longest wave, this far")
+    ripple: float = setting(0.0, NUMBER, "add its longest undulation, this large relative to rho0")
     mode: tuple[int, ...] = setting(
         None,
         list_of(whole_between(-math.inf)),

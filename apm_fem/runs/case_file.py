@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from apm_fem.errors import InputError, require
 from apm_fem.runs.settings import PATH, Settings
 
 _FORMAT = 1
+_ESCAPED = re.compile("[\x7f\xa0\ufeff]")  # TOML forbids the first, and the reader drops the rest
 
 
 def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
@@ -35,13 +37,14 @@ def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
 def read_toml(path: Path) -> dict[str, Any]:
     """All keys of a case file. Sections only group them, but for a sweep's [vary]."""
     try:
-        document = tomllib.loads(decode(read_bytes(path)).replace("\xa0", " "))
+        document = tomllib.loads(_tidied(decode(read_bytes(path))))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '
             "with decimal points and straight quotes."
         ) from None
     values = _flattened(document)
+    require(values, "It holds no settings. Write lines like beta = 0.75.")
     version = values.pop(next((key for key in values if key.lower() == "format"), ""), _FORMAT)
     require(
         version == _FORMAT,
@@ -52,10 +55,34 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def case_text(values: Mapping[str, Any]) -> str:
     lines = (
-        f"{name} = {json.dumps(value, ensure_ascii=False)}\n"
+        f"{name} = {_ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))}\n"
         for name, value in {"format": _FORMAT, **values}.items()
     )
     return "".join(lines)
+
+
+def _escape(match: re.Match[str]) -> str:
+    return f"\\u{ord(match[0]):04x}"
+
+
+def _tidied(text: str) -> str:
+    """Without a title, and with decimal commas as points. Line numbers stay as they are."""
+    lines = text.replace("\xa0", " ").split("\n")
+    for number, line in enumerate(lines):
+        # A first line like `beta 0.6` is a mistyped setting, not a title.
+        if "=" in line or re.match(r"\s*(\[|\S+\s+[-+.\d]+\s*$|\S+:\s*\S+\s*$)", line):
+            break
+        lines[number] = ""
+    for number, line in enumerate(lines):
+        if found := re.fullmatch(r"([\w\s-]+=\s*[-+]?)(\d+),(\d+)([eE][-+]?\d+)?\s*(#.*)?", line):
+            start, whole, decimals, exponent, _ = found.groups("")
+            require(
+                int(whole) == 0 or len(decimals) != 3,
+                f"In line {number + 1}, {whole},{decimals} may have a decimal comma or count "
+                "thousands. Use a point, or no mark.",
+            )
+            lines[number] = f"{start}{whole}.{decimals}{exponent}"
+    return "\n".join(lines)
 
 
 def _flattened(table: dict[str, Any]) -> dict[str, Any]:

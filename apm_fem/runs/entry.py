@@ -17,6 +17,8 @@ from apm_fem.runs.launch import on_ranks
 from apm_fem.runs.layout import LATTICE
 from apm_fem.runs.reader import Run
 
+_EDITABLE = ("tmax", "checkpoint_every", "burn_in", "petsc_options")
+
 
 def run(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Run:
     """Solve the hydrodynamic equations, and return the run folder.
@@ -57,7 +59,16 @@ def carry_on(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
     with Job(comm, changes.quiet, changes.max_wall) as job, RunFolder(comm) as folder:
         folder.reopen(path)
         saved, arrays = from_root(comm, lambda: checkpoint.load(folder.layout))
-        values = from_root(comm, lambda: Run(path).case) | changes.as_dict()
+        values = from_root(comm, lambda: Run(path).case)
+        edited = [
+            key for key, x in saved["case"].items() if values.get(key) != x and key not in _EDITABLE
+        ]
+        require(
+            not edited,
+            f"{folder.layout.case} has been edited ({', '.join(edited)}), and a run keeps its case. "
+            "Undo that, or start a new run from this one with --init-run.",
+        )
+        values |= changes.as_dict()
         if values.get("init") == "callable":
             values["init"] = _lost_function
         case = (LatticeCase if on_lattice else Case).build(None, values)

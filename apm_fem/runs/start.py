@@ -79,15 +79,25 @@ def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
 
 def _stationary_stripe(case: Case, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import first_stripe, with_density
+    from apm_fem.fem.stripes.undulations import leading_mode
 
     model, torus, kind = case.model(), nodes.torus, str(case.init)
     normal = stripe_normal(kind, model, case.state)
     winding = closing_winding(torus, normal)
     period = 2 * np.pi / float(np.linalg.norm(torus.wavevector(winding)))
     stripe = with_density(first_stripe(model, kind, period), case.rho0)
-    along = nodes.positions @ undulation_wavevector(torus, winding)
-    across = nodes.positions @ normal - case.ripple * np.cos(along)
-    return np.roll(stripe.line.evaluate(stripe.field, across), case.state - 1, axis=1)
+    across = nodes.positions @ normal
+    densities = stripe.line.evaluate(stripe.field, across)
+    if case.ripple:
+        along, k = np.array([-normal[1], normal[0]]), undulation_wavevector(torus, winding)
+        require(
+            abs(k @ normal) < 1e-9 * abs(k @ along),
+            "ripple needs a stripe along a side of a rectangular torus.",
+        )
+        mode = stripe.line.evaluate(leading_mode(stripe, abs(k @ along)), across)
+        wave = np.exp(1j * abs(k @ along) * nodes.positions @ along)
+        densities += case.ripple * case.rho0 * (mode * wave[:, None]).real
+    return np.roll(densities, case.state - 1, axis=1)
 
 
 def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:

@@ -43,6 +43,7 @@ class Supervisor:
             "solver": self._solver.state(),
             "recorder": self._recorder.state(),
             "warnings": self._job.console.warnings,
+            "case": self._case.stored(),
         }
         with self._recorder.stopwatch.paused():
             checkpoint.save(self._job.comm, self._folder.layout, state, self._solver.write_arrays)

@@ -68,11 +68,7 @@ class _Point:
     def require_same_case(self) -> None:
         if self.problem is None and self.exists():
             stored, wanted = Run(self.folder).case, self.case.stored()
-            changed = [
-                key
-                for key in {*stored, *wanted}
-                if _plain(stored.get(key)) != _plain(wanted.get(key))
-            ]
+            changed = [key for key in {*stored, *wanted} if stored.get(key) != wanted.get(key)]
             require(
                 not changed,
                 f"{self.folder} was run with another {', '.join(sorted(changed))}. "
@@ -100,10 +96,6 @@ class _Point:
 
 def _solver(case: Any) -> type[Case] | type[LatticeCase]:
     return Case if case.solver == "run" else LatticeCase
-
-
-def _plain(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
 
 
 def _points(case: Any) -> list[_Point]:

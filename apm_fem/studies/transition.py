@@ -79,7 +79,7 @@ def _measure(point: TransitionSettings, comm: Any) -> Row:
     rounds = [
         ensemble.from_all(
             ensemble.each(lambda _, replica: [sample(replica, t) for t in some], threaded=True)
-        )  # noqa: B023
+        )
         for some in np.array_split(times, _ROUNDS)
     ]
     means = order_statistics([np.concatenate(series) for series in zip(*rounds)], point.beta)

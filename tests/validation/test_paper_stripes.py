@@ -26,3 +26,23 @@ def test_reorientation(epsilon, start, end):
     print(result.summary)
     assert result.series["pattern"][[0, -1]].tolist() == [start, end]
     assert result.summary["stop_reason"] == "steady"
+
+
+@pytest.mark.parametrize("kind", ["band", "lane"])
+def test_both_stripes_persist_inside_the_window(kind):
+    result = run(
+        **Q4,
+        epsilon=2,
+        init=kind,
+        from_stripe=True,
+        ripple=0.05,
+        N=32,
+        scheme="accurate",
+        degree=3,
+        tol=1e-4,
+        tmax=1000,
+    )
+    ripples = [result._pattern(t).ripple for t in (100, 1000)]
+    print(kind, ripples)
+    assert set(result.series["pattern"]) == {kind}
+    assert ripples[1] < 0.5 * ripples[0]

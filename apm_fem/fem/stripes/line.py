@@ -99,7 +99,7 @@ class Line:
         rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
         return sparse.coo_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())))
 
-    def evaluate(self, field: Floats, positions: Floats) -> Floats:
+    def evaluate(self, field: Any, positions: Floats) -> Floats:
         positions = positions % self.period
         cell = np.minimum(np.searchsorted(self.edges, positions, "right"), len(self.lengths)) - 1
         local = 2 * (positions - self.edges[cell]) / self.lengths[cell] - 1

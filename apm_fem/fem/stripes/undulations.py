@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
 
+from apm_fem.arrays import Complexes
 from apm_fem.errors import NumericalError
 from apm_fem.fem.stripes.stripe import Stripe
 
@@ -57,6 +58,17 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
     if not found:
         raise NumericalError(f"The eigenvalue search failed at the wavenumber {wavenumber:.3g}.")
     return complex(max(found, key=lambda rate: rate.real))
+
+
+def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
+    """The eigenvector of `leading_rate`, as a field whose largest entry is 1."""
+    operator, mass = pencil(stripe, wavenumber)
+    solve = splu(operator - (leading_rate(stripe, wavenumber) + 1e-7) * mass).solve
+    mode = np.random.default_rng(0).normal(size=mass.shape[0]) + 0j
+    for _ in range(3):
+        mode = solve(mass @ mode)
+        mode /= mode[np.abs(mode).argmax()]
+    return mode.reshape(stripe.field.shape)
 
 
 def fastest_undulation(stripe: Stripe, length: float) -> tuple[float, float]:

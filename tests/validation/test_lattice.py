@@ -1,0 +1,58 @@
+"""The paper's Sec. V, and the lattice's approach to the equations."""
+
+import numpy as np
+import pytest
+from support import mc, orders
+
+import apm_fem
+
+pytestmark = pytest.mark.validation
+
+
+@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.0, 4.19), (6, 2.45, 2.60)])
+def test_transition_density(q, first, printed):
+    result = apm_fem.transition(
+        q=q, densities=first + 0.05 * np.arange(6), sizes=[12, 24], quiet=True
+    )
+    print(q, result["rho_transition"], result["rho_transition_error"], result["notes"])
+    assert result["rho_transition"] == pytest.approx(printed, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("q", "beta", "rho0", "epsilon", "kind"),
+    [
+        (4, 0.5, 8, 2.1, "band"),
+        (4, 0.5, 8, 2.7, "lane"),
+        (6, 0.7, 2.5, 2.5, "band"),
+        (6, 0.7, 2.5, 4.5, "lane"),
+    ],
+)
+def test_stripes(q, beta, rho0, epsilon, kind):
+    summary = mc(
+        q=q, beta=beta, rho0=rho0, epsilon=epsilon, L=200, init=kind, tmax=2000, burn_in=1000
+    ).summary
+    print(summary)
+    assert summary["pattern"] == kind
+
+
+def test_difference_from_the_exponential_law_falls_like_one_over_the_density():
+    def start(x, y):
+        return [1 + (2 + np.cos(2 * np.pi * x / 48)) * (s == 0) for s in range(4)]
+
+    case = {
+        "beta": 0.4,
+        "epsilon": 1,
+        "flip_law": "exponential",
+        "L": 48,
+        "Ly": 6,
+        "tmax": 1,
+        "every": 1,
+    }
+    gaps = []
+    for rho0 in (10, 20, 40, 80):
+        row = apm_fem.compare(**case, rho0=rho0, init=start, replicas=24 * rho0, quiet=True)[
+            "differences"
+        ][-1]
+        gaps.append(row["m_equations"] - row["m_lattice"])
+        print(rho0, gaps[-1], row["m_lattice_error"])
+    assert np.mean(orders(gaps)) == pytest.approx(1, abs=0.15)
