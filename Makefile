@@ -25,3 +25,5 @@ benchmark: setup
 	$(BIN)/pip install --quiet py-pde
 	$(BIN)/python benchmarks/paper_step.py
 	$(BIN)/python benchmarks/accurate_scheme.py
+	$(BIN)/python benchmarks/monte_carlo.py
+	$(BIN)/python benchmarks/limits.py

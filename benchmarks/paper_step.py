@@ -93,15 +93,15 @@ def timed_run(N, tmax, *flags):
 
 def ranks():
     table(
-        "`apm-fem run` at N = 300, observers included (medians of 3 alternating rounds)",
+        "`apm-fem run` at N = 300, observers included (least of 5 alternating rounds)",
         *["L", "1 rank ms", "2 ranks ms", "speed-up"],
     )
     for L in (150, 50):
         rounds = [
-            [timed_run(300, 40, "--L", L, "--ranks", count)["ms"] for count in (1, 2)]
-            for _ in range(3)
+            [timed_run(300, 30, "--L", L, "--ranks", count)["ms"] for count in (1, 2)]
+            for _ in range(5)
         ]
-        one, two = map(median, zip(*rounds))
+        one, two = map(min, zip(*rounds))
         row(L, one, two, one / two)
 
 

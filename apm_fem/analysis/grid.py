@@ -1,7 +1,6 @@
 """Fields on a regular grid of the torus, and their averages along stripes."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,6 +11,7 @@ from scipy import sparse
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.torus import Torus, Winding
+from apm_fem.parallel import Alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,31 +74,25 @@ class Profile:
 class Slab:
     """Some consecutive lines of a grid: one rank's share, or by default the whole.
 
-    Values have a row for each point, in the order of `Grid.points`. `gathered` lists what each
-    rank passes to it.
+    Values have a row for each point, in the order of `Grid.points`.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        lines: range | None = None,
-        gathered: Callable[[Any], list[Any]] = lambda part: [part],
-    ) -> None:
-        self.grid, self.gathered = grid, gathered
+    def __init__(self, grid: Grid, lines: range | None = None, comm: Any = None) -> None:
+        self.grid, self._comm = grid, comm or Alone()
         self._lines = range(grid.shape[0]) if lines is None else lines
         self.averaging = lru_cache(maxsize=4)(self._make_averaging)
 
     def mean(self, values: Floats) -> Floats:
-        return sum(self.gathered(np.ones(len(values)) @ values)) / math.prod(self.grid.shape)
+        return self._comm.allreduce(np.ones(len(values)) @ values) / math.prod(self.grid.shape)
 
     def profile(self, values: Floats, winding: Winding) -> Profile:
-        return self.grid.profile(winding, sum(self.gathered(self.averaging(winding) @ values)))
+        return self.grid.profile(winding, self._comm.allreduce(self.averaging(winding) @ values))
 
     def largest_difference(self, values: Floats, order: int) -> float:
         """Of that order, along either period."""
         field = values.reshape(-1, self.grid.shape[1])
         own = max(np.abs(np.diff(field, order, axis)).max(initial=0) for axis in (0, 1))
-        return float(max(self.gathered(own)))
+        return float(self._comm.allreduce(float(own), op=max))
 
     def _make_averaging(self, winding: Winding) -> Any:
         (m, n), (first, second) = winding, self.grid.shape
@@ -106,7 +100,7 @@ class Slab:
         count = min(distinct, max(first, second))
         phases = np.add.outer(m * np.array(self._lines) / first, n * np.arange(second) / second)
         bins = np.floor(phases.ravel() * count + 0.5 + 1e-9).astype(int) % count
-        members = sum(self.gathered(np.bincount(bins, minlength=count)))
+        members = self._comm.allreduce(np.bincount(bins, minlength=count))
         return sparse.csc_matrix(
             (1 / members[bins], bins, np.arange(len(bins) + 1)), shape=(count, len(bins))
         )

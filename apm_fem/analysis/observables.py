@@ -9,13 +9,11 @@ from apm_fem.arrays import Floats
 from apm_fem.model.equations import magnetisations, polarisation
 
 
-def bulk_observables(
-    densities: Floats, weights: Floats, gathered: Any = lambda part: [part]
-) -> dict[str, Any]:
-    """Extremes and exact means of a nodal field, of which `gathered` collects the ranks' parts."""
+def bulk_observables(densities: Floats, weights: Floats, comm: Any) -> dict[str, Any]:
+    """Extremes and exact means of a nodal field, of which each rank has a part."""
     total = densities @ np.ones(densities.shape[1])
     own = weights @ densities, weights.sum(), total.min(initial=np.inf), total.max(initial=-np.inf)
-    masses, areas, least, greatest = zip(*gathered(own))
+    masses, areas, least, greatest = zip(*comm.allgather(own))
     means = sum(masses) / sum(areas)
     along_x, along_y = polarisation(means)
     return {

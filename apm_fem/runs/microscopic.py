@@ -14,7 +14,7 @@ from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
-from apm_fem.parallel import from_root, on_root
+from apm_fem.parallel import Alone, from_root, on_root
 from apm_fem.runs.ensemble import Ensemble, expected_densities
 from apm_fem.runs.files import write_whole
 from apm_fem.runs.folder import RunFolder
@@ -102,7 +102,7 @@ class _Solver:
                 self.histories[number].add(t, densities, pattern, self._model)
             if number:
                 return None
-            row = {"t": t} | bulk_observables(densities, np.ones(len(densities)))
+            row = {"t": t} | bulk_observables(densities, np.ones(len(densities)), Alone())
             order = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
             return row | {"m_max": order, "pattern": pattern.name, "state": pattern.state}, pattern
 

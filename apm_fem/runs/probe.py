@@ -30,7 +30,7 @@ class Probe:
         )
         bounds = np.cumsum([0, *comm.allgather(len(self._on_grid(scheme.densities)))])
         lines = range(*bounds[comm.rank : comm.rank + 2] // grid.shape[1])
-        self._slab = Slab(grid, lines, comm.allgather)
+        self._slab = Slab(grid, lines, comm)
         self.at_points = space.linear_map(
             nodes and sparse.identity(nodes.count, format="csr")[nodes.unknown], q
         )
@@ -42,7 +42,7 @@ class Probe:
         values = self._on_grid(field)
         pattern = find_pattern(slab, values)
         speed = self._speed(pattern.profile) if pattern.is_stripe else None
-        row = {"t": t} | bulk_observables(field, scheme.space.weights, slab.gathered)
+        row = {"t": t} | bulk_observables(field, scheme.space.weights, scheme.space.comm)
         row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
         self._check(row, field, values)
         return row, pattern
@@ -63,7 +63,7 @@ class Probe:
         return now.shift_from(before) / (scheme.t - scheme.clock.previous_t)
 
     def _check(self, row: dict[str, Any], field: Floats, values: Floats) -> None:
-        least = min(self._slab.gathered(field.min(initial=np.inf)))
+        least = self._scheme.space.comm.allreduce(float(field.min(initial=np.inf)), op=min)
         if least < -1e-6 * row["rho_mean"]:
             self._warn(
                 "negative",

@@ -115,7 +115,10 @@ class TransitionSettings(LatticeCase):
     epsilon: float = setting(0.0, restricted("0", float, lambda x: x == 0), "self-propulsion")
     densities: tuple[float, ...] = setting(None, list_of(POSITIVE), "the mean densities to scan")
     sizes: tuple[int, ...] = setting((12, 16, 24), list_of(whole_between(2)), "the values of L")
-    replicas: int = setting(2, whole_between(2), "runs at each point, from gas and liquid in turn")
+    replicas: int = setting(2, whole_between(2), "runs at each point")
+    start: str = setting(
+        "both", one_of("both", "gas", "liquid"), "where they start; both shows hysteresis"
+    )
     tmax: float = setting(
         100000.0, restricted("10 or more", POSITIVE.convert, lambda t: t >= 10), "time of each"
     )

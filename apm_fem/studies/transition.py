@@ -1,5 +1,6 @@
 """The order-disorder transition of the lattice at epsilon = 0, from Binder cumulants."""
 
+import functools
 import os
 from typing import Any
 
@@ -17,7 +18,7 @@ from apm_fem.studies.output import StudyFolder
 from apm_fem.studies.settings import TransitionSettings
 
 Row = dict[str, Any]
-_SAMPLES, _ROUNDS, _RESAMPLINGS = 2000, 20, 400
+_SAMPLES, _RESAMPLINGS = 2000, 400
 
 
 def transition(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Row:
@@ -59,8 +60,8 @@ def _scan(case: TransitionSettings) -> Row:
 
 
 def _measure(point: TransitionSettings, comm: Any) -> Row:
-    """Replicas start from the gas and the liquid in turn, so that hysteresis shows."""
-    starts = [expected_densities(point.changed(init=init)) for init in ("gas", "liquid")]
+    inits = ("gas", "liquid") if point.start == "both" else (point.start,) * 2
+    starts = [expected_densities(point.changed(init=init)) for init in inits]
     # Each point has its own streams, or the errors of neighbouring points would be correlated.
     seed = np.random.SeedSequence([point.seed, point.L, round(point.rho0 * 1e6)]).generate_state(1)[
         0
@@ -70,17 +71,17 @@ def _measure(point: TransitionSettings, comm: Any) -> Row:
     spacing = max((point.tmax - burn_in) // _SAMPLES, 1)
     times = np.arange(point.tmax, burn_in, -spacing)[::-1]
 
-    def sample(replica: Replica, t: float) -> float:
-        replica.advance(t)
-        return float(
-            magnetisations(np.ones(len(replica.counts)) @ replica.counts).max() / ensemble.particles
-        )
+    def sample(some: Floats, _: int, replica: Replica) -> list[float]:
+        orders = []
+        for t in some:
+            replica.advance(t)
+            orders.append(magnetisations(replica.counts.sum(axis=0)).max() / ensemble.particles)
+        return orders
 
+    # In rounds, between which Ctrl-C is heard.
     rounds = [
-        ensemble.from_all(
-            ensemble.each(lambda _, replica: [sample(replica, t) for t in some], threaded=True)
-        )
-        for some in np.array_split(times, _ROUNDS)
+        ensemble.from_all(ensemble.each(functools.partial(sample, some), threaded=True))
+        for some in np.array_split(times, 20)
     ]
     means = order_statistics([np.concatenate(series) for series in zip(*rounds)], point.beta)
     settled = means["m_max"] is not None and means["m_max"].doubt is None

@@ -9,13 +9,23 @@ import apm_fem
 pytestmark = pytest.mark.validation
 
 
-@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.0, 4.19), (6, 2.45, 2.60)])
-def test_transition_density(q, first, printed):
-    result = apm_fem.transition(
-        q=q, densities=first + 0.05 * np.arange(6), sizes=[12, 24], quiet=True
-    )
+@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.1, 4.19), (6, 2.5, 2.60)])
+def test_transition_density_from_a_disordered_start(q, first, printed):
+    densities, scan = first + 0.05 * np.arange(5), {"sizes": [16, 32], "tmax": 10000, "replicas": 4}
+    result = apm_fem.transition(q=q, densities=densities, start="gas", quiet=True, **scan)
     print(q, result["rho_transition"], result["rho_transition_error"], result["notes"])
     assert result["rho_transition"] == pytest.approx(printed, rel=0.02)
+
+
+@pytest.mark.parametrize(("q", "below", "above"), [(4, 4.10, 4.20), (6, 2.46, 2.54)])
+def test_density_at_which_the_liquid_invades_the_gas(q, below, above):
+    def half_ordered(x, y):
+        m = 0.7 * (x % 128 < 64)
+        return [(1 - m) / q + m * (s == 0) for s in range(q)]
+
+    case = {"q": q, "beta": 0.6, "epsilon": 0, "L": 128, "Ly": 64, "tmax": 3000, "burn_in": 2500}
+    ends = [mc(**case, rho0=rho0, init=half_ordered).summary["m_max"] for rho0 in (below, above)]
+    assert ends[0] < 0.15 and ends[1] > 0.55
 
 
 @pytest.mark.parametrize(
