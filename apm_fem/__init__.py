@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from apm_fem.runs.tools import info, write_mesh
     from apm_fem.studies.comparison import compare
     from apm_fem.studies.convergence import converge
+    from apm_fem.studies.paper.reproduce import reproduce
     from apm_fem.studies.phase_diagram import phase_diagram
     from apm_fem.studies.stripe import stripe
     from apm_fem.studies.sweep import sweep
@@ -42,6 +43,7 @@ __all__ = [
     "phase_diagram",
     "plot",
     "plot_theory",
+    "reproduce",
     "resume",
     "run",
     "stripe",
@@ -59,6 +61,7 @@ _HOMES = {
     "runs.tools": ["info", "write_mesh"],
     "studies.convergence": ["converge"],
     "studies.comparison": ["compare"],
+    "studies.paper.reproduce": ["reproduce"],
     "studies.phase_diagram": ["phase_diagram"],
     "studies.stripe": ["stripe"],
     "studies.sweep": ["sweep"],

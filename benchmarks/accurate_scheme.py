@@ -60,7 +60,7 @@ def ours():
     """Each solver at the cheapest settings found for 1e-3, 1e-4 and about 1e-5."""
     entries = [
         ("degree 4, N = 12, tol 1e-3", finite_elements, (4, 12, 1e-3)),
-        ("Fourier 28^2, 250 steps", spectral, (28, 250)),
+        ("Fourier 32^2, 250 steps", spectral, (32, 250)),
         ("degree 4, N = 16, tol 1e-4", finite_elements, (4, 16, 1e-4)),
         ("Fourier 44^2, 290 steps", spectral, (44, 290)),
         ("degree 3, N = 32, tol 1e-5", finite_elements, (3, 32, 1e-5)),
@@ -153,7 +153,8 @@ class Arkimex:
 
     def __init__(self, scheme, dt):
         self._equations, self._shape = scheme._equations, scheme.densities.shape
-        self._target = self._equations.corrector.rtol * scheme.space.norm(scheme.densities) / dt
+        size = scheme.space.norm(scheme.densities)
+        self._target = self._equations.corrector.rtol * size / dt, size
         self._slope = np.zeros(self._shape)
         self.u = PETSc.Vec().createWithArray(scheme.densities.ravel().copy())
         jacobian = PETSc.Mat().createPython((self.u.sizes,) * 2, self)
@@ -177,7 +178,7 @@ class Arkimex:
     def implicit_part(self, _, t, u, rate, out):
         # TS takes the explicit part as d rho / dt, so this one must be too: a mass solve each call.
         self._equations.transport_slope(
-            u.array_r.reshape(self._shape), 0, self._slope, self._target
+            u.array_r.reshape(self._shape), 0, self._slope, *self._target
         )
         out.array_w[:] = rate.array_r - self._slope.ravel()
 
@@ -189,7 +190,7 @@ class Arkimex:
 
     def apply(self, _, x, y):
         base, slope = self._shift * x.array_r.reshape(self._shape), np.zeros(self._shape)
-        self._equations.transport_slope(base, self._shift, slope, self._target)
+        self._equations.transport_slope(base, self._shift, slope, *self._target)
         y.array_w[:] = (base + self._shift * slope).ravel()
 
 

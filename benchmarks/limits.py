@@ -43,21 +43,17 @@ def startup():
 
 def bandwidth():
     big = np.ones(2**26)
-    peak = big.nbytes / least(lambda: big @ big) / 1e9
     table(
-        f"Kernels on data beyond the cache, beside a streaming read of {peak:.1f} GB/s",
-        *["kernel", "ns per item", "bytes per item", "GB/s", "share of the streaming read"],
+        "Kernels on data beyond the cache, each beside a streaming read (least of 9 alternating rounds)",
+        *["kernel", "ns per item", "bytes per item", "GB/s", "streaming GB/s", "share"],
     )
 
     def report(name, action, items, size):
-        time = least(action)
-        row(
-            name,
-            1e9 * time / items,
-            round(size / items),
-            size / time / 1e9,
-            size / time / 1e9 / peak,
+        own, read = map(
+            min, zip(*((seconds(action), seconds(lambda: big @ big)) for _ in range(9)))
         )
+        rate, peak = size / own / 1e9, big.nbytes / read / 1e9
+        row(name, 1e9 * own / items, round(size / items), rate, peak, rate / peak)
 
     def streamed(kernels, *without):
         return sum(array.nbytes for name, array in kernels.arrays.items() if name not in without)

@@ -15,16 +15,20 @@ def seconds(action) -> float:
     return time.perf_counter() - start
 
 
+# The kernel's own high-water mark: getrusage would include this process's, from before the fork.
+_MAIN = """import sys; from apm_fem.cli.main import main; code = main()
+print(*(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)); sys.exit(code)"""
+
+
 def command(*arguments) -> dict:
-    """The JSON of an `apm-fem` command, with the peak memory of its largest process."""
+    """The JSON of an `apm-fem` command, with its peak memory."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-m", "apm_fem", *map(str, arguments), "--json", "--quiet"]
-        process = subprocess.Popen(words, cwd=folder, stdout=subprocess.PIPE)
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(words)} failed")
-    return json.loads(output) | {"peak_bytes": usage.ru_maxrss * 1024}
+        words = [sys.executable, "-c", _MAIN, *map(str, arguments), "--json", "--quiet"]
+        done = subprocess.run(words, cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    result, kilobytes = done.stdout.splitlines()
+    return json.loads(result) | {"peak_bytes": int(kilobytes) * 1024}
 
 
 def table(title: str, *columns: str) -> None:

@@ -118,9 +118,9 @@ def test_hard_kills(command):
 def test_full_disk():
     case = {"L": 12, "N": 12, "every": 1, "checkpoint_every": 7, "rtol": 1e-12}
     whole, first = run(**case, tmax=50), run(**case, tmax=2)
-    script = "from apm_fem.fem import backend; from apm_fem.cli.main import main; import resource as r, sys;"
-    script += f"r.setrlimit(r.RLIMIT_FSIZE, (30000, 30000)); sys.exit(main(['resume', '{first.folder}', '--tmax', '50']))"
-    code, _, errors = finish(spawn(COMMAND[0], "-c", script))
+    script = """import resource, sys, apm_fem.fem.backend; from apm_fem.cli.main import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (30000, 30000)); sys.exit(main())"""
+    code, _, errors = finish(spawn(COMMAND[0], "-c", script, "resume", first.folder, "--tmax", 50))
     assert (code, "make room" in errors) == (2, True)
     assert 7 < first.times[-1] < 50
     assert first.densities() == pytest.approx(whole.densities(first.times[-1]), abs=1e-9)

@@ -29,7 +29,7 @@ class History:
         total = densities @ np.ones(q)
         squares = (q * np.vdot(densities, densities) - total @ total) / (q - 1) ** 2 / len(total)
         # In a gas the mean is zero; the one found in a sample is itself a fluctuation.
-        alpha_m = (squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum()
+        alpha_m = float((squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum())
         centre = drift = 0.0
         shape = np.zeros((2, 0), np.float32)
         if pattern.is_stripe and pattern.state:
@@ -89,11 +89,10 @@ def order_statistics(m_max: list[Floats], beta: float) -> dict[str, Mean | None]
 
 
 def with_errors(means: dict[str, Mean | None]) -> dict[str, float | None]:
-    return {
-        key: mean and number
-        for name, mean in means.items()
-        for key, number in [(name, mean and mean.value), (f"{name}_error", mean and mean.error)]
-    }
+    numbers = {}
+    for name, mean in means.items():
+        numbers[name], numbers[f"{name}_error"] = (mean.value, mean.error) if mean else (None, None)
+    return numbers
 
 
 def time_averages(

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
-from apm_fem.cli.text import convergence_text, listing, phase_diagram_text, sweep_text, theory_text
+from apm_fem.cli.text import (
+    convergence_text,
+    listing,
+    phase_diagram_text,
+    reproduction_text,
+    sweep_text,
+    theory_text,
+)
 from apm_fem.errors import NoStripe, require
 from apm_fem.runs.case import DEFAULT_DENSITY, Case, MeshSettings, ModelSettings, ResumeSettings
 from apm_fem.runs.lattice_case import LatticeCase
@@ -15,6 +22,7 @@ from apm_fem.studies.settings import (
     ComparisonSettings,
     ConvergenceSettings,
     PhaseDiagramSettings,
+    ReproduceSettings,
     StripeSettings,
     SweepSettings,
     TransitionSettings,
@@ -178,6 +186,14 @@ COMMANDS = {
         failed=lambda result: (
             result["failed"] and f"{result['failed']} of the points failed: see the table."
         ),
+    ),
+    "reproduce": Command(
+        "compute the paper's figures into one HTML report",
+        ReproduceSettings,
+        lambda _, settings: apm_fem.reproduce(**settings),
+        parallel=True,
+        text=reproduction_text,
+        failed=lambda result: "; ".join(result.get("failed", [])),
     ),
     "mesh": Command(
         "write a periodic gmsh mesh",

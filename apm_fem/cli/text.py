@@ -63,8 +63,16 @@ def sweep_text(result: dict[str, Any]) -> str:
     )
 
 
+def reproduction_text(result: dict[str, Any]) -> str:
+    rows = [
+        {name: x for name, x in row.items() if name != "remark"}
+        for row in result.get("numbers", [])
+    ]
+    return listing({name: x for name, x in (result | {"numbers": rows}).items() if x != []})
+
+
 def theory_text(result: dict[str, Any]) -> str:
-    entries = {}
+    entries: dict[str, Any] = {}
     for name, value in result.items():
         if name.endswith("_modes") and value:
             entries |= {f"{name[:-1]} {number}": mode for number, mode in enumerate(value, 1)}

@@ -98,7 +98,6 @@ class AccurateScheme(Scheme):
         """The change of the field over one step, and an estimate of its error."""
         equations, rows, shape = self._equations, self._rows, self.densities.shape
         allowed = min(equations.corrector.rtol * size, _CHANGE_TOLERANCE * self._last_change) / dt
-        target = max(allowed, 4e-16 * equations.transport_rate * size)
         refit = self._attempts % _REFIT_INTERVAL == 2
         for stage, (transport, flips) in enumerate(self._slopes):
             shift = dt * tableau.DIAGONAL * (stage > 0)
@@ -114,7 +113,7 @@ class AccurateScheme(Scheme):
             transport[...] = 0
             for weight, row in zip(self._guesses[stage], latest):
                 _add_multiple(transport, weight, rows[row])
-            equations.transport_slope(base, shift, transport, target)
+            equations.transport_slope(base, shift, transport, allowed, size)
             if known is not None and known.size:
                 found = rows[2 * stage, self._samples]
                 self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]

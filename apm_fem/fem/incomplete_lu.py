@@ -26,7 +26,7 @@ class IncompleteLU:
         self._diagonals = np.flatnonzero(rows == self._columns).astype(np.int32)
         lower, upper, bounds = self._columns < rows, self._columns > rows, np.arange(patch.size + 1)
 
-        def blank(*shape: int) -> Any:
+        def blank(*shape: Any) -> Any:
             return np.zeros((*shape, self._kernels.lanes), np.float32)
 
         self._kernels.bind(

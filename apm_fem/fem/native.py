@@ -76,7 +76,7 @@ def _as_c(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("A kernel needs contiguous arrays.")
-        return ctypes.c_void_p(argument.ctypes.data)
+        return ctypes.c_void_p(argument.__array_interface__["data"][0])
     return ctypes.c_double(argument) if isinstance(argument, float) else argument
 
 

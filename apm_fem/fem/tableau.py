@@ -8,7 +8,7 @@ import numpy as np
 from apm_fem.arrays import Floats
 
 ORDER, STAGES, DIAGONAL = 4, 6, 1 / 4
-STABLE_EXPLICIT_STEP = 3.8  # times 1 / rate; the explicit half's real limit is 4.2
+STABLE_EXPLICIT_STEP = 4.0  # times 1 / rate; the explicit half's real limit is 4.2
 
 
 def _below_diagonal(*rows: list[float]) -> Floats:

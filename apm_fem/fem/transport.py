@@ -50,15 +50,18 @@ class SplitEquations:
             rtol,
         )
 
-    @property
-    def transport_rate(self) -> float:
-        return self._patch.transport_rate
-
     def flip_term(self, densities: Floats, out: Floats) -> None:
         self._exact.run("flip_term", len(densities), densities, out)
 
-    def transport_slope(self, base: Floats, shift: float, slope: Floats, target: float) -> None:
-        """Improve `slope` to solve M slope = -T (base + shift slope), to about `target` in norm."""
+    def transport_slope(
+        self, base: Floats, shift: float, slope: Floats, target: float, size: float
+    ) -> None:
+        """Improve `slope` to solve M slope = -T (base + shift slope), to about `target` in norm.
+
+        `size` is the norm of `base`, which sets the rounding errors.
+        """
+        rounding = self._patch.transport_rate * size
+        kernels = self._rough if target > 1e-7 * rounding else self._exact
         self._shift = float(shift)
         self._factors = factors = self._of_step if shift else self._of_mass
         mismatch = abs(factors.shift - shift) / (shift or 1)
@@ -70,9 +73,9 @@ class SplitEquations:
         whole_base = base, self._fetch(base)
         self.corrector.improve(
             slope,
-            lambda x, out: self._exact.run("residual", self._shift, *x, *whole_base, out),
-            target,
-            stiffness=1 + shift * self.transport_rate,
+            lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
+            max(target, 4e-16 * rounding),
+            stiffness=1 + shift * self._patch.transport_rate,
             contraction=factors.contraction + mismatch,
         )
 

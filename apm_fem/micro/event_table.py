@@ -89,7 +89,7 @@ def _entries(counts: Any, table: Any) -> Any:
 
 
 @kernel
-def entry_of(counts: Any, table: Any) -> int:
+def entry_of(counts: Any, table: Any) -> Any:
     """Found by open addressing, or added. FULL if there is no room."""
     words, slots, used = table[:3]
     q, slot = len(counts), 0

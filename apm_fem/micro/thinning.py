@@ -105,7 +105,7 @@ def _draw(entry: Any, bits: Any, q: Any, words: Any) -> Any:
 
 @kernel
 def _attempt(
-    left: int,
+    left: Any,
     q: Any,
     tokens: Any,
     entries: Any,
@@ -113,7 +113,7 @@ def _attempt(
     wrapped: Any,
     generator: Any,
     words: Any,
-) -> tuple[int, int, int]:
+) -> tuple[Any, Any, Any]:
     """Stop before an attempt that needs a missing link, and return its record and number too.
 
     An attempt is a chain of dependent loads. So a batch is first worked out ahead, link by link,

@@ -107,8 +107,8 @@ def draw_snapshot(axes: Any, run: Run, time: float) -> None:
 
 
 def draw_profile(axes: Any, run: Run, time: float) -> None:
-    if run._layout.mean_profile.exists() and time == run.times[-1]:
-        _draw_mean_profile(axes, run)
+    if (averaged := mean_profile(run)) is not None and time == run.times[-1]:
+        _draw_mean_profile(axes, run, averaged)
         return
     pattern = run._pattern(time)
     profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
@@ -120,10 +120,14 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.legend()
 
 
-def _draw_mean_profile(axes: Any, run: Run) -> None:
-    position, rho, rho_error, m, m_error = np.loadtxt(
-        run._layout.mean_profile, delimiter=",", skiprows=1, ndmin=2
-    ).T
+def mean_profile(run: Run) -> Floats | None:
+    """Of a lattice's stripe: position, rho, its error, m and its error."""
+    path = run._layout.mean_profile
+    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T if path.exists() else None
+
+
+def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
+    position, rho, rho_error, m, m_error = profile
     band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
     band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
     axes.set(xlabel="position in the stripe's frame", ylabel="time average, two standard errors")

@@ -7,9 +7,7 @@ import numpy as np
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from apm_fem.arrays import Floats
-from apm_fem.plots.style import new_figure, parameter_text, save
-
-_COLOURS = {"band": "#0072B2", "lane": "#D55E00"}
+from apm_fem.plots.style import STRIPE_COLOURS, new_figure, parameter_text, save
 
 
 def draw_stripe(
@@ -38,7 +36,7 @@ def draw_phase_panel(axes: Any, result: dict[str, Any], case: dict[str, Any]) ->
         name: np.array([row[name] for row in rows], float) for name in rows[0] if name != "stable"
     }
     y, densities = table[plane], []
-    for kind, colour in _COLOURS.items():
+    for kind, colour in STRIPE_COLOURS.items():
         # At epsilon = 0 both binodals close on the standing front.
         closed = (y == 0) & (plane == "epsilon")
         edges = [

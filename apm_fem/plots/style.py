@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 DENSITY_COLOURS = "RdYlBu_r"
+STRIPE_COLOURS = {"band": "#0072B2", "lane": "#D55E00"}
 
 
 def new_figure(

@@ -54,7 +54,7 @@ def curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Float
 def draw_branches(axes: Any, model: Model, rho0: float) -> None:
     onset, spinodal = or_nan(theory.rho_star, model), or_nan(theory.gas_spinodal, model)
     top = np.nanmax([1.3 * rho0, 2.5 * onset, 1.3 * min(spinodal, 4 * onset)])
-    near_fold = onset * (1 + np.geomspace(1e-8, 0.05, 40)) if onset > 0 else []
+    near_fold = onset * (1 + np.geomspace(1e-8, 0.05, 40)) if onset > 0 else np.zeros(0)
     densities = np.union1d(np.linspace(0, top, 301)[1:], near_fold)
     for phase, colour in [("gas", "C0"), ("liquid", "C3"), ("lower", "C1")]:
 

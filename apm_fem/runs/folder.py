@@ -136,9 +136,13 @@ class RunFolder:
                     "rho": profile.total.round(7).tolist(),
                 }
                 file.write(json.dumps(entry, separators=(",", ":")) + "\n")
-        header = "" if self.counts["rows"] else ",".join(row) + "\n"
+        with self.layout.series.open(encoding="utf-8-sig") as file:
+            # A run that an older release began keeps its own columns.
+            header = file.readline()
+        cells = (row.get(name) for name in (header.strip().split(",") if header else row))
+        line = ",".join("" if cell is None else str(cell) for cell in cells) + "\n"
         with self.layout.series.open("a") as file:
-            file.write(header + ",".join("" if x is None else str(x) for x in row.values()) + "\n")
+            file.write(line if header else ",".join(row) + "\n" + line)
         if row["frame"] is not None:
             self._index.append(row["frame"], row["t"])
 

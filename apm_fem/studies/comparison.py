@@ -126,7 +126,8 @@ def _solve(
     require(
         not (case.L % cell or case.Ly % (cell * (1 + lattice.shifted)))
         and min(case.L, case.Ly) >= 3 * cell,
-        f"Cells of {cell} sites do not tile the {case.L} x {case.Ly} lattice at least 3 times. Change --cell.",
+        f"Cells of {cell} sites do not tile the {case.L} x {case.Ly} lattice three times or more. "
+        "Change --cell.",
     )
     sites = lattice.nodes
     coarse = dataclasses.replace(lattice, columns=case.L // cell, rows=case.Ly // cell).nodes
@@ -159,9 +160,10 @@ def _solve(
                 ) from None
         pattern = probe.measure(t)[1].name
         whole = scheme.space.gather(scheme.densities)
-        profiles.append(
-            comm.bcast(nodes and [viewer.profile(at_sites @ whole, axis) for axis in _AXES])
-        )
+        own = None
+        if at_sites is not None:
+            own = [viewer.profile(at_sites @ whole, axis) for axis in _AXES]
+        profiles.append(comm.bcast(own))
     console.close()
     return profiles, pattern
 

@@ -36,7 +36,8 @@ def _diagram(case: PhaseDiagramSettings) -> Row:
     comm, axis = world(), Axis(case.plane, case)
     console = Console(comm.rank == 0, case.quiet)
     folder = on_root(comm, lambda: StudyFolder("phase-diagram", case.out, case.overwrite))
-    values = np.linspace(*(case.range or axis.usual_range()), case.points).round(12).tolist()
+    low, high = case.range or axis.usual_range()
+    values = np.linspace(low, high, case.points).round(12).tolist()
     models = [axis.model_at(value) for value in values]
     own = {
         kind: _Branch(case, axis, kind, values, console).result()

@@ -226,3 +226,29 @@ SweepSettings: Any = dataclasses.make_dataclass(
     "SweepSettings", _passed_on(), bases=(_SweepOwnSettings,), frozen=True, kw_only=True
 )
 SweepSettings.__module__ = __name__
+
+FIGURES = (
+    *("meshes", "stripes", "phase-diagrams", "magnetisation", "stability", "reorientation"),
+    *(f"{name}-q{q}" for q in (4, 6) for name in ("phases", "diagrams", "binder")),
+    "variance",
+)
+"""The paper's Figs. 2 to 14."""
+_FIGURE = one_of(*FIGURES)
+_NUMBERED = {f"{prefix}{n}": name for n, name in enumerate(FIGURES, 2) for prefix in ("", "fig")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReproduceSettings(Settings):
+    figures: tuple[str, ...] = setting(
+        None,
+        list_of(
+            Kind(_FIGURE.description, lambda x: _FIGURE.convert(_NUMBERED.get(str(x), x)), "NAME")
+        ),
+        f"numbers from 2 to 14, or their names: {', '.join(FIGURES)} (all)",
+    )
+    full: bool = setting(False, SWITCH, "the paper's lattice sizes and times")
+    estimate: bool = setting(False, SWITCH, "only estimate the cost")
+    workers: int = setting(None, COUNT, "commands to run at a time (as many as there are cores)")
+    out: Path = setting(Path("reproduction"), PATH, "the folder for the report and the work")
+    max_wall: float = setting(None, POSITIVE, "seconds after which to stop, ready to go on")
+    quiet: bool = setting(False, SWITCH, "no progress bar and no notes")

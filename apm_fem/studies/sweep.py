@@ -83,7 +83,7 @@ class _Point:
 
     def run(self, seconds: float | None) -> None:
         if self.exists():
-            carry_on(self.folder, ResumeSettings(quiet=True, max_wall=seconds), alone=True)
+            carry_on(self.folder, ResumeSettings(quiet=True).changed(max_wall=seconds), alone=True)
         else:
             start(self.case.changed(max_wall=seconds), alone=True)
 

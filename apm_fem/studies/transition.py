@@ -72,7 +72,7 @@ def _measure(point: TransitionSettings, comm: Any) -> Row:
     times = np.arange(point.tmax, burn_in, -spacing)[::-1]
 
     def sample(some: Floats, _: int, replica: Replica) -> list[float]:
-        orders = []
+        orders: list[float] = []
         for t in some:
             replica.advance(t)
             orders.append(magnetisations(replica.counts.sum(axis=0)).max() / ensemble.particles)

@@ -6,7 +6,8 @@ import pytest
 from support import finish, kill_and_resume, spawn
 
 pytestmark = pytest.mark.validation
-PEAK = "import apm_fem, resource; apm_fem.{}; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+PEAK = """import apm_fem; apm_fem.{}
+print(*(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))"""
 
 
 @pytest.mark.parametrize(("command", "ranks"), [("run", 1), ("run", 2), ("mc", 1)])

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,8 @@ def follow(stripe: Stripe, name: str, value: float, density: float | None) -> St
     with a period that grows with its fronts."""
 
     def step(current: Stripe, at: float) -> Stripe:
-        model = dataclasses.replace(current.model, **{name: at})
+        change: dict[str, Any] = {name: at}
+        model = dataclasses.replace(current.model, **change)
         try:
             onset = rho_star(model)
         except DoesNotExist as reason:

@@ -1,0 +1,1 @@
+"""The figures and the numbers of Phys. Rev. E 102, 042601, computed again."""

@@ -1,0 +1,121 @@
+"""What a figure needs computed, and what it then shows."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """An `apm-fem` command. `seconds` estimates its cost; `table` is the text of its init_file."""
+
+    command: str
+    settings: dict[str, Any]
+    seconds: float
+    table: str = ""
+
+    @property
+    def key(self) -> str:
+        content = json.dumps([self.settings, self.table], sort_keys=True).encode()
+        return f"{self.command}-{hashlib.sha256(content).hexdigest()[:10]}"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A value with its error, or a window. It is `low` to `high` either way."""
+
+    low: float
+    high: float
+    text: str
+
+    @classmethod
+    def value(
+        cls, value: float | None, error: float | None = None, digits: int = 5
+    ) -> "Finding | None":
+        if value is None:
+            return None
+        bar = f" \u00b1 {error:.1g}" if error else ""
+        return cls(value - (error or 0), value + (error or 0), f"{value:.{digits}g}{bar}")
+
+    @classmethod
+    def window(cls, low: float | None, high: float | None) -> "Finding | None":
+        if low is None and high is None:
+            return None
+        if low is None or high is None:
+            text = f"above {low:.3g}" if high is None else f"below {high:.3g}"
+            return cls(-math.inf if low is None else low, math.inf if high is None else high, text)
+        return cls(min(low, high), max(low, high), f"{min(low, high):.3g} to {max(low, high):.3g}")
+
+
+@dataclass(frozen=True)
+class Number:
+    """`printed` is as in the paper. Agreement is within its own error, or one in its last digit."""
+
+    name: str
+    printed: str
+    papers_method: Finding | None
+    converged: Finding | None = None
+    remark: str = ""
+
+    @property
+    def verdict(self) -> str:
+        value, _, error = self.printed.partition(" \u00b1 ")
+        slack = float(error) if error else 10.0 ** int(Decimal(value).as_tuple().exponent)
+
+        def agrees(found: Finding | None) -> bool:
+            return found is not None and found.low - slack <= float(value) <= found.high + slack
+
+        best = self.converged or self.papers_method
+        if best is None:
+            return "not determined"
+        return (
+            "yes"
+            if agrees(best)
+            else "only with the paper's method"
+            if agrees(self.papers_method)
+            else "no"
+        )
+
+    def row(self) -> Result:
+        ours, converged = (found and found.text for found in (self.papers_method, self.converged))
+        names = "quantity", "printed", "papers_method", "converged", "agree", "remark"
+        return dict(
+            zip(names, (self.name, self.printed, ours, converged, self.verdict, self.remark))
+        )
+
+
+@dataclass(frozen=True)
+class Content:
+    picture: Any
+    caption: str
+    numbers: list[Number] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Figure:
+    number: int
+    title: str
+    tasks: Mapping[Any, Task]
+    present: Callable[[dict[Any, Result]], Content]
+    """Takes the tasks' results, under the same keys."""
+
+
+def changeover(outcomes: Mapping[float, set[str]], rising: bool = True) -> Finding | None:
+    """Between the last value that gave only bands and the first that gave only lanes.
+
+    Lanes lie at the greater values if `rising`. Nothing is found unless both were seen.
+    """
+    bands, lanes = (
+        [value for value, seen in outcomes.items() if seen == {kind}] for kind in ("band", "lane")
+    )
+    if not (bands and lanes):
+        return None
+    return (
+        Finding.window(max(bands), min(lanes)) if rising else Finding.window(max(lanes), min(bands))
+    )
