@@ -130,7 +130,6 @@ def pypde():
     for N, scheme, dt in [
         (128, "runge-kutta", 0.04),
         (192, "runge-kutta", 0.02),
-        (192, "euler", 0.004),
     ]:
         grid = pde.CartesianGrid([[0, L]] * 2, N, periodic=True)
         fields = start(*np.moveaxis(grid.cell_coords, -1, 0))

@@ -39,6 +39,16 @@ def test_flip_term_is_the_papers_formula():
     assert model.flip_term(rho) == pytest.approx(gamma * np.array(expected))
 
 
+@pytest.mark.parametrize("law", ["paper", "exponential"])
+def test_jacobian_is_the_difference_quotient(law):
+    model, rho = (
+        Model(5, 0.6, 1.0, r=0.7, flip_law=law),
+        np.random.default_rng(0).uniform(0.1, 1, 5),
+    )
+    ahead, behind = (model.flip_term(rho + sign * 1e-6 * np.eye(5)) for sign in (1, -1))
+    assert model.flip_jacobian(rho) == pytest.approx((ahead - behind).T / 2e-6, abs=1e-8)
+
+
 def test_continuum_is_the_papers_rescaled_equation():
     n, beta, epsilon, D, gamma = 12, 0.5, 0.3, 1.7, 2.3
     model = Model.continuum(n, beta, epsilon, D=D, gamma=gamma)

@@ -89,7 +89,7 @@ def order_statistics(m_max: list[Floats], beta: float) -> dict[str, Mean | None]
 
 
 def with_errors(means: dict[str, Mean | None]) -> dict[str, float | None]:
-    numbers = {}
+    numbers: dict[str, float | None] = {}
     for name, mean in means.items():
         numbers[name], numbers[f"{name}_error"] = (mean.value, mean.error) if mean else (None, None)
     return numbers

@@ -125,8 +125,16 @@ class Model:
 
     def flip_jacobian(self, densities: Floats) -> Floats:
         """d flip_term_s / d rho_t in the last two axes, by complex steps."""
-        nudged = densities[..., None, :] + 1e-30j * np.eye(self.q)
-        return np.swapaxes(self.flip_term(nudged).imag, -1, -2) / 1e-30
+        own, other = densities[..., :, None], densities[..., None, :]
+        total, step = densities.sum(axis=-1)[..., None, None], 1e-30j
+
+        def slope(a: Any, b: Any, rho: Any) -> Floats:
+            return (self.coupling(a, b, rho) * (a - b)).imag / step.imag
+
+        by_own, by_total = slope(own + step, other, total), slope(own, other, total + step)
+        # The flow is odd under an exchange of the two states.
+        jacobian = by_total.sum(axis=-1, keepdims=True) - np.swapaxes(by_own, -1, -2)
+        return jacobian + by_own.sum(axis=-1, keepdims=True) * np.eye(self.q)
 
 
 def state_directions(q: int) -> Floats:

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 DEFAULT_DENSITY = 1.33
 STARTS = one_of("band", "lane", "bubble", "gas", "liquid", "droplet")
 GLUING = one_of("shifted", "plain")
-_MOST_STATES = 64
+_MOST_STATES = 128
 _STATES = whole_between(2, _MOST_STATES)
 _Q = Kind(
     f"{_STATES.description}, or inf",

@@ -54,7 +54,7 @@ def _diagram(case: PhaseDiagramSettings) -> Row:
         }
         rows = []
         for index, (value, model) in enumerate(zip(values, models)):
-            row = {case.plane: value}
+            row: Row = {case.plane: value}
             for kind in KINDS:
                 found = branches[kind]["points"].get(index, {})
                 row |= {f"{kind}_{name}": found.get(name) for name in _MEASURES}
