@@ -5,7 +5,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_COUNT_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
@@ -13,7 +13,7 @@ _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCI
 def use_one_thread() -> None:
     """One thread per rank, unless the user has asked for more."""
     threads = os.environ.get("OMP_NUM_THREADS", "1")
-    for name in THREAD_VARIABLES:
+    for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, threads)
 
 

@@ -105,8 +105,10 @@ def test_nan_is_a_numerical_failure(monkeypatch, capfd):
     assert (code, "NaN" in errors) == (1, True)
 
 
-def test_info(capfd):
-    code, report, _ = cli(capfd, "info")
+def test_info():
+    code, output, _ = finish(spawn(*COMMAND, "info", "--json", ranks=2))
+    report = json.loads(output)
+    assert report["ranks"] == 2
     assert (code, report["apm_fem"]) == (0, apm_fem.__version__)
     assert Path(report["mpiexec"]).exists()
 

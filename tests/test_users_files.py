@@ -39,6 +39,7 @@ def test_tables_as_people_save_them(name):
         ("x;y\n1.234;2,5\n", "thousands"),
         ("x,y\n1,2\n3,n/a\n", "Line 3 has 'n/a' in the column y"),
         ("x,y\n1,\n", "Line 2"),
+        ("x,y\n# remark\n#DIV/0!,2\n", "Line 3"),
         ("x,y,X\n1,2,3\n", "one column x"),
         ("1,2\n3,4\n", "no header"),
         ("", "no header"),

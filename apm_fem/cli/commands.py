@@ -105,38 +105,30 @@ def _info(folder: str | None, _: dict[str, Any]) -> Result:
     if folder is None:
         return apm_fem.info()
     run = apm_fem.open_run(folder)
-    return run.summary | {"frames": len(run.times), "case": run.case, "versions": run.versions}
+    return {
+        "summary": run.summary,
+        "frames": len(run.times),
+        "case": run.case,
+        "versions": run.versions,
+    }
 
 
-def _study(function: str, help: str, settings: type[Settings], **others: Any) -> Command:
-    def action(case_file: str | None, values: dict[str, Any]) -> Result:
-        return getattr(apm_fem, function)(case_file, **values)
+def _calling(
+    function: str, help: str, settings: type[Settings], operand: str = "[CASE.toml]", **others: Any
+) -> Command:
+    """A command that is one function of the library, on all ranks."""
 
-    return Command(help, settings, action, "[CASE.toml]", parallel=True, **others)
+    def action(operand: str | None, values: dict[str, Any]) -> Result:
+        outcome = getattr(apm_fem, function)(operand, **values)
+        return outcome if isinstance(outcome, dict) else outcome.summary
+
+    return Command(help, settings, action, operand, parallel=True, **others)
 
 
 COMMANDS = {
-    "run": Command(
-        "solve the hydrodynamic equations",
-        Case,
-        lambda case_file, settings: apm_fem.run(case_file, **settings).summary,
-        "[CASE.toml]",
-        parallel=True,
-    ),
-    "mc": Command(
-        "simulate the lattice model by Monte Carlo",
-        LatticeCase,
-        lambda case_file, settings: apm_fem.mc(case_file, **settings).summary,
-        "[CASE.toml]",
-        parallel=True,
-    ),
-    "resume": Command(
-        "continue or extend a run",
-        ResumeSettings,
-        lambda folder, settings: apm_fem.resume(folder, **settings).summary,
-        "DIR",
-        parallel=True,
-    ),
+    "run": _calling("run", "solve the hydrodynamic equations", Case),
+    "mc": _calling("mc", "simulate the lattice model by Monte Carlo", LatticeCase),
+    "resume": _calling("resume", "continue or extend a run", ResumeSettings, "DIR"),
     "sample": Command(
         "evaluate a stored field at given points",
         _SampleSettings,
@@ -148,16 +140,16 @@ COMMANDS = {
     "theory": Command(
         "homogeneous states and their stability", _TheorySettings, _theory, text=theory_text
     ),
-    "converge": _study(
+    "converge": _calling(
         "converge",
         "refine a case, and estimate its errors",
         ConvergenceSettings,
         text=convergence_text,
     ),
-    "compare": _study(
+    "compare": _calling(
         "compare", "run the lattice and the equations from one case", ComparisonSettings
     ),
-    "transition": _study(
+    "transition": _calling(
         "transition", "locate the lattice's transition at epsilon = 0", TransitionSettings
     ),
     "stripe": Command(
@@ -165,6 +157,7 @@ COMMANDS = {
         StripeSettings,
         _stripe,
         "[CASE.toml]",
+        parallel=True,
         text=lambda result: (
             ""
             if "reason" in result
@@ -172,13 +165,13 @@ COMMANDS = {
         ),
         failed=lambda result: result.get("reason"),
     ),
-    "phase-diagram": _study(
+    "phase-diagram": _calling(
         "phase_diagram",
         "binodals, spinodals and stable stripes by continuation",
         PhaseDiagramSettings,
         text=phase_diagram_text,
     ),
-    "sweep": _study(
+    "sweep": _calling(
         "sweep",
         "repeat run or mc over a grid of parameters",
         SweepSettings,
@@ -200,5 +193,5 @@ COMMANDS = {
         MeshSettings,
         lambda _, settings: apm_fem.write_mesh(**settings),
     ),
-    "info": Command("describe the installation, or a run", Settings, _info, "[DIR]"),
+    "info": Command("describe the installation, or a run", Settings, _info, "[DIR]", parallel=True),
 }

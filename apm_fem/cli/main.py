@@ -39,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
         return _complain("Interrupted.", STOPPED_EARLY)
     if launched_rank() == 0:
         print(json.dumps(result, allow_nan=False) if as_json else command.text(result), flush=True)
-    if command.parallel and result.get("stop_reason") in ("max_wall", "signal"):
+    if result.get("stop_reason") in ("max_wall", "signal"):
         advice = f"`apm-fem resume {result['out']}`" if "t" in result else "the same command"
         return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
     failure = command.failed(result)

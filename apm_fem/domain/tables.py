@@ -13,6 +13,8 @@ from apm_fem.domain.text_files import decode, naming, read_bytes
 from apm_fem.errors import InputError, require
 
 _DELIMITERS = ",;\t| "
+# A spreadsheet's error in the first column, such as #DIV/0! or #N/A, is no comment.
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])")
 
 
 def read_table(path: Path, names: list[str], refused: str | None = None) -> Floats:
@@ -71,7 +73,7 @@ def _rows(
     width = max(column for column, name in enumerate(header) if name) + 1
     for number, line in enumerate(lines[start:], start + 1):
         cells = _cells(line, delimiter)
-        if any(cells) and not line.lstrip().startswith("#"):
+        if any(cells) and not _COMMENT.match(line):
             if len(cells) < width or any(cells[width:]):
                 raise InputError(
                     f"Line {number} has {len(cells)} values, but the header has {width}. Decimal "

@@ -3,6 +3,7 @@
 import fcntl
 import importlib.util
 import inspect
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -108,9 +109,10 @@ def _sole_compiler(comm: Any, folder: Path) -> Iterator[None]:
     folder.mkdir(exist_ok=True)
     with open(folder / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        for source in folder.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                for leftover in folder.glob(source.stem + ".*"):
+        names = set(os.listdir(folder))
+        for name in names:
+            if name.endswith(".c") and name + ".cached" not in names:
+                for leftover in folder.glob(name[:-1] + "*"):
                     leftover.unlink()
         yield
 

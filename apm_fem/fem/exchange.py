@@ -28,16 +28,19 @@ class Fetcher:
         self._target = as_vector(PETSc.COMM_SELF, self.rows)
         blocks = PETSc.IS().createBlock(width, petsc_indices(wanted), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._source, blocks, self._target, None)
+        self._is_idle = comm.size == 1 and not len(wanted)
 
     def from_vector(self, vector: Any) -> Floats:
         """The wanted rows, in a buffer that the next call overwrites."""
-        self._scatter.scatter(vector, self._target)
+        if not self._is_idle:
+            self._scatter.scatter(vector, self._target)
         return self.rows
 
     def __call__(self, values: Floats) -> Floats:
-        self._source.placeArray(np.ascontiguousarray(values).reshape(-1))
-        self.from_vector(self._source)
-        self._source.resetArray()
+        if not self._is_idle:
+            self._source.placeArray(np.ascontiguousarray(values).reshape(-1))
+            self.from_vector(self._source)
+            self._source.resetArray()
         return self.rows
 
     def add_to_owners(self) -> Floats:

@@ -35,7 +35,7 @@ class Console:
                 mininterval=0.2 if sys.stderr.isatty() else 2,
                 bar_format=label + " = {n:.6g} of {total:.6g} |{bar:30}| {elapsed} < {remaining}",
             )
-        self._bar.update(min(done, total) - self._bar.n)
+        self._bar.update(max(min(done, total) - self._bar.n, 0))
 
     def close(self) -> None:
         if self._bar is not None:

@@ -1,6 +1,7 @@
 """Runs of the hydrodynamic equations, new and resumed."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,8 @@ def _supervise(
     step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.clock.dt:.4g}"
     job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
     job.console.note(
-        f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s), "
+        f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s) "
+        f"of {os.environ['OMP_NUM_THREADS']} thread(s), "
         f"{step}, writing to {folder.layout.root}"
     )
     tolerance = case.steady_tol if case.until_steady else None

@@ -87,7 +87,7 @@ def _first_step(case: Case, whole: Floats) -> float:
 
 
 def require_room(case: Case, comm: Any, vertices: float) -> None:
-    """The constants are peak sizes per node, measured by benchmarks/."""
+    """The constants estimate peak bytes per node; benchmarks/ measures the tuned step's."""
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
@@ -97,5 +97,5 @@ def require_room(case: Case, comm: Any, vertices: float) -> None:
         solver = 16 * neighbours * q**2 + 400 * q
     else:
         solver = 350 * q + 10 * q**2
-    needed, cure = nodes * (800 + solver / hosts), "Lower --N or --degree, or use more hosts."
+    needed, cure = nodes * (1100 + solver / hosts), "Lower --N or --degree, or use more hosts."
     on_root(comm, lambda: require_memory(needed, f"{nodes * q:.3g} unknowns", cure))

@@ -76,7 +76,7 @@ def info() -> dict[str, Any]:
     try:
         from apm_fem.fem import backend
 
-        report |= backend.versions()
+        report |= backend.versions() | {"ranks": backend.MPI.COMM_WORLD.size}
     except (InputError, ImportError) as error:
         report |= {"dolfinx": None, "problem": str(error)}
     threads = os.environ["OMP_NUM_THREADS"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from apm_fem.errors import NoStripe
 from apm_fem.model.equations import magnetisations
+from apm_fem.parallel import on_root, world_or_alone
 from apm_fem.runs.layout import field_names
 from apm_fem.studies.axis import Axis
 from apm_fem.studies.output import StudyFolder
@@ -25,7 +26,9 @@ def stripe(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) 
     """
     case = StripeSettings.build(case_file, settings)
     model = case.model()
-    folder = case.out and StudyFolder("stripe", case.out, case.overwrite)
+    folder = None
+    if case.out:
+        folder = on_root(world_or_alone(), lambda: StudyFolder("stripe", case.out, case.overwrite))
     from apm_fem.fem.stripes.continuation import first_stripe, refined, with_density
     from apm_fem.fem.stripes.undulations import fastest_undulation
 

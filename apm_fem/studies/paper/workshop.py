@@ -32,7 +32,7 @@ class Workshop:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder.absolute(), threading.Lock()
-        self._running: set[subprocess.Popen[str]] = set()
+        self._running: dict[subprocess.Popen[str], tuple[float, float]] = {}
         self._stopped = False
         self.failures: dict[str, str] = {}
 
@@ -56,7 +56,9 @@ class Workshop:
         with ThreadPoolExecutor(workers) as pool:
             pending = {pool.submit(self._carry_out, task): task.seconds for task in ordered}
             while pending:
-                job.console.show_progress(round(total - sum(pending.values())), total, "work")
+                job.console.show_progress(
+                    round(total - sum(pending.values()) + self._under_way()), total, "work"
+                )
                 for finished in wait(pending, 0.2, FIRST_COMPLETED).done:
                     del pending[finished]
                     finished.result()
@@ -67,6 +69,13 @@ class Workshop:
 
     def _record(self, task: Task) -> Path:
         return self._folder / f"{task.key}.json"
+
+    def _under_way(self) -> float:
+        """The estimated seconds of work that the running tasks have behind them."""
+        with self._lock:
+            return sum(
+                min(time.monotonic() - start, cost) for start, cost in self._running.values()
+            )
 
     def _stop(self) -> None:
         with self._lock:
@@ -104,10 +113,10 @@ class Workshop:
                 start_new_session=True,  # so that Ctrl-C reaches it once, through `_stop`
                 preexec_fn=die_with_parent,
             )
-            self._running.add(process)
+            self._running[process] = started, task.seconds
         output, errors = process.communicate()
         with self._lock:
-            self._running.remove(process)
+            del self._running[process]
         if process.returncode == 0:
             seconds = time.monotonic() - started
             write_json(
