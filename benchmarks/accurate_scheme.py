@@ -61,7 +61,7 @@ def ours():
     entries = [
         ("degree 4, N = 12, tol 1e-3", finite_elements, (4, 12, 1e-3)),
         ("Fourier 32^2, 250 steps", spectral, (32, 250)),
-        ("degree 4, N = 16, tol 1e-4", finite_elements, (4, 16, 1e-4)),
+        ("degree 4, N = 16, tol 1.5e-4", finite_elements, (4, 16, 1.5e-4)),
         ("Fourier 44^2, 290 steps", spectral, (44, 290)),
         ("degree 3, N = 32, tol 1e-5", finite_elements, (3, 32, 1e-5)),
         ("degree 4, N = 28, tol 4e-6", finite_elements, (4, 28, 4e-6)),

@@ -69,4 +69,5 @@ def test_verdicts(printed, ours, converged, verdict):
 def test_changeover():
     outcomes = {1: {"band"}, 2: {"band"}, 3: {"band", "lane"}, 4: {"lane"}, 5: {"lane"}}
     assert changeover(outcomes).text == "2 to 4"
-    assert changeover({1: {"band"}, 2: {"band", "lane"}}) is None
+    assert changeover({1: {"band", "other"}, 2: {"band", "lane"}}).text == "above 1"
+    assert changeover({1: {"band", "lane"}}) is None

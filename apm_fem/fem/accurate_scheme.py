@@ -31,7 +31,10 @@ def stable_step(model: Model, densities: Floats) -> float:
     total = densities @ np.ones(model.q)
     extremes = densities[[total.argmin(), total.argmax(), densities.argmax() // model.q]]
     rate = np.abs(np.linalg.eigvals(model.flip_jacobian(extremes))).max()
-    return tableau.STABLE_EXPLICIT_STEP / rate if rate > 1e-12 else math.inf
+    if rate < 1e-12:
+        return math.inf
+    # On a ladder, so that a drifting limit does not call for new factors at every step.
+    return float(2 ** (math.floor(24 * math.log2(tableau.STABLE_EXPLICIT_STEP / rate)) / 24))
 
 
 class AccurateScheme(Scheme):

@@ -84,7 +84,7 @@ class Corrector:
             if norm <= target:
                 return
             if contraction < _NEARLY_EXACT:
-                reduction = max(2 * contraction, trusted_reduction)
+                reduction = max(contraction, trusted_reduction)
                 self._shell.apply(None, self._residual, self._correction)
                 self.iterations += 1
             else:

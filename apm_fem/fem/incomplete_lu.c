@@ -61,8 +61,11 @@ static inline states solve_block(const Factors *f, int i, states right) {
 static inline __attribute__((always_inline)) states
 row_sum(const states *values, const int *columns, const states *x, int e, int end, int way) {
     states sums[4] = {{0}};
-    for (; !FLIPS && (end - e) * way >= 4; e += 4 * way)
+    for (; !FLIPS && (end - e) * way >= 4; e += 4 * way) {
+        PREFETCH(values + e, 4 * sizeof(states), 2048 * way);
+        PREFETCH(columns + e, 1, 768 * way);
         UNROLLED for (int n = 0; n < 4; n++) sums[n] += values[e + n * way] * x[columns[e + n * way]];
+    }
     for (; e != end; e += way) sums[0] += values[e] * x[columns[e]];
     if (FLIPS) return sums[0];
     return (sums[1] + sums[2]) + (sums[3] + sums[0]);

@@ -19,7 +19,8 @@ static void spread(const Operator *o, const double *owned, const double *overlap
     }
 }
 
-/* The owned rows of a M x + b T y. */
+/* The owned rows of a M x + b T y. T annihilates constants, so it is applied to differences of y,
+ * which keeps the rounding of its entries from acting as a source. */
 static inline __attribute__((always_inline)) void
 combine(const Operator *operator, real a, const states *x, real b, const states *y, double *out) {
     const Operator o = *operator;
@@ -27,18 +28,21 @@ combine(const Operator *operator, real a, const states *x, real b, const states 
         if (o.row_of[i] < 0) continue;
         /* Two sums of each hide the latency of the other. */
         states massive[2] = {{0}}, transported[2] = {{0}};
+        const states own = y[i];
         int e = o.starts[i];
+        PREFETCH(o.columns + e, 128, 1024);
+        PREFETCH(o.mass + e, 24 * sizeof(real), 1024);
         for (; e + 1 < o.starts[i + 1]; e += 2) {
             PREFETCH(o.transport + e, 2 * sizeof(states), 2048);
             UNROLLED for (int n = 0; n < 2; n++) {
                 const int column = o.columns[e + n];
                 massive[n] += o.mass[e + n] * x[column];
-                transported[n] += o.transport[e + n] * y[column];
+                transported[n] += o.transport[e + n] * (y[column] - own);
             }
         }
         if (e < o.starts[i + 1]) {
             massive[0] += o.mass[e] * x[o.columns[e]];
-            transported[0] += o.transport[e] * y[o.columns[e]];
+            transported[0] += o.transport[e] * (y[o.columns[e]] - own);
         }
         const states sum = a * (massive[0] + massive[1]) + b * (transported[0] + transported[1]);
         UNROLLED for (int s = 0; s < Q; s++) out[(size_t)o.row_of[i] * Q + s] = sum[s];

@@ -115,6 +115,8 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.plot(profile.positions, profile.total, label=r"density $\rho$")
     order = magnetisations(profile.densities)[:, state - 1]
     axes.plot(profile.positions, order, "--", label=f"magnetisation $m_{{{state}}}$")
+    axes.update_datalim([(profile.start, 0)])
+    axes.autoscale_view()
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
     axes.set_title(f"{pattern.name}: {parameter_text(run.case)}, $t = {time:g}$", fontsize=10)
     axes.legend()

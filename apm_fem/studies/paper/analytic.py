@@ -55,6 +55,7 @@ def magnetisation(_: bool) -> Figure:
                 printed,
                 None,
                 Finding.value(theory.critical_temperature(Model(q, 0.5, 0)), digits=7),
+                "Cut off, not rounded." * (q == 6),
             )
             for q, printed in [(2, "2"), (4, "2.417"), (6, "2.820")]
         ]
@@ -136,7 +137,11 @@ def stability(_: bool) -> Figure:
         )
         numbers += [
             Number(
-                "crossing of the spinodals, q = 4", "2.0", None, crossing, "Only as a rough value."
+                "crossing of the spinodals, q = 4",
+                "2.0",
+                None,
+                crossing,
+                "The paper's own condition gives ours.",
             ),
             Number("density above which the q = 4 liquid is always stable", "2", None, densest),
         ]

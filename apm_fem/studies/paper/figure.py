@@ -55,7 +55,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Number:
-    """`printed` is as in the paper. Agreement is within its own error, or one in its last digit."""
+    """`printed` is as in the paper, with its error if it has one."""
 
     name: str
     printed: str
@@ -66,21 +66,20 @@ class Number:
     @property
     def verdict(self) -> str:
         value, _, error = self.printed.partition(" \u00b1 ")
-        slack = float(error) if error else 10.0 ** int(Decimal(value).as_tuple().exponent)
+        unit = 10.0 ** int(Decimal(value).as_tuple().exponent)
 
-        def agrees(found: Finding | None) -> bool:
+        def agrees(found: Finding | None, digits: float) -> bool:
+            slack = float(error) if error else digits * unit
             return found is not None and found.low - slack <= float(value) <= found.high + slack
 
-        best = self.converged or self.papers_method
-        if best is None:
+        if self.converged is None and self.papers_method is None:
             return "not determined"
-        return (
-            "yes"
-            if agrees(best)
-            else "only with the paper's method"
-            if agrees(self.papers_method)
-            else "no"
-        )
+        if agrees(self.converged, 0.5):
+            return "yes"
+        # The last digit of the paper's method depends on where an interface sits between nodes.
+        if not agrees(self.papers_method, 1):
+            return "no"
+        return "only with the paper's method" if self.converged else "yes"
 
     def row(self) -> Result:
         ours, converged = (found and found.text for found in (self.papers_method, self.converged))
@@ -107,15 +106,13 @@ class Figure:
 
 
 def changeover(outcomes: Mapping[float, set[str]], rising: bool = True) -> Finding | None:
-    """Between the last value that gave only bands and the first that gave only lanes.
+    """Between the last value at which only bands last, and the first at which only lanes do.
 
-    Lanes lie at the greater values if `rising`. Nothing is found unless both were seen.
+    Lanes lie at the greater values if `rising`. The window is open where no such value was seen.
     """
     bands, lanes = (
-        [value for value, seen in outcomes.items() if seen == {kind}] for kind in ("band", "lane")
+        [value for value, seen in outcomes.items() if seen & {"band", "lane"} == {kind}]
+        for kind in ("band", "lane")
     )
-    if not (bands and lanes):
-        return None
-    return (
-        Finding.window(max(bands), min(lanes)) if rising else Finding.window(max(lanes), min(bands))
-    )
+    lower, upper = (bands, lanes) if rising else (lanes, bands)
+    return Finding.window(max(lower, default=None), min(upper, default=None))

@@ -79,7 +79,12 @@ def stripes(_: bool) -> Figure:
                 findings = Finding.value(ours[name]), Finding.value(exact[name], exact["error"], 7)
                 numbers.append(Number(f"{name}, q = {q} {kind}", text, *findings, remark))
         for q, printed_threshold in [(4, "2.0"), (6, "3.8")]:
-            seen = changeover({e: {results["bubble", q, e]["pattern"]} for e in scans[q]})
+            seen = changeover(
+                {
+                    e: {"lane" if results["bubble", q, e]["pattern"] == "lane" else "band"}
+                    for e in scans[q]
+                }
+            )
             edges = (
                 results["window", q, "lane"]["threshold_below"],
                 results["window", q, "band"]["threshold_above"],
@@ -91,7 +96,7 @@ def stripes(_: bool) -> Figure:
             )
         caption = (
             "The paper's scheme at L = 50, N = 100, dt = 0.2. Dotted lines are the converged extremes, "
-            "from Newton's method. The paper's method for epsilon_* is to see what a bubble has become at "
+            "from Newton's method. The paper's method for epsilon_* is to see if a bubble is a lane by "
             f"t = 1000. The q = 4 band took {5000 / results['run', 4, 'band']['seconds_stepping']:.0f} "
             "steps a second; the paper reports 20 hours for 10,000 steps."
         )

@@ -155,7 +155,7 @@ def phase_diagrams(full: bool, q: int) -> Figure:
         )
     if q == 4:
         tasks["scan", beta] = _binder_scan(full, q, beta, np.linspace(2.15, 2.35, 5))
-        tasks |= _fronts(full, q, beta, np.linspace(2.1, 2.3, 6))
+        tasks |= _fronts(full, q, beta, np.linspace(2.14, 2.44, 6))
 
     def present(results: dict[Any, Result]) -> Content:
         picture, panels = new_figure(1, 2)
@@ -182,7 +182,8 @@ def phase_diagrams(full: bool, q: int) -> Figure:
                         x,
                         [value for value, _ in found],
                         xerr=errors,
-                        fmt="o",
+                        fmt="s-" if kind == "band" else "o-",
+                        linewidth=0.8,
                         markersize=4,
                         color=colour,
                         label=label,
@@ -201,7 +202,7 @@ def phase_diagrams(full: bool, q: int) -> Figure:
                 plane != "T",
             )
             remark = (
-                "Inside this window a band and a lane both outlast the run."
+                "At the values run inside this window, a band and a lane both last."
                 if seen
                 else "Both stripes outlast these runs."
             )
@@ -307,7 +308,13 @@ def variance(full: bool) -> Figure:
             for name in ("alpha_m", "alpha_m_error", "implied_r")
         )
         slope = (alpha * rho) @ rho / (rho @ rho)
-        axes.errorbar(rho, alpha * rho, error * rho, fmt="o", label="Monte Carlo")
+        axes.errorbar(
+            rho,
+            alpha * rho,
+            error * rho,
+            fmt="o",
+            label="Monte Carlo",
+        )
         axes.axline(
             (0, 0), slope=slope, color="k", linewidth=0.8, label=f"fitted slope {slope:.3f}"
         )

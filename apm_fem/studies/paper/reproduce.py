@@ -120,9 +120,9 @@ def _write_report(
             if case.full
             else "Lattice sizes are reduced, as each caption says."
         ),
-        "A printed number agrees if our converged value, or failing that our only one, lies within its "
-        "printed error, or within one in its last digit. A window agrees if it holds the number. "
-        "Nothing was adjusted to agree.",
+        "A number agrees if our converged value rounds to it, or lies within its printed error. The "
+        "paper's method may miss by one in the last digit. A window agrees if it holds the number, "
+        "which says little when it is wide. Nothing was adjusted to agree.",
         f"Of {len(rows)} printed numbers: "
         + ", ".join(f"{count} {word}" for word, count in verdicts.items())
         + ".",
