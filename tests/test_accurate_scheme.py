@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import DATA, load_csv, orders, run, small_run, smooth_start
 
-from apm_fem import InputError, Model, theory
+from apm_fem import InputError, Model, NumericalError, theory
 from apm_fem.domain.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
@@ -95,6 +95,11 @@ def test_stiff_liquids_are_reached_from_an_unstable_gas_and_kept(q, beta, rho0):
     )
     M = theory.magnetisation(Model(q, beta, 0.5), rho0)
     assert result.series["m_1"][-5:] / rho0 == pytest.approx(M, rel=1e-9)
+
+
+def test_vanishing_density_ends_the_run():
+    with pytest.raises(NumericalError, match="density"):
+        run(**ACCURATE, beta=1.2, epsilon=3, rho0=0.6, init="lane", L=60, N=12, tol=1e-3, tmax=200)
 
 
 def test_steps_land_on_output_times():

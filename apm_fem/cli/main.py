@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _complain("Interrupted.", STOPPED_EARLY)
     if launched_rank() == 0:
-        print(json.dumps(result, allow_nan=False) if as_json else command.text(result), flush=True)
+        _print(json.dumps(result, allow_nan=False) if as_json else command.text(result))
     if result.get("stop_reason") in ("max_wall", "signal"):
         advice = f"`apm-fem resume {result['out']}`" if "t" in result else "the same command"
         return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
@@ -120,6 +120,13 @@ def _output_to_stderr(wanted: bool) -> Iterator[None]:
     finally:
         os.dup2(original, 1)
         os.close(original)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # as under `| head`; Python would flush once more on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _complain(message: object, code: int, label: str = "error: ") -> int:

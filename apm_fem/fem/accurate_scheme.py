@@ -16,7 +16,7 @@ from apm_fem.fem.tableau import STAGES
 from apm_fem.fem.transport import SplitEquations
 from apm_fem.model.equations import Model
 
-_SAFETY, _MOST_GROWTH, _MOST_REJECTIONS = 0.9, 3.0, 20
+_SAFETY, _MOST_GROWTH, _SHORTEST_STEP = 0.9, 3.0, 1e-10
 _CHANGE_TOLERANCE = 1e-4  # of a step's change, for the linear solves
 _GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
 # Slopes alternate, transport and flips, stage by stage.
@@ -38,9 +38,8 @@ def stable_step(model: Model, densities: Floats) -> float:
 
 
 class AccurateScheme(Scheme):
-    """Keeps each step's estimated error, relative and in the rms, below `tol`.
-
-    It is also kept below sqrt(tol) of the step's change, so that faint perturbations evolve rightly.
+    """Keeps each step's estimated error, relative and in the rms, below `tol`, and below sqrt(tol)
+    of the step's change, so that faint perturbations evolve rightly.
 
     `clock.dt` is the step it would like to take next. With `tol` None it stays fixed. Either way,
     the time to the next output is divided evenly.
@@ -74,28 +73,37 @@ class AccurateScheme(Scheme):
         limit = self.space.comm.allreduce(stable_step(self.model, self.densities), op=MPI.MIN)
         if self._tol is None and clock.dt > limit:
             raise NumericalError(past_limit(clock.dt, limit))
-        for rejections in range(_MOST_REJECTIONS):
-            count = max(math.ceil((toward - clock.t) / min(clock.dt, limit) - 1e-9), 1)
+        after_rejection = False
+        while (wanted := min(clock.dt, limit)) > _SHORTEST_STEP * max(clock.t, 1):
+            count = max(math.ceil((toward - clock.t) / wanted - 1e-9), 1)
             dt = (toward - clock.t) / count
             change, error = self._attempt(dt, size)
-            ratio, self._last_change = 0.0, self.space.norm(change)
-            if self._tol is not None:
-                faint = max(self._tol**0.5 * self._last_change, 1e-12 * size)
-                ratio = self.space.norm(error) / min(self._tol * size, faint)
-                factor = (
-                    _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER) if ratio < 1e3 else 0.15
-                )
-                # A step that was cut short to land on an output says little about longer ones.
-                ceiling = dt if rejections else max(_MOST_GROWTH * dt, clock.dt)
-                # A step that stays the same keeps its factorisation.
-                clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
-            if ratio <= 1:
+            self._last_change = self.space.norm(change)
+            if self._tol is None or self._judge(self._tol, dt, error, size, after_rejection):
                 self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
                 return
+            after_rejection = True
         raise NumericalError(
-            f"No step met the tolerance, down to dt = {dt:.3g}. Raise --tol, or raise --N if the "
-            "density is nearing zero."
+            f"The step has shrunk to dt = {wanted:.3g}. Raise --tol, or raise --N if the density "
+            "is nearing zero."
         )
+
+    def _judge(
+        self, tol: float, dt: float, error: Floats, size: float, after_rejection: bool
+    ) -> bool:
+        """Whether to accept the step. The next one is chosen either way."""
+        faint = max(tol**0.5 * self._last_change, 1e-12 * size)
+        ratio = self.space.norm(error) / min(tol * size, faint)
+        if not ratio < 1e3:
+            self._slopes[...] = self._last_change = 0.0  # useless as guesses, or not even finite
+            self.clock.dt = 0.15 * dt
+            return False
+        factor = _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER)
+        # A step that was cut short to land on an output says little about longer ones.
+        ceiling = dt if after_rejection else max(_MOST_GROWTH * dt, self.clock.dt)
+        # A step that stays the same keeps its factorisation.
+        self.clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
+        return ratio <= 1
 
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
@@ -106,9 +114,8 @@ class AccurateScheme(Scheme):
             shift = dt * tableau.DIAGONAL * (stage > 0)
             base = self.densities
             if stage:
-                base = ((dt * _STAGE_WEIGHTS[stage, : 2 * stage]) @ rows[: 2 * stage]).reshape(
-                    shape
-                )
+                weights = dt * _STAGE_WEIGHTS[stage, : 2 * stage]
+                base = (weights @ rows[: 2 * stage]).reshape(shape)
                 base += self.densities
             # The guess is a mix of the latest slopes, fitted to what came out here before.
             latest = [2 * ((stage - age) % STAGES) for age in range(1, _GUESS_DEPTH + 1)]

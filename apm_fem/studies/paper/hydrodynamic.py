@@ -76,7 +76,7 @@ def stripes(_: bool) -> Figure:
                 panels[2 * index].axhline(exact[name], color="k", linestyle=":", linewidth=0.8)
                 gap = ours[name] / exact[name] - 1
                 remark = f"The paper's mesh and step are {gap:+.1%} off." * (abs(gap) > 0.004)
-                findings = Finding.value(ours[name]), Finding.value(exact[name], exact["error"], 7)
+                findings = Finding.value(ours[name]), Finding.value(exact[name], exact["error"], 11)
                 numbers.append(Number(f"{name}, q = {q} {kind}", text, *findings, remark))
         for q, printed_threshold in [(4, "2.0"), (6, "3.8")]:
             seen = changeover(
