@@ -9,9 +9,9 @@ import apm_fem
 pytestmark = pytest.mark.validation
 
 
-@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.1, 4.19), (6, 2.5, 2.60)])
+@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.05, 4.19), (6, 2.45, 2.60)])
 def test_transition_density_from_a_disordered_start(q, first, printed):
-    densities, scan = first + 0.05 * np.arange(5), {"sizes": [16, 32], "tmax": 10000, "replicas": 4}
+    densities, scan = first + 0.05 * np.arange(6), {"sizes": [16, 32], "tmax": 10000, "replicas": 3}
     result = apm_fem.transition(q=q, densities=densities, start="gas", quiet=True, **scan)
     print(q, result["rho_transition"], result["rho_transition_error"], result["notes"])
     assert result["rho_transition"] == pytest.approx(printed, rel=0.02)

@@ -21,7 +21,7 @@ def test_twenty_kills(command, ranks):
         ("run(L=20, N=30, every=0.2, tmax=0.2 * {n}, quiet=True)", 300, 4000),
         ("mc(L=30, every=0.5, tmax=0.5 * {n}, quiet=True)", 300, 4000),
         (
-            "sweep(vary='beta=0.6:0.8:{n}', L=20, N=30, tmax=1, ranks=1, out='s{n}', quiet=True)",
+            "sweep(vary='beta=0.6:0.8:{n}', L=20, N=30, tmax=1, ranks=1, overwrite=True, quiet=True)",
             20,
             300,
         ),
