@@ -89,6 +89,8 @@ def _launch(arguments: list[str]) -> int:
         [launcher, *arguments],
         stdin=subprocess.DEVNULL,
         env=job_environment(),
+        # Ctrl-C must reach it once, through us: Open MPI takes a second signal as an abort.
+        start_new_session=True,
         preexec_fn=die_with_parent,
     )
     with on_stop_signals(process.terminate):
