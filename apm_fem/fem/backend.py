@@ -1,6 +1,8 @@
 """DOLFINx and PETSc, imported in the right order, with the differences between versions."""
 
+import atexit
 import fcntl
+import gc
 import importlib.util
 import inspect
 import os
@@ -43,6 +45,9 @@ require(
     PETSc.ScalarType is np.float64,
     "This PETSc has complex or single-precision scalars. Install the real build of DOLFINx.",
 )
+
+# An exception can hold solvers in a reference cycle, and PETSc 3.18 crashes if they outlive it.
+atexit.register(gc.collect)
 
 _HAS_BASIX_UFL = importlib.util.find_spec("basix.ufl") is not None  # DOLFINx 0.7 and later
 
