@@ -15,7 +15,7 @@ from apm_fem.model.equations import Model
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.runs.claim import require_writable
 from apm_fem.theory.dispersion import growth_rates
-from apm_fem.theory.homogeneous import decays, state_densities
+from apm_fem.theory.homogeneous import decays, or_none, state_densities
 
 
 def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
@@ -41,10 +41,8 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
 
 def or_nan(function: Callable[..., Any], *arguments: Any) -> float:
     """NaN, which leaves a gap in a curve, if the value does not exist."""
-    try:
-        return float(function(*arguments))
-    except theory.DoesNotExist:
-        return np.nan
+    value = or_none(function, *arguments)
+    return np.nan if value is None else value
 
 
 def curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Floats:

@@ -49,6 +49,10 @@ class LatticeCase(OutputSettings, StartSettings):
             f"burn_in = {self.burn_in} leaves nothing of tmax = {self.tmax:g}, the whole time.",
         )
 
+    def burn_in_for(self, t: float) -> float:
+        """The time left out of a run that has reached `t`."""
+        return t / 5 if self.burn_in is None else self.burn_in
+
     def start_model(self) -> "Model":
         return self.model(flip_law="exponential", r=0.0)
 

@@ -140,7 +140,7 @@ class _Solver:
 
     def summary(self, row: dict[str, Any]) -> dict[str, Any]:
         case, ensemble, layout = self._case, self._ensemble, self._folder.layout
-        burn_in = row["t"] / 5 if case.burn_in is None else case.burn_in
+        burn_in = case.burn_in_for(row["t"])
         result, doubts, profile = time_averages(
             ensemble.from_all(self.histories), burn_in, self._model
         )

@@ -16,6 +16,7 @@ from apm_fem.runs.launch import on_ranks
 from apm_fem.studies.axis import Axis
 from apm_fem.studies.output import StudyFolder
 from apm_fem.studies.settings import PhaseDiagramSettings
+from apm_fem.theory.homogeneous import or_none
 
 if TYPE_CHECKING:
     from apm_fem.fem.stripes.stripe import Stripe
@@ -162,15 +163,9 @@ def _standing_front(model: Model) -> float | None:
 
 
 def _theory(model: Model) -> Row:
-    def or_none(function: Any, *arguments: str) -> float | None:
-        try:
-            return float(function(model, *arguments))
-        except theory.DoesNotExist:
-            return None
-
     return {
-        "rho_star": or_none(theory.rho_star),
-        "phi_gas": or_none(theory.gas_spinodal),
-        "phi_liq_parallel": or_none(theory.liquid_spinodal, "parallel"),
-        "phi_liq_perp": or_none(theory.liquid_spinodal, "perp"),
+        "rho_star": or_none(theory.rho_star, model),
+        "phi_gas": or_none(theory.gas_spinodal, model),
+        "phi_liq_parallel": or_none(theory.liquid_spinodal, model, "parallel"),
+        "phi_liq_perp": or_none(theory.liquid_spinodal, model, "perp"),
     }

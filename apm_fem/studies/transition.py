@@ -67,7 +67,7 @@ def _measure(point: TransitionSettings, comm: Any) -> Row:
         0
     ]
     ensemble = Ensemble.scattered(point.changed(seed=int(seed)), comm, lambda n: starts[n % 2])
-    burn_in = point.tmax / 5 if point.burn_in is None else point.burn_in
+    burn_in = point.burn_in_for(point.tmax)
     spacing = max((point.tmax - burn_in) // _SAMPLES, 1)
     times = np.arange(point.tmax, burn_in, -spacing)[::-1]
 

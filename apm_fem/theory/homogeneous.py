@@ -23,6 +23,13 @@ class DoesNotExist(ValueError):
     """The quantity asked for does not exist at these parameters."""
 
 
+def or_none(function: Callable[..., Any], *arguments: Any) -> float | None:
+    try:
+        return float(function(*arguments))
+    except DoesNotExist:
+        return None
+
+
 def magnetisation(model: Model, rho0: float, phase: str = "liquid") -> float:
     """M = m / rho of the "gas", the "liquid", or the "lower" ordered branch."""
     require(phase in PHASES, f"phase = {phase!r}, but it must be one of {', '.join(PHASES)}.")
