@@ -7,19 +7,19 @@ are internal and may change. Names are loaded on first use, so that importing th
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from apm_fem.environment import use_one_thread
 from apm_fem.errors import InputError, Interrupted, NoStripe, NumericalError
+from apm_fem.launch.environment import use_one_thread
 
 if TYPE_CHECKING:
-    from apm_fem.model.equations import Model
+    from apm_fem.model.parameters import Model
+    from apm_fem.paper.reproduce import reproduce
     from apm_fem.plots.run_pictures import plot
     from apm_fem.plots.theory_pictures import plot_theory
-    from apm_fem.runs.entry import mc, resume, run
-    from apm_fem.runs.reader import Run, open_run
+    from apm_fem.runs.commands import mc, resume, run
     from apm_fem.runs.tools import info, write_mesh
+    from apm_fem.storage.run import Run, open_run
     from apm_fem.studies.comparison import compare
     from apm_fem.studies.convergence import converge
-    from apm_fem.studies.paper.reproduce import reproduce
     from apm_fem.studies.phase_diagram import phase_diagram
     from apm_fem.studies.stripe import stripe
     from apm_fem.studies.sweep import sweep
@@ -53,15 +53,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "model.equations": ["Model"],
+    "model.parameters": ["Model"],
     "plots.run_pictures": ["plot"],
     "plots.theory_pictures": ["plot_theory"],
-    "runs.entry": ["mc", "resume", "run"],
-    "runs.reader": ["Run", "open_run"],
+    "runs.commands": ["mc", "resume", "run"],
+    "storage.run": ["Run", "open_run"],
     "runs.tools": ["info", "write_mesh"],
     "studies.convergence": ["converge"],
     "studies.comparison": ["compare"],
-    "studies.paper.reproduce": ["reproduce"],
+    "paper.reproduce": ["reproduce"],
     "studies.phase_diagram": ["phase_diagram"],
     "studies.stripe": ["stripe"],
     "studies.sweep": ["sweep"],

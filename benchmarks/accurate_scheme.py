@@ -13,10 +13,10 @@ from pathlib import Path
 from measuring import row, run_parts, seconds, table
 
 from apm_fem import Model
+from apm_fem.cases.equations import Case
 from apm_fem.fem.backend import PETSc
-from apm_fem.parallel import world
-from apm_fem.runs.case import Case
-from apm_fem.runs.simulation import make_nodes, start_scheme
+from apm_fem.launch.communicators import world
+from apm_fem.runs.discretisation import make_nodes, start_scheme
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip

@@ -9,11 +9,11 @@ import tempfile
 
 from measuring import row, run_parts, seconds, table
 
-from apm_fem.parallel import Alone, world
-from apm_fem.runs.case import Case
+from apm_fem.cases.equations import Case
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.launch.communicators import Alone, world
+from apm_fem.launch.mpiexec import job_environment, mpiexec
 from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.launch import job_environment, mpiexec
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
@@ -23,7 +23,7 @@ def least(action, repeats=7):
 
 
 def scheme_of(**settings):
-    from apm_fem.runs.simulation import make_nodes, start_scheme
+    from apm_fem.runs.discretisation import make_nodes, start_scheme
 
     case = Case(**settings)
     return start_scheme(case, world(), make_nodes(case, world()), lambda *_: None)

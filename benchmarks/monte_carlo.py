@@ -8,9 +8,9 @@ from statistics import median
 
 from measuring import command, row, run_parts, seconds, table
 
-from apm_fem.parallel import Alone
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.launch.communicators import Alone
 from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.runs.lattice_case import LatticeCase
 
 import numba  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip

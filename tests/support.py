@@ -13,7 +13,7 @@ import numpy as np
 
 import apm_fem
 from apm_fem.cli.main import main
-from apm_fem.runs.launch import job_environment, mpiexec
+from apm_fem.launch.mpiexec import job_environment, mpiexec
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

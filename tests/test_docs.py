@@ -54,7 +54,7 @@ def test_commands(page):
 )
 def test_snippets(code, capfd, monkeypatch):
     monkeypatch.setattr(flips, "FLIP_LAWS", dict(flips.FLIP_LAWS))
-    monkeypatch.setattr("apm_fem.model.equations.FLIP_LAWS", flips.FLIP_LAWS)
+    monkeypatch.setattr("apm_fem.model.parameters.FLIP_LAWS", flips.FLIP_LAWS)
     exec(code, {})
     assert capfd.readouterr().out
 

@@ -5,15 +5,18 @@ import ast
 from support import ROOT
 
 LAYERS = [
-    {"arrays", "environment", "errors"},
-    {"parallel"},
+    {"arrays", "errors"},
+    {"launch"},
     {"model"},
     {"domain", "theory"},
     {"analysis"},
     {"fem", "micro"},
+    {"cases"},
+    {"storage"},
     {"runs"},
     {"plots"},
     {"studies"},
+    {"paper"},
     {"cli"},
 ]
 HOMES = {

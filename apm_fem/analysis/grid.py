@@ -11,7 +11,7 @@ from scipy import sparse
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.torus import Torus, Winding
-from apm_fem.parallel import Alone
+from apm_fem.launch.communicators import Alone
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,25 +2,37 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.analysis.statistics import Mean, binder_cumulant, mean_of, variance
 from apm_fem.arrays import Floats
-from apm_fem.model.equations import Model, magnetisations
+from apm_fem.model.flips.cubic import cubic_coefficient
+from apm_fem.model.parameters import Model, magnetisations
 
 PATTERNS = ("gas", "liquid", "band", "lane", "other")
-_COLUMNS = ("t", "m_max", "alpha_m", "pattern", "m", "n", "period", "centre", "drift")
+_FORMAT_1_COLUMNS = ("t", "m_max", "alpha_m", "pattern", "m", "n", "period", "centre", "drift")
+
+
+class Sample(NamedTuple):
+    t: float
+    m_max: float
+    alpha_m: float
+    pattern: int  # its place in PATTERNS
+    m: int  # the stripe's winding
+    n: int
+    period: float
+    centre: float
+    drift: float
 
 
 @dataclass
 class History:
-    """A row of `_COLUMNS` for each sample, and for a stripe its density and its liquid's
-    magnetisation, centred and facing forward."""
+    """For a stripe, `profiles` has its density and its liquid's magnetisation, centred, facing forward."""
 
-    rows: list[list[float]]
+    samples: list[Sample]
     profiles: list[Any]
 
     def add(self, t: float, densities: Floats, pattern: Pattern, model: Model) -> None:
@@ -45,38 +57,32 @@ class History:
             shape = np.array(
                 [centred.sum(axis=1), magnetisations(centred)[:, pattern.state - 1]], np.float32
             )
-        kind = PATTERNS.index(pattern.name)
-        self.rows.append(
-            [
-                t,
-                order.max() / means.sum(),
-                alpha_m,
-                kind,
-                *profile.winding,
-                profile.period,
-                centre,
-                drift,
-            ]
+        kind, m_max = PATTERNS.index(pattern.name), order.max() / means.sum()
+        self.samples.append(
+            Sample(t, m_max, alpha_m, kind, *profile.winding, profile.period, centre, drift)
         )
         self.profiles.append(shape)
 
     def arrays(self) -> dict[str, Any]:
         return {
-            "rows": np.reshape(self.rows, (-1, len(_COLUMNS))),
+            **dict(zip(Sample._fields, np.reshape(self.samples, (-1, len(Sample._fields))).T)),
             "lengths": np.array([shape.shape[1] for shape in self.profiles], int),
             "profiles": np.hstack([np.zeros((2, 0), np.float32), *self.profiles]),
         }
 
     @classmethod
-    def from_arrays(cls, rows: Any, lengths: Any, profiles: Any) -> "History":
-        return cls(rows.tolist(), np.split(profiles, np.cumsum(lengths), axis=1)[:-1])
+    def from_arrays(
+        cls, lengths: Any, profiles: Any, rows: Any = None, **columns: Any
+    ) -> "History":
+        columns = columns or dict(zip(_FORMAT_1_COLUMNS, rows.T))
+        samples = [Sample(**dict(zip(columns, values))) for values in zip(*columns.values())]
+        return cls(samples, np.split(profiles, np.cumsum(lengths), axis=1)[:-1])
 
     def since(self, start: float) -> dict[str, Any]:
         """The columns of the samples from then on, or else of the last one."""
-        first = min(sum(row[0] < start for row in self.rows), len(self.rows) - 1)
-        return dict(zip(_COLUMNS, np.transpose(self.rows[first:]))) | {
-            "profiles": self.profiles[first:]
-        }
+        first = min(sum(sample.t < start for sample in self.samples), len(self.samples) - 1)
+        columns = dict(zip(Sample._fields, np.transpose(self.samples[first:])))
+        return columns | {"profiles": self.profiles[first:]}
 
 
 def order_statistics(m_max: list[Floats], beta: float) -> dict[str, Mean | None]:
@@ -115,7 +121,9 @@ def time_averages(
         means["alpha_m"] = alpha_m = mean_of([replica["alpha_m"] for replica in replicas])
         beta_J = model.beta * model.J
         if beta_J < 1.5:
-            implied_r = 3 * ((model.q - 1) * beta_J) ** 2 * (1 - 2 * beta_J / 3) * alpha_m.value
+            implied_r = (
+                6 * (1 - 1 / model.q) ** 2 * cubic_coefficient(model.q, beta_J) * alpha_m.value
+            )
     judged = {key: mean for key in ("m_max", "rho_liq") if (mean := means[key])}
     doubts = [f"{key}: {mean.doubt}" for key, mean in judged.items() if mean.doubt]
     if count < 0.7 * kinds.total():

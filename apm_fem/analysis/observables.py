@@ -6,7 +6,7 @@ import numpy as np
 
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
-from apm_fem.model.equations import magnetisations, polarisation
+from apm_fem.model.parameters import magnetisations, polarisation
 
 
 def bulk_observables(densities: Floats, weights: Floats, comm: Any) -> dict[str, Any]:

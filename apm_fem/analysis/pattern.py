@@ -6,7 +6,7 @@ import numpy as np
 
 from apm_fem.analysis.grid import Profile, Slab
 from apm_fem.arrays import Floats
-from apm_fem.model.equations import magnetisations, state_directions
+from apm_fem.model.parameters import magnetisations, state_directions
 
 _ALIGNED = np.cos(np.radians(15))
 

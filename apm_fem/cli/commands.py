@@ -6,6 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
+from apm_fem.cases.equations import (
+    DEFAULT_DENSITY,
+    Case,
+    MeshSettings,
+    ModelSettings,
+    ResumeSettings,
+)
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
 from apm_fem.cli.text import (
     convergence_text,
     listing,
@@ -15,9 +24,6 @@ from apm_fem.cli.text import (
     theory_text,
 )
 from apm_fem.errors import NoStripe, require
-from apm_fem.runs.case import DEFAULT_DENSITY, Case, MeshSettings, ModelSettings, ResumeSettings
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
 from apm_fem.studies.settings import (
     ComparisonSettings,
     ConvergenceSettings,

@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import apm_fem
+from apm_fem.cases.settings import SWITCH, Settings
 from apm_fem.cli.commands import COMMANDS, Command
-from apm_fem.environment import launched_rank
 from apm_fem.errors import InputError, Interrupted, NumericalError
-from apm_fem.runs.settings import SWITCH, Settings
+from apm_fem.launch.environment import launched_rank
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
 

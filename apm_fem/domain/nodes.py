@@ -9,7 +9,7 @@ from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain import lagrange
-from apm_fem.domain.mesh import Mesh, signed_areas
+from apm_fem.domain.meshes.mesh import Mesh, signed_areas
 from apm_fem.domain.torus import PointIndex, Torus, point_text
 from apm_fem.errors import InputError
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.environment import cache_folder
 from apm_fem.errors import InputError, require
-from apm_fem.parallel import from_root, world
+from apm_fem.launch.communicators import from_root, world
+from apm_fem.launch.environment import cache_folder
 
 if importlib.util.find_spec("dolfinx") is None:
     raise InputError(

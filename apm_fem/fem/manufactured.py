@@ -8,7 +8,7 @@ from apm_fem.arrays import Floats
 from apm_fem.domain.torus import Torus
 from apm_fem.fem.backend import dolfinx, interpolator, ufl
 from apm_fem.fem.space import PeriodicSpace
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 
 
 class Manufactured:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.fem.backend import dolfinx, ufl
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 
 
 def mass(rho: Any, w: Any) -> Any:

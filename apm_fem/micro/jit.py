@@ -11,7 +11,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from apm_fem.environment import cache_folder
+from apm_fem.launch.environment import cache_folder
 
 # numba notices changes only in a kernel's own file, so the folder is named after all of them.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))

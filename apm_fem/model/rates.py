@@ -8,7 +8,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 
 _GREATEST_EXPONENT = 600
 

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib import animation
 
 from apm_fem.arrays import Floats
-from apm_fem.model.equations import magnetisations, polarisation
+from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.plots.style import DENSITY_COLOURS, band, new_figure, parameter_text, save
-from apm_fem.runs.claim import require_writable
-from apm_fem.runs.layout import LATTICE
-from apm_fem.runs.reader import Run
+from apm_fem.storage.claim import require_writable
+from apm_fem.storage.layout import LATTICE
+from apm_fem.storage.run import Run, reader_of
 
 _PIXELS_PER_ARROW, _ARROWS, _MOST_MOVIE_FRAMES = 25, 16, 300
 
@@ -29,9 +29,9 @@ def plot(
     The movie is an MP4 if ffmpeg is installed, and otherwise a GIF.
     """
     run = run if isinstance(run, Run) else Run(run)
-    folder = run._layout.plots if out is None else Path(out)
+    folder = reader_of(run).layout.plots if out is None else Path(out)
     require_writable(folder)
-    time = float(run.times[run._frame_number(time)])
+    time = float(run.times[reader_of(run).frame_number(time)])
     drawers = {"snapshot": draw_snapshot, "profile": draw_profile}
     paths = []
     for name, draw in drawers.items():
@@ -47,7 +47,7 @@ class _Snapshot:
     """The density in colour and the polarisation as arrows, on one period of the torus."""
 
     def __init__(self, axes: Any, run: Run, limits: tuple[float, float]) -> None:
-        nodes = run._nodes
+        nodes = reader_of(run).nodes
         low = nodes.points.min(axis=0)
         periods = run.periods
         # A rectangular torus fills its rectangle, whatever the outline of its mesh.
@@ -110,7 +110,7 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     if (averaged := mean_profile(run)) is not None and time == run.times[-1]:
         _draw_mean_profile(axes, run, averaged)
         return
-    pattern = run._pattern(time)
+    pattern = reader_of(run).pattern(time)
     profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
     axes.plot(profile.positions, profile.total, label=r"density $\rho$")
     order = magnetisations(profile.densities)[:, state - 1]
@@ -124,7 +124,7 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
 
 def mean_profile(run: Run) -> Floats | None:
     """Of a lattice's stripe: position, rho, its error, m and its error."""
-    path = run._layout.mean_profile
+    path = reader_of(run).layout.mean_profile
     return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T if path.exists() else None
 
 
@@ -139,7 +139,7 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
 
 def _kymograph(run: Run) -> Any:
     """One panel for each period, and one for an oblique stripe at the end."""
-    history = run._profile_history()
+    history = reader_of(run).profile_history()
     normals = dict.fromkeys(
         tuple(entry["normal"]) for entry in history if entry["t"] == history[-1]["t"]
     )
@@ -178,7 +178,7 @@ def _series(run: Run) -> Any:
 def _movie(run: Run, folder: Path) -> Path:
     times = run.times
     frames = np.linspace(0, len(times) - 1, min(len(times), _MOST_MOVIE_FRAMES)).round().astype(int)
-    lows, highs = zip(*(_range(run, run._frame(frame)) for frame in frames))
+    lows, highs = zip(*(_range(run, reader_of(run).frame(frame)) for frame in frames))
     figure, (axes,) = new_figure()
     snapshot = _Snapshot(axes, run, (min(lows), max(highs)))
     has_ffmpeg = animation.FFMpegWriter.isAvailable()
@@ -186,7 +186,7 @@ def _movie(run: Run, folder: Path) -> Path:
     path = folder / ("movie.mp4" if has_ffmpeg else "movie.gif")
     with writer.saving(figure, path, dpi=100):
         for frame in frames:
-            snapshot.show(run._frame(frame), times[frame])
+            snapshot.show(reader_of(run).frame(frame), times[frame])
             writer.grab_frame()
             figure.set_layout_engine("none")
     return path

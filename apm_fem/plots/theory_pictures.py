@@ -11,9 +11,9 @@ from matplotlib.colors import TwoSlopeNorm
 
 from apm_fem import theory
 from apm_fem.arrays import Floats
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 from apm_fem.plots.style import new_figure, parameter_text, save
-from apm_fem.runs.claim import require_writable
+from apm_fem.storage.claim import require_writable
 from apm_fem.theory.dispersion import growth_rates
 from apm_fem.theory.homogeneous import decays, or_none, state_densities
 

@@ -1,1 +1,1 @@
-"""Cases, the time loop, observers and the run folder."""
+"""What happens: the two solvers, the one driver that steps them, and its observers."""

@@ -5,13 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from apm_fem.arrays import Floats
-from apm_fem.environment import usable_cores
+from apm_fem.cases.lattice import LatticeCase
 from apm_fem.errors import require
+from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.memory import require_memory
 from apm_fem.micro.algorithms import choose_method, factory, scattered
 from apm_fem.micro.replica import Replica, State
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.memory import require_memory
-from apm_fem.runs.start import initial_densities
+from apm_fem.runs.initial_field import initial_densities
 
 Result = TypeVar("Result")
 

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from apm_fem.cases.equations import Case
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import backend
 from apm_fem.fem.krylov import petsc_options
-from apm_fem.fem.scheme import Clock, Scheme
+from apm_fem.fem.schemes.scheme import Clock, Scheme
 from apm_fem.fem.space import PeriodicSpace
-from apm_fem.parallel import on_root
-from apm_fem.runs.case import Case
-from apm_fem.runs.files import read_array, write_columns
-from apm_fem.runs.folder import RunFolder
-from apm_fem.runs.layout import HYDRODYNAMIC
+from apm_fem.launch.communicators import on_root
+from apm_fem.runs.discretisation import make_nodes, make_scheme, start_scheme
 from apm_fem.runs.probe import Probe
-from apm_fem.runs.reader import Run
 from apm_fem.runs.recorder import Recorder
-from apm_fem.runs.simulation import make_nodes, make_scheme, start_scheme
 from apm_fem.runs.supervisor import Job, Supervisor
+from apm_fem.storage.files import read_array, write_columns
+from apm_fem.storage.layout import HYDRODYNAMIC
+from apm_fem.storage.run import Run, reader_of
+from apm_fem.storage.writer import RunFolder
 from apm_fem.theory.report import orientation
 
 
@@ -40,7 +40,7 @@ def start(case: Case, job: Job, folder: RunFolder) -> Run:
 
 def resume(case: Case, job: Job, folder: RunFolder, saved: dict[str, Any], arrays: Path) -> Run:
     with petsc_options(case.petsc_options or ""):
-        nodes = on_root(job.comm, lambda: Run(folder.layout.root)._nodes)
+        nodes = on_root(job.comm, lambda: reader_of(Run(folder.layout.root)).nodes)
         space = PeriodicSpace(job.comm, nodes)
         both = space.scatter(nodes and read_array(arrays).T[nodes.representatives])
         densities, previous = map(np.ascontiguousarray, np.hsplit(both, 2))

@@ -12,19 +12,19 @@ from apm_fem.analysis.lattice_history import History, time_averages
 from apm_fem.analysis.observables import bulk_observables
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.launch.communicators import Alone, from_root, on_root
+from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
-from apm_fem.parallel import Alone, from_root, on_root
 from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.runs.files import write_whole
-from apm_fem.runs.folder import RunFolder
-from apm_fem.runs.job import Job
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.layout import LATTICE
 from apm_fem.runs.loop import is_multiple
-from apm_fem.runs.reader import Run
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.supervisor import Supervisor
+from apm_fem.storage.files import write_whole
+from apm_fem.storage.layout import LATTICE
+from apm_fem.storage.run import Run
+from apm_fem.storage.writer import RunFolder
 
 _NANOSECONDS_PER_EVENT = {"thinning": 20, "rejection-free": 500, "literal": 50}
 

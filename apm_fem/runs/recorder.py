@@ -9,9 +9,9 @@ from typing import Any, Protocol
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.analysis.steady import SteadyTest
 from apm_fem.arrays import Floats
-from apm_fem.runs.case import OutputSettings
-from apm_fem.runs.folder import RunFolder
+from apm_fem.cases.equations import OutputSettings
 from apm_fem.runs.loop import is_multiple, next_multiple
+from apm_fem.storage.writer import RunFolder
 
 
 class Source(Protocol):

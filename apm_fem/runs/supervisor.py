@@ -5,14 +5,14 @@ import time
 from pathlib import Path
 from typing import Any, Protocol
 
+from apm_fem.cases.equations import OutputSettings
 from apm_fem.errors import InputError, Interrupted, NumericalError
-from apm_fem.runs import checkpoint
-from apm_fem.runs.case import OutputSettings
-from apm_fem.runs.folder import RunFolder
-from apm_fem.runs.job import Job
+from apm_fem.launch.job import Job
 from apm_fem.runs.loop import Stepper, integrate, next_multiple
-from apm_fem.runs.reader import Run
 from apm_fem.runs.recorder import Recorder
+from apm_fem.storage import checkpoint
+from apm_fem.storage.run import Run
+from apm_fem.storage.writer import RunFolder
 
 STOPPED_EARLY = ("max_wall", "signal")
 _SECONDS_BETWEEN_CHECKPOINTS = 300

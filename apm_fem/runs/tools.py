@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from apm_fem.cases.equations import MeshSettings
 from apm_fem.domain.tables import read_table
-from apm_fem.environment import cache_folder
 from apm_fem.errors import InputError, require
-from apm_fem.runs import provenance
-from apm_fem.runs.case import MeshSettings
-from apm_fem.runs.claim import require_new_file
-from apm_fem.runs.files import write_whole
-from apm_fem.runs.launch import mpiexec
-from apm_fem.runs.layout import field_names
-from apm_fem.runs.memory import require_memory
-from apm_fem.runs.reader import Run
+from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.memory import require_memory
+from apm_fem.launch.mpiexec import mpiexec
+from apm_fem.storage import provenance
+from apm_fem.storage.claim import require_new_file
+from apm_fem.storage.files import write_whole
+from apm_fem.storage.layout import field_names
+from apm_fem.storage.run import Run
 
 
 def write_mesh(**settings: Any) -> dict[str, Any]:
     """Write a periodic gmsh file, with the settings of `apm-fem mesh`, and describe it."""
-    from apm_fem.domain.mesh_file import read_mesh
+    from apm_fem.domain.meshes.mesh_file import read_mesh
 
     case = MeshSettings.build(None, settings)
     require_new_file(case.out, case.overwrite)

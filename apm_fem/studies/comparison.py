@@ -9,18 +9,18 @@ import numpy as np
 from apm_fem.analysis.grid import Profile
 from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.arrays import Floats
-from apm_fem.domain.mesh import Mesh
+from apm_fem.cases.equations import Case, ModelSettings
+from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import NumericalError, require
-from apm_fem.model.equations import Model, magnetisations
-from apm_fem.parallel import from_root, on_root, world
-from apm_fem.runs.case import Case, ModelSettings
-from apm_fem.runs.console import Console
+from apm_fem.launch.communicators import from_root, on_root, world
+from apm_fem.launch.console import Console
+from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.model.parameters import Model, magnetisations
 from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.runs.launch import on_ranks
+from apm_fem.runs.initial_field import named_start
 from apm_fem.runs.loop import next_multiple
-from apm_fem.runs.start import named_start
-from apm_fem.studies.output import StudyFolder
+from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.settings import ComparisonSettings
 
 Row = dict[str, Any]
@@ -119,8 +119,8 @@ def _solve(
     console: Console,
 ) -> tuple[list[list[Profile]], str]:
     """The equations' profiles along both axes at each time, and their last pattern."""
+    from apm_fem.runs.discretisation import start_scheme
     from apm_fem.runs.probe import Probe
-    from apm_fem.runs.simulation import start_scheme
 
     lattice, cell = case.lattice(), case.cell
     require(

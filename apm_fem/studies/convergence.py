@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from apm_fem.analysis.extrapolation import extrapolate, is_near_order
 from apm_fem.errors import require
-from apm_fem.parallel import from_root, on_root, world
-from apm_fem.runs.console import Console
-from apm_fem.runs.launch import on_ranks
-from apm_fem.studies.output import StudyFolder
+from apm_fem.launch.communicators import from_root, on_root, world
+from apm_fem.launch.console import Console
+from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.settings import ConvergenceSettings
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def converge(case_file: str | os.PathLike[str] | None = None, /, **settings: Any
 
 
 def _study(case: ConvergenceSettings) -> dict[str, Any]:
-    from apm_fem.runs.simulation import make_nodes, require_room
+    from apm_fem.runs.discretisation import make_nodes, require_room
     from apm_fem.studies.levels import Level
 
     comm = world()

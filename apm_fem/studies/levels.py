@@ -10,11 +10,11 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import NumericalError
 from apm_fem.fem.manufactured import Manufactured
 from apm_fem.fem.norms import relative_errors
-from apm_fem.parallel import on_root
-from apm_fem.runs.console import Console
+from apm_fem.launch.communicators import on_root
+from apm_fem.launch.console import Console
+from apm_fem.runs.discretisation import start_scheme
 from apm_fem.runs.loop import integrate, next_multiple
 from apm_fem.runs.probe import Probe
-from apm_fem.runs.simulation import start_scheme
 from apm_fem.studies.settings import ConvergenceSettings
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from apm_fem import theory
 from apm_fem.errors import NoStripe
-from apm_fem.model.equations import Model
-from apm_fem.parallel import from_root, on_root, world
-from apm_fem.runs.console import Console
-from apm_fem.runs.launch import on_ranks
+from apm_fem.launch.communicators import from_root, on_root, world
+from apm_fem.launch.console import Console
+from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.model.parameters import Model
+from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.axis import Axis
-from apm_fem.studies.output import StudyFolder
 from apm_fem.studies.settings import PhaseDiagramSettings
 from apm_fem.theory.homogeneous import or_none
 

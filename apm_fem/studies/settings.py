@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from apm_fem.errors import require
-from apm_fem.runs.case import DEFAULT_DENSITY, Case, ModelSettings
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.settings import (
+from apm_fem.cases.equations import DEFAULT_DENSITY, Case, ModelSettings
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.settings import (
     COUNT,
     FRACTION,
     NON_NEGATIVE,
@@ -24,6 +23,7 @@ from apm_fem.runs.settings import (
     setting,
     whole_between,
 )
+from apm_fem.errors import require
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from apm_fem.errors import NoStripe
-from apm_fem.model.equations import magnetisations
-from apm_fem.parallel import on_root, world_or_alone
-from apm_fem.runs.layout import field_names
+from apm_fem.launch.communicators import on_root, world_or_alone
+from apm_fem.model.parameters import magnetisations
+from apm_fem.storage.layout import field_names
+from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.axis import Axis
-from apm_fem.studies.output import StudyFolder
 from apm_fem.studies.settings import StripeSettings
 
 if TYPE_CHECKING:

@@ -9,20 +9,20 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from apm_fem.environment import launched_ranks, usable_cores
+from apm_fem.cases.equations import Case, ResumeSettings
+from apm_fem.cases.lattice import LatticeCase
 from apm_fem.errors import InputError, Interrupted, require
-from apm_fem.parallel import from_root, on_root, world_or_alone
-from apm_fem.runs import claim
-from apm_fem.runs.case import Case, ResumeSettings
-from apm_fem.runs.console import Console
-from apm_fem.runs.entry import carry_on, start
-from apm_fem.runs.files import write_json, write_whole
-from apm_fem.runs.job import Job
-from apm_fem.runs.lattice_case import LatticeCase
-from apm_fem.runs.launch import mpiexec, on_ranks
-from apm_fem.runs.layout import Layout
-from apm_fem.runs.reader import Run
-from apm_fem.studies.output import FORMAT, csv_text
+from apm_fem.launch.communicators import from_root, on_root, world_or_alone
+from apm_fem.launch.console import Console
+from apm_fem.launch.environment import launched_ranks, usable_cores
+from apm_fem.launch.job import Job
+from apm_fem.launch.mpiexec import mpiexec, on_ranks
+from apm_fem.runs.commands import carry_on, start
+from apm_fem.storage import claim
+from apm_fem.storage.files import write_json, write_whole
+from apm_fem.storage.layout import Layout
+from apm_fem.storage.run import Run
+from apm_fem.storage.study_folder import FORMAT, csv_text
 from apm_fem.studies.settings import SweepSettings
 
 Row = dict[str, Any]

@@ -8,13 +8,13 @@ import numpy as np
 
 from apm_fem.analysis.lattice_history import order_statistics, with_errors
 from apm_fem.arrays import Floats
+from apm_fem.launch.communicators import from_root, on_root, world_or_alone
+from apm_fem.launch.console import Console
+from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.micro.replica import Replica
-from apm_fem.model.equations import magnetisations
-from apm_fem.parallel import from_root, on_root, world_or_alone
-from apm_fem.runs.console import Console
+from apm_fem.model.parameters import magnetisations
 from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.runs.launch import on_ranks
-from apm_fem.studies.output import StudyFolder
+from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.settings import TransitionSettings
 
 Row = dict[str, Any]

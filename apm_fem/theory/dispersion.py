@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import require
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 from apm_fem.theory.homogeneous import DoesNotExist, state_densities
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)

@@ -13,8 +13,8 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
-from apm_fem.model.equations import Model, ordered_densities
 from apm_fem.model.flips import FLIP_LAWS
+from apm_fem.model.parameters import Model, ordered_densities
 
 PHASES = ("gas", "liquid", "lower")
 

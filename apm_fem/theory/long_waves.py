@@ -7,7 +7,8 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
-from apm_fem.model.equations import Model, ordered_densities
+from apm_fem.model.flips.cubic import cubic_coefficient
+from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.homogeneous import (
     DoesNotExist,
     balance,
@@ -83,7 +84,7 @@ def epsilon_star_expansions(model: Model) -> tuple[float, float]:
     q, critical = model.q, model.J / critical_temperature(model)
 
     def relative_shift(beta_J: Any) -> Any:
-        alpha = (q * beta_J) ** 2 * (1 - 2 * beta_J / 3) / 2
+        alpha = cubic_coefficient(q, beta_J)
         M0 = (q - 2) * beta_J / (2 * alpha)
         M1_squared = M0**2 + (2 * beta_J - 1) / alpha
         if q == 4:

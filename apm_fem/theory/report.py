@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 from apm_fem.theory import long_waves
 from apm_fem.theory.dispersion import dispersion, fastest_mode
 from apm_fem.theory.homogeneous import (

@@ -2,7 +2,7 @@
 
 import math
 
-from apm_fem.model.equations import Model
+from apm_fem.model.parameters import Model
 
 
 def largest_step(model: Model, density: float) -> float:

@@ -3,6 +3,8 @@
 import pytest
 from support import Q4, STRIPES, run
 
+from apm_fem.storage.run import reader_of
+
 pytestmark = pytest.mark.validation
 PAPER = {"L": 50, "N": 100, "dt": 0.2}
 
@@ -42,7 +44,7 @@ def test_both_stripes_persist_inside_the_window(kind):
         tol=1e-4,
         tmax=1000,
     )
-    ripples = [result._pattern(t).ripple for t in (100, 1000)]
+    ripples = [reader_of(result).pattern(t).ripple for t in (100, 1000)]
     print(kind, ripples)
     assert set(result.series["pattern"]) == {kind}
     assert ripples[1] < 0.5 * ripples[0]

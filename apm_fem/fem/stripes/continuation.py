@@ -11,7 +11,7 @@ from apm_fem.errors import NoStripe
 from apm_fem.fem.stripes.line import Line
 from apm_fem.fem.stripes.newton import converged, relaxed, resolved
 from apm_fem.fem.stripes.stripe import Stripe
-from apm_fem.model.equations import Model, ordered_densities
+from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.homogeneous import (
     DoesNotExist,
     balance,

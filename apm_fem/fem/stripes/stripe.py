@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.initial import stripe_normal
+from apm_fem.domain.initial_states import stripe_normal
 from apm_fem.errors import NoStripe
 from apm_fem.fem.stripes.line import Line
-from apm_fem.model.equations import Model, magnetisations
+from apm_fem.model.parameters import Model, magnetisations
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What was asked for: groups of settings, and case files. No numerical library is loaded."""

@@ -1,0 +1,96 @@
+"""Case files: TOML whose keys are the command's flags."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from apm_fem.cases.settings import PATH, Settings
+from apm_fem.domain.text_files import decode, naming, read_bytes
+from apm_fem.errors import InputError, require
+
+_FORMAT = 1
+_ESCAPED = re.compile("[\x7f\xa0\ufeff]")  # TOML forbids the first, and the reader drops the rest
+
+
+def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
+    """Its values, with paths taken from the file's own folder."""
+    with naming(path):
+        foreign = {name.lower() for name in settings.foreign if name not in settings.kinds()}
+        values = read_toml(path)
+        values = settings.canonical(
+            {k: v for k, v in values.items() if k.lower().replace("-", "_") not in foreign}
+        )
+        for name, kind in settings.kinds().items():
+            if kind is PATH and isinstance(values.get(name), str):
+                require(
+                    "\ufffd" not in values[name],
+                    f"{name} has letters of an unknown code page. Save the file as UTF-8.",
+                )
+                values[name] = path.parent / os.path.expanduser(values[name])
+        return values
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """All keys of a case file. Sections only group them, but for a sweep's [vary]."""
+    try:
+        document = tomllib.loads(_tidied(decode(read_bytes(path))))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '
+            "with decimal points and straight quotes."
+        ) from None
+    values = _flattened(document)
+    require(values, "It holds no settings. Write lines like beta = 0.75.")
+    version = values.pop(next((key for key in values if key.lower() == "format"), ""), _FORMAT)
+    require(
+        version == _FORMAT,
+        f"It has format {version}, but this apm_fem reads format {_FORMAT}. Upgrade apm_fem.",
+    )
+    return values
+
+
+def case_text(values: Mapping[str, Any]) -> str:
+    lines = (
+        f"{name} = {_ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))}\n"
+        for name, value in {"format": _FORMAT, **values}.items()
+    )
+    return "".join(lines)
+
+
+def _escape(match: re.Match[str]) -> str:
+    return f"\\u{ord(match[0]):04x}"
+
+
+def _tidied(text: str) -> str:
+    """Without a title, and with decimal commas as points. Line numbers stay as they are."""
+    lines = text.replace("\xa0", " ").split("\n")
+    for number, line in enumerate(lines):
+        # A first line like `beta 0.6` is a mistyped setting, not a title.
+        if "=" in line or re.match(r"\s*(\[|\S+\s+[-+.\d]+\s*$|\S+:\s*\S+\s*$)", line):
+            break
+        lines[number] = ""
+    for number, line in enumerate(lines):
+        if found := re.fullmatch(r"([\w\s-]+=\s*[-+]?)(\d+),(\d+)([eE][-+]?\d+)?\s*(#.*)?", line):
+            start, whole, decimals, exponent, _ = found.groups("")
+            require(
+                int(whole) == 0 or len(decimals) != 3,
+                f"In line {number + 1}, {whole},{decimals} may have a decimal comma or count "
+                "thousands. Use a point, or no mark.",
+            )
+            lines[number] = f"{start}{whole}.{decimals}{exponent}"
+    return "\n".join(lines)
+
+
+def _flattened(table: dict[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        for name, item in (
+            _flattened(value) if isinstance(value, dict) and key != "vary" else {key: value}
+        ).items():
+            require(name not in values, f"The setting {name} is given twice.")
+            values[name] = item
+    return values

@@ -1,0 +1,97 @@
+"""The named initial states, as functions of position. They do not depend on the mesh."""
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.torus import Torus
+from apm_fem.errors import InputError
+from apm_fem.model.parameters import Model, ordered_densities
+
+_LIQUID_FRACTION = 1 / 3
+_RIPPLE = 0.02  # of the stripe's period or its length, whichever is less
+_EDGE_WIDTH = 2.0
+
+
+def named_state(
+    name: str, model: Model, density: float, state: int, torus: Torus, points: Floats, gas: float
+) -> Floats:
+    """Densities at `points`, with a mean near `density`. The liquid moves along `state`.
+
+    Around a stripe or a bubble, the density is `gas` times the mean.
+    """
+    q, everywhere = model.q, np.ones((len(points), 1))
+    if name == "gas":
+        return everywhere * ordered_densities(q, density, 0.0)
+    if name == "liquid":
+        return everywhere * _liquid(model, density, state)
+    if name == "droplet":
+        inside = _disc(torus, points, area_fraction=0.05)[:, None]
+        opposite = (state - 1 + q // 2) % q + 1
+        droplet = _liquid(model, 2 * density, opposite)
+        return inside * droplet + (1 - inside) * _liquid(model, density, state)
+    if name == "bubble":
+        inside = _disc(torus, points, _LIQUID_FRACTION)[:, None]
+    else:
+        inside = _stripe(torus, points, stripe_normal(name, model, state))[:, None]
+    liquid = _liquid(model, (gas + (1 - gas) / _LIQUID_FRACTION) * density, state)
+    return inside * liquid + (1 - inside) * gas * density / q
+
+
+def stripe_normal(kind: str, model: Model, state: int) -> Floats:
+    x, y = model.directions[state - 1]
+    return np.array([x, y] if kind == "band" else [-y, x])
+
+
+def closing_winding(torus: Torus, normal: Floats) -> tuple[int, int]:
+    for winding in torus.stripe_windings():
+        wavevector = torus.wavevector(winding)
+        if abs(wavevector @ normal) > (1 - 1e-8) * np.linalg.norm(wavevector):
+            return winding
+    raise InputError(
+        f"A stripe with the normal ({normal[0]:.3g}, {normal[1]:.3g}) does not close on a torus "
+        f"with the periods {torus}. Choose another --state or box, or --init bubble."
+    )
+
+
+def undulation_wavevector(torus: Torus, winding: tuple[int, int]) -> Floats:
+    return torus.wavevector((0, 1) if winding[1] == 0 else (1, 0))
+
+
+def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
+    """Each value times its own factor, uniform in 1 +- amplitude."""
+    return densities * (1 + amplitude * np.random.default_rng(seed).uniform(-1, 1, densities.shape))
+
+
+def _liquid(model: Model, density: float, state: int) -> Floats:
+    """The homogeneous ordered state, or a half-ordered one where there is none."""
+    branches = model.flips.ordered_magnetisations(density)
+    magnetisation = branches[0] if branches else 0.5
+    return ordered_densities(model.q, density, density * magnetisation, state)
+
+
+def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
+    winding = closing_winding(torus, normal)
+    wavevector = torus.wavevector(winding)
+    period = 2 * np.pi / float(np.linalg.norm(wavevector))
+    along = points @ undulation_wavevector(torus, winding)
+    amplitude = _RIPPLE * min(1, torus.area / period**2)
+    # Two harmonics, so that no mirror symmetry traps an unstable stripe.
+    ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)
+    edge = np.pi * _LIQUID_FRACTION
+    depth = (-np.cos(points @ wavevector + ripple) - np.cos(edge)) / np.sin(edge)
+    return _smooth_step(depth * period / (2 * np.pi), period)
+
+
+def _disc(torus: Torus, points: Floats, area_fraction: float) -> Floats:
+    size = float(torus.lengths.min())
+    radius = min(np.sqrt(area_fraction * torus.area / np.pi), size / 3)
+    offsets = torus.shortest(points - torus.periods.sum(axis=0) / 2)
+    images = [np.array([i, j]) @ torus.periods for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    squares = (((offsets - image) ** 2).sum(axis=1) for image in images)
+    return np.sum(
+        [_smooth_step((radius**2 - square) / (2 * radius), size) for square in squares], 0
+    )
+
+
+def _smooth_step(depth: Floats, size: float) -> Floats:
+    return (1 + np.tanh(depth / min(_EDGE_WIDTH, size / 10))) / 2

@@ -1,0 +1,1 @@
+"""Periodic meshes, from gmsh or from users' files."""

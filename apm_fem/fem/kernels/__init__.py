@@ -1,0 +1,1 @@
+"""C kernels, and what compiles and feeds them."""

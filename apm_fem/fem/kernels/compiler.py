@@ -1,0 +1,158 @@
+"""Compiles the C kernels for this processor, this number of states and this flip law."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.errors import InputError
+from apm_fem.launch.environment import cache_folder
+from apm_fem.model.parameters import Model
+
+_FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+
+
+class Kernels:
+    """The functions of one C file, and the struct that most of them take first.
+
+    Its members are ints and arrays. Arrays of integers become `int` and the others `real`, which
+    is `precision`. The compiler checks each member's name, place and kind against the declaration.
+    """
+
+    def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
+        # Parameter values are not compiled in, so that a sweep compiles once.
+        trace = _Trace()
+        coupling = model.coupling(*(_Symbol(word, trace) for word in ("own", "other", "total")))
+        self.lanes = max(4, 1 << (model.q - 1).bit_length())
+        definitions = {
+            "Q": model.q,
+            "FIRST_STATES": ", ".join(map(str, model.pairs[:, 0])),
+            "SECOND_STATES": ", ".join(map(str, model.pairs[:, 1])),
+            "LANES": self.lanes,
+            "COUPLING": f"({{ {' '.join(trace.statements)} {coupling.name}; }})",
+            "real": "float" if precision is np.float32 else "double",
+            **macros,
+        }
+        lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
+        files = [Path(__file__).with_name(file).read_text() for file in ("kernels.h", name)]
+        self._source, self._precision = "\n".join(lines + files), precision
+        self.constants = np.array(trace.constants)
+
+    def bind(self, struct: str, **members: Any) -> None:
+        self.arrays = {name: self._aligned(x) for name, x in members.items() if np.ndim(x)}
+        fields = [
+            (name, ctypes.c_void_p if np.ndim(x) else ctypes.c_int) for name, x in members.items()
+        ]
+        layout: Any = type(struct, (ctypes.Structure,), {"_fields_": fields})
+        claims = [f"sizeof({struct}) == {ctypes.sizeof(layout)}"]
+        for name, value in members.items():
+            item = f"{'*' * (name in self.arrays)}(({struct} *)0)->{name}"
+            is_int = int(np.asarray(value).dtype.kind == "i")
+            claims.append(f"offsetof({struct}, {name}) == {getattr(layout, name).offset}")
+            claims.append(f"__builtin_types_compatible_p(__typeof__({item}), int) == {is_int}")
+        checks = "".join(f'_Static_assert({claim}, "{claim}");\n' for claim in claims)
+        self._library = _library(self._source + checks)
+        addresses = {name: array.ctypes.data for name, array in self.arrays.items()}
+        self._struct = ctypes.pointer(layout(**members | addresses))
+
+    def run(self, name: str, *arguments: Any) -> None:
+        """Call a function of the bound struct."""
+        self.call(name, self._struct, *arguments)
+
+    def call(self, name: str, *arguments: Any) -> None:
+        getattr(self._library, name)(*map(_as_c, arguments))
+
+    def _aligned(self, array: Any) -> Any:
+        """A copy that starts on a cache line."""
+        dtype = np.dtype(np.int32 if array.dtype.kind == "i" else self._precision)
+        memory = np.empty(array.size * dtype.itemsize + 64, np.uint8)
+        copy: Any = np.ndarray(array.shape, dtype, memory.data, -memory.ctypes.data % 64)
+        copy[...] = array
+        return copy
+
+
+def _as_c(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("A kernel needs contiguous arrays.")
+        return ctypes.c_void_p(argument.__array_interface__["data"][0])
+    return ctypes.c_double(argument) if isinstance(argument, float) else argument
+
+
+@cache
+def _library(source: str) -> ctypes.CDLL:
+    tuning = ["-march=native"] if platform.machine() == "x86_64" else []
+    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *tuning]
+    key = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
+    path = cache_folder() / f"kernels-{key}.so"
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        _compile(command, source, path)
+        return ctypes.CDLL(str(path))
+
+
+def _compile(command: list[str], source: str, path: Path) -> None:
+    # Built aside and renamed, so that neither a kill nor a second job leaves half a file.
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        Path(folder, "kernels.c").write_text(source)
+        try:
+            arguments = [*command, "kernels.c", "-o", "kernels.so", "-lm"]
+            subprocess.run(arguments, cwd=folder, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise InputError(
+                f"The C compiler {command[0]!r} failed: {getattr(error, 'stderr', error)}\n"
+                "Install gcc or clang, or name one in the variable CC."
+            ) from None
+        Path(folder, "kernels.so").replace(path)
+
+
+def _processor() -> str:
+    """Its instruction sets: a cluster's nodes share the cache but may differ in them."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return platform.machine()
+
+
+@dataclass
+class _Trace:
+    statements: list[str] = field(default_factory=list)
+    constants: list[float] = field(default_factory=list)
+
+
+def _operator(sign: str, reflected: bool = False) -> Callable[["_Symbol", Any], "_Symbol"]:
+    def apply(symbol: "_Symbol", other: Any) -> "_Symbol":
+        trace = symbol.trace
+        if not isinstance(other, _Symbol):
+            trace.constants.append(float(other))
+            other = _Symbol(f"constants[{len(trace.constants) - 1}]", trace)
+        left, right = (other, symbol) if reflected else (symbol, other)
+        name = f"term{len(trace.statements)}"
+        trace.statements.append(f"__auto_type {name} = {left.name} {sign} {right.name};")
+        return _Symbol(name, trace)
+
+    return apply
+
+
+class _Symbol:
+    """Records the arithmetic done on it as C statements."""
+
+    def __init__(self, name: str, trace: _Trace) -> None:
+        self.name, self.trace = name, trace
+
+    __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", reflected=True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", reflected=True)

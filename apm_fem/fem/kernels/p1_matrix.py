@@ -1,0 +1,65 @@
+"""The matrix of the paper's step on linear triangles, applied by p1_matrix.c.
+
+The flip term is never assembled: the kernel integrates it exactly, triangle by triangle.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.kernels.compiler import Kernels
+from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.model.parameters import Model
+
+
+class P1Matrix:
+    """A = M + dt (T - F(K)). Results are the owned rows."""
+
+    def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
+        corners = np.sort(patch.triangles, axis=1)
+        order = np.lexsort(corners.T[::-1])
+        corners, nodes = corners[order], np.arange(patch.size)
+        reach = nodes + 1
+        np.maximum.at(reach, corners[:, 0], corners[:, 2] + 1)
+        reach = np.maximum.accumulate(reach)
+        ring = 1 << int(np.max(reach - nodes, initial=1) - 1).bit_length()
+        behind = patch.mass.indices[patch.mass.indptr[:-1]]
+        window = 1 << int(np.max(reach - behind, initial=1) - 1).bit_length()
+        lanes = 32 // np.dtype(precision).itemsize
+        padded_pairs = -(-len(model.pairs) // lanes) * lanes
+
+        self._kernels = Kernels("p1_matrix.c", model, precision)
+        self._kernels.bind(
+            "Matrix",
+            nodes=patch.size,
+            ring_mask=ring - 1,
+            window_mask=window - 1,
+            constants=self._kernels.constants,
+            row_of=patch.row_of,
+            starts=patch.mass.indptr,
+            columns=patch.mass.indices,
+            mass=patch.mass.data,
+            transport=patch.mass.data[:, None] + dt * patch.transport,
+            triangle_starts=np.searchsorted(corners[:, 0], np.arange(patch.size + 1)),
+            corners=corners[:, 1:],
+            weights=dt * patch.areas[order] / 60,
+            reach=reach,
+            couplings=np.zeros((patch.size, padded_pairs)),
+            contrasts=np.zeros((ring, padded_pairs)),
+            flows=np.zeros((ring, padded_pairs)),
+            window=np.zeros((window, model.q)),
+            old_window=np.zeros((window, model.q)),
+        )
+        self.couplings = self._kernels.arrays["couplings"]
+
+    def lag(self, densities: PatchField) -> None:
+        """Take K from `densities`."""
+        self._kernels.run("lag", *densities)
+
+    def multiply(self, x: PatchField, out: Floats) -> None:
+        self._kernels.run("multiply", *x, out)
+
+    def residual(self, x: PatchField, old: PatchField, out: Floats) -> None:
+        """M old - A x"""
+        self._kernels.run("residual", *x, *old, out)

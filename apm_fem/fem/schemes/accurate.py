@@ -1,0 +1,149 @@
+"""Implicit-explicit Runge-Kutta with step control: transport implicit, flips explicit."""
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import NumericalError
+from apm_fem.fem.backend import MPI
+from apm_fem.fem.schemes import tableau
+from apm_fem.fem.schemes.predictor import sample_indices
+from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.split_equations import SplitEquations
+from apm_fem.fem.schemes.tableau import STAGES
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.parameters import Model
+
+_SAFETY, _MOST_GROWTH, _SHORTEST_STEP = 0.9, 3.0, 1e-10
+_CHANGE_TOLERANCE = 1e-4  # of a step's change, for the linear solves
+_GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
+# Slopes alternate, transport and flips, stage by stage.
+_STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
+_FINAL_WEIGHTS = np.repeat([tableau.WEIGHTS, tableau.ERROR_WEIGHTS], 2, axis=1)
+
+
+def stable_step(model: Model, densities: Floats) -> float:
+    """The longest step that the flips allow, judged where they are fastest: at the extremes."""
+    if not len(densities):
+        return math.inf
+    total = densities @ np.ones(model.q)
+    extremes = densities[[total.argmin(), total.argmax(), densities.argmax() // model.q]]
+    rate = np.abs(np.linalg.eigvals(model.flip_jacobian(extremes))).max()
+    if rate < 1e-12:
+        return math.inf
+    # On a ladder, so that a drifting limit does not call for new factors at every step.
+    return float(2 ** (math.floor(24 * math.log2(tableau.STABLE_EXPLICIT_STEP / rate)) / 24))
+
+
+class AccurateScheme(Scheme):
+    """Keeps each step's estimated error, relative and in the rms, below `tol`, and below sqrt(tol)
+    of the step's change, so that faint perturbations evolve rightly.
+
+    `clock.dt` is the step it would like to take next. With `tol` None it stays fixed. Either way,
+    the time to the next output is divided evenly.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: PeriodicSpace,
+        clock: Clock,
+        densities: Floats,
+        previous: Floats,
+        *,
+        tol: float | None,
+        rtol: float,
+    ) -> None:
+        super().__init__(model, space, clock, densities, previous)
+        self._tol, self._equations = tol, SplitEquations(model, space, rtol)
+        self._slopes = np.zeros((STAGES, 2, *densities.shape))
+        self._rows = self._slopes.reshape(2 * STAGES, densities.size)
+        self._samples = sample_indices(densities.size)
+        self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
+        self._last_change, self._attempts = 0.0, 0
+
+    @property
+    def iterations(self) -> int:
+        return self._equations.corrector.iterations
+
+    def step(self, toward: float) -> None:
+        clock, size = self.clock, self.space.norm(self.densities)
+        limit = self.space.comm.allreduce(stable_step(self.model, self.densities), op=MPI.MIN)
+        if self._tol is None and clock.dt > limit:
+            raise NumericalError(past_limit(clock.dt, limit))
+        after_rejection = False
+        while (wanted := min(clock.dt, limit)) > _SHORTEST_STEP * max(clock.t, 1):
+            count = max(math.ceil((toward - clock.t) / wanted - 1e-9), 1)
+            dt = (toward - clock.t) / count
+            change, error = self._attempt(dt, size)
+            self._last_change = self.space.norm(change)
+            if self._tol is None or self._judge(self._tol, dt, error, size, after_rejection):
+                self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
+                return
+            after_rejection = True
+        raise NumericalError(
+            f"The step has shrunk to dt = {wanted:.3g}. Raise --tol, or raise --N if the density "
+            "is nearing zero."
+        )
+
+    def _judge(
+        self, tol: float, dt: float, error: Floats, size: float, after_rejection: bool
+    ) -> bool:
+        """Whether to accept the step. The next one is chosen either way."""
+        faint = max(tol**0.5 * self._last_change, 1e-12 * size)
+        ratio = self.space.norm(error) / min(tol * size, faint)
+        if not ratio < 1e3:
+            self._slopes[...] = self._last_change = 0.0  # useless as guesses, or not even finite
+            self.clock.dt = 0.15 * dt
+            return False
+        factor = _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER)
+        # A step that was cut short to land on an output says little about longer ones.
+        ceiling = dt if after_rejection else max(_MOST_GROWTH * dt, self.clock.dt)
+        # A step that stays the same keeps its factorisation.
+        self.clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
+        return ratio <= 1
+
+    def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
+        """The change of the field over one step, and an estimate of its error."""
+        equations, rows, shape = self._equations, self._rows, self.densities.shape
+        allowed = min(equations.corrector.rtol * size, _CHANGE_TOLERANCE * self._last_change) / dt
+        refit = self._attempts % _REFIT_INTERVAL == 2
+        for stage, (transport, flips) in enumerate(self._slopes):
+            shift = dt * tableau.DIAGONAL * (stage > 0)
+            base = self.densities
+            if stage:
+                weights = dt * _STAGE_WEIGHTS[stage, : 2 * stage]
+                base = (weights @ rows[: 2 * stage]).reshape(shape)
+                base += self.densities
+            # The guess is a mix of the latest slopes, fitted to what came out here before.
+            latest = [2 * ((stage - age) % STAGES) for age in range(1, _GUESS_DEPTH + 1)]
+            known = rows[np.ix_(latest, self._samples)] if refit else None
+            transport[...] = 0
+            for weight, row in zip(self._guesses[stage], latest):
+                _add_multiple(transport, weight, rows[row])
+            equations.transport_slope(base, shift, transport, allowed, size)
+            if known is not None and known.size:
+                found = rows[2 * stage, self._samples]
+                self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
+            if stage:
+                _add_multiple(base, shift, transport)
+            equations.flip_term(base, flips)
+            if self.source:
+                flips += self.source(self.t + tableau.TIMES[stage] * dt)
+        self._attempts += 1
+        change, error = (((dt * weights) @ rows).reshape(shape) for weights in _FINAL_WEIGHTS)
+        return change, error
+
+
+def _add_multiple(target: Floats, factor: float, addend: Floats) -> None:
+    if target.size:  # BLAS refuses the empty arrays of a rank without unknowns
+        daxpy(addend.ravel(), target.ravel(), a=factor)
+
+
+def past_limit(dt: float, limit: float) -> str:
+    return (
+        f"dt = {dt:g} is past the stability limit of the accurate scheme, {limit:.4g}. "
+        "Lower --dt, or leave it out."
+    )

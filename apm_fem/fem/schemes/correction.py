@@ -1,0 +1,113 @@
+"""Iterative refinement: residuals in double precision, corrections in single."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import NumericalError
+from apm_fem.fem import krylov
+from apm_fem.fem.backend import PETSc
+from apm_fem.fem.exchange import as_vector
+from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.fem.space import PeriodicSpace
+
+Kernel = Callable[[PatchField, Floats], None]
+"""Writes the owned rows of its result into its second argument."""
+
+_MOST_ROUNDS = 30
+_NEARLY_EXACT = 0.01
+
+
+class Corrector:
+    """PETSc's FGMRES over a rough matrix and preconditioner, both given as kernels.
+
+    `rtol` is the given one, unless PETSc's options say otherwise. Callers turn it into a target.
+    """
+
+    def __init__(
+        self,
+        space: PeriodicSpace,
+        patch: Patch,
+        multiply: Kernel,
+        precondition: Kernel,
+        rtol: float,
+    ) -> None:
+        q = patch.transport.shape[1]
+        self.iterations = 0
+        self._fetch = space.fetcher(patch.overlap, q)
+        self._mean_weight = space.area / space.count
+        self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
+        self._correction = self._residual.duplicate()
+        self._shell = shell = _Shell(multiply, precondition, self._fetch)
+        matrix = PETSc.Mat().createPython((self._residual.sizes,) * 2, shell, comm=space.comm)
+        matrix.setUp()
+        self._ksp = PETSc.KSP().create(space.comm)
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("fgmres")
+        self._ksp.pc.setType("python")
+        self._ksp.pc.setPythonContext(shell)
+        self._ksp.setTolerances(rtol=rtol)
+        krylov.apply_options(self._ksp)
+        self.rtol: float = self._ksp.rtol
+
+    def contraction(self) -> float:
+        """By how much one application of the preconditioner shrinks a random residual."""
+        noise = self._residual.array_w
+        noise[:] = np.random.default_rng(0).uniform(-1, 1, noise.size)
+        del noise  # PETSc notes the change when the array is released
+        left = self._residual.duplicate()
+        self._shell.apply(None, self._residual, self._correction)
+        self._shell.mult(None, self._correction, left)
+        left.axpy(-1, self._residual)
+        return float(left.norm() / self._residual.norm())
+
+    def improve(
+        self,
+        guess: Floats,
+        residual: Kernel,
+        target: float,
+        stiffness: float,
+        contraction: float = 1,
+    ) -> None:
+        """Correct `guess` in place until its residual, per mean nodal mass, is below `target`.
+
+        `stiffness` is the matrix's size relative to the mass: rounding errors grow with it.
+        Factors with a known, small `contraction` are applied directly.
+        """
+        target = max(target * self._mean_weight, self._ksp.atol)
+        trusted_reduction = min(1e-6 * stiffness, 0.1)
+        for _ in range(_MOST_ROUNDS):
+            residual((guess, self._fetch(guess)), self._residual.array_w)
+            norm = self._residual.norm()
+            if norm <= target:
+                return
+            if contraction < _NEARLY_EXACT:
+                reduction = max(contraction, trusted_reduction)
+                self._shell.apply(None, self._residual, self._correction)
+                self.iterations += 1
+            else:
+                reduction = max(target / norm, trusted_reduction)
+                self._ksp.setTolerances(rtol=reduction if reduction < 1 else 0.5)  # lets NaN fail
+                self.iterations += krylov.solve(self._ksp, self._residual, self._correction)
+            guess += self._correction.array_r.reshape(guess.shape)
+            if not reduction > target / norm:
+                return
+        raise NumericalError(
+            f"The linear solve stalled at {norm / target:.3g} times its tolerance. "
+            "Raise --rtol, or lower --dt."
+        )
+
+
+class _Shell:
+    """The callbacks of a PETSc matrix and preconditioner."""
+
+    def __init__(self, multiply: Kernel, precondition: Kernel, fetch: Any) -> None:
+        self._multiply, self._precondition, self._fetch = multiply, precondition, fetch
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self._multiply((x.array_r, self._fetch.from_vector(x)), y.array_w)
+
+    def apply(self, _: Any, x: Any, y: Any) -> None:
+        self._precondition((x.array_r, self._fetch.from_vector(x)), y.array_w)

@@ -1,0 +1,108 @@
+"""The paper's time scheme: backward Euler with K lagged, on a fixed step."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import NumericalError, require
+from apm_fem.fem import krylov
+from apm_fem.fem.backend import MPI
+from apm_fem.fem.schemes.assembled_step import AssembledStep
+from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.tuned_step import TunedStep
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.parameters import Model
+from apm_fem.theory.step_limit import largest_step
+
+_PAPER_STEP = 0.2
+_MARGIN = 0.8
+_MOST_ZIGZAGS = 10
+
+
+def first_step(model: Model, peak: float, requested: float | None) -> float:
+    """The requested dt if it is stable at the density `peak`, or else a choice that is."""
+    if requested is None:
+        return min(_PAPER_STEP, _safe_step(model, peak))
+    require(requested < largest_step(model, peak), _past_limit(model, peak, requested))
+    return requested
+
+
+class PaperScheme(Scheme):
+    """Output times do not change the steps: a field between two steps is interpolated.
+
+    With `automatic`, dt is halved when the density outgrows its stable range.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        space: PeriodicSpace,
+        clock: Clock,
+        densities: Floats,
+        previous: Floats,
+        *,
+        rtol: float,
+        automatic: bool,
+        assembled: bool,
+        warn: Callable[[str, str], None],
+    ) -> None:
+        super().__init__(model, space, clock, densities, previous)
+        self._rtol, self._automatic, self._warn = rtol, automatic, warn
+        self._plain = assembled or space.degree > 1 or krylov.user_chose_preconditioner()
+        self._zigzags = self._earlier_iterations = 0
+        self._solver = self._make_solver()
+
+    @property
+    def iterations(self) -> int:
+        return self._earlier_iterations + self._solver.iterations
+
+    def step(self, toward: float) -> None:
+        clock = self.clock
+        while self._automatic and clock.dt > 0.95 * largest_step(self.model, self.peak):
+            clock.dt /= 2
+            self._warn(
+                f"dt {clock.dt}",
+                f"The density reached {self.peak:.4g} at t = {clock.t:g}, so dt is now {clock.dt:g}.",
+            )
+            self._earlier_iterations, self._solver = self.iterations, self._make_solver()
+        past_limit = clock.dt > largest_step(self.model, self.peak)
+        reason = _past_limit(self.model, self.peak, clock.dt) if past_limit else ""
+        try:
+            # Counted, not summed, so that rounding does not build up.
+            t = (round(clock.t / clock.dt) + 1) * clock.dt
+            new = self._solver(self.densities, clock.dt * self.source(t) if self.source else None)
+            if past_limit:
+                self._warn("dt", reason)
+                self._watch_for_oscillation(new)
+            self._accept(new, t)
+        except NumericalError as error:
+            raise NumericalError(f"{error} {reason}".strip()) from None
+
+    def _make_solver(self) -> AssembledStep | TunedStep:
+        kind = AssembledStep if self._plain else TunedStep
+        return kind(self.model, self.space, self.clock.dt, self._rtol)
+
+    def _watch_for_oscillation(self, new: Floats) -> None:
+        """A narrow or passing peak may exceed the limit harmlessly; a zigzag in time does not."""
+        zigzag, trend = (
+            self.space.comm.allreduce(np.abs(change).max(initial=0), op=MPI.MAX)
+            for change in (new - 2 * self.densities + self.previous, new - self.previous)
+        )
+        self._zigzags = self._zigzags + 1 if zigzag > max(trend, 1e-9 * self.peak) else 0
+        if self._zigzags > _MOST_ZIGZAGS:
+            raise NumericalError("The field oscillates from step to step.")
+
+
+def _safe_step(model: Model, peak: float) -> float:
+    """The limit with a margin, as one over a whole number so that steps meet round times."""
+    return 1 / max(math.ceil(1 / (_MARGIN * largest_step(model, peak))), 1)
+
+
+def _past_limit(model: Model, peak: float, dt: float) -> str:
+    return (
+        f"dt = {dt:g} is past the stability limit of the paper's scheme, "
+        f"{largest_step(model, peak):.4g} at the density {peak:.4g}. "
+        f"Use --dt {_safe_step(model, peak):.3g} or less, or leave --dt out."
+    )

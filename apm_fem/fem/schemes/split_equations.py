@@ -1,0 +1,97 @@
+"""The two parts of the equations as an implicit-explicit scheme needs them, from transport.c.
+
+    M d rho / dt = -T rho + M I(rho)
+
+The flip term I is interpolated at the nodes, which keeps the order p + 1 and needs no solve.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.kernels.compiler import Kernels
+from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
+from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.schemes.correction import Corrector
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.parameters import Model
+
+# Factors of a nearby shift serve as a preconditioner, until new ones would be cheaper.
+_MOST_MISMATCH, _MOST_MISMATCHED_SOLVES = 0.15, 5
+
+
+@dataclass
+class _Factors:
+    lu: IncompleteLU
+    shift: float = math.inf
+    contraction: float = 1.0
+    mismatched_solves: int = 0
+
+
+class SplitEquations:
+    def __init__(self, model: Model, space: PeriodicSpace, rtol: float) -> None:
+        self._patch = patch = Patch(model, space, layers=2)
+        self._exact, self._rough = (
+            _kernels(model, patch, kind) for kind in (np.float64, np.float32)
+        )
+        fill = Fill.of(patch, rounds=2)
+        self._of_mass, self._of_step = (
+            _Factors(IncompleteLU(model, patch, fill)) for _ in range(2)
+        )
+        self._shift, self._factors = 0.0, self._of_mass
+        self._fetch = space.fetcher(patch.overlap, model.q)
+        self.corrector = Corrector(
+            space,
+            patch,
+            lambda x, out: self._rough.run("multiply", self._shift, *x, out),
+            lambda x, out: self._factors.lu.apply(x, out),
+            rtol,
+        )
+
+    def flip_term(self, densities: Floats, out: Floats) -> None:
+        self._exact.run("flip_term", len(densities), densities, out)
+
+    def transport_slope(
+        self, base: Floats, shift: float, slope: Floats, target: float, size: float
+    ) -> None:
+        """Improve `slope` to solve M slope = -T (base + shift slope), to about `target` in norm.
+
+        `size` is the norm of `base`, which sets the rounding errors.
+        """
+        rounding = self._patch.transport_rate * size
+        kernels = self._rough if target > 1e-7 * rounding else self._exact
+        self._shift = float(shift)
+        self._factors = factors = self._of_step if shift else self._of_mass
+        mismatch = abs(factors.shift - shift) / (shift or 1)
+        factors.mismatched_solves += mismatch > 1e-6
+        if mismatch > _MOST_MISMATCH or factors.mismatched_solves > _MOST_MISMATCHED_SOLVES:
+            factors.lu.factorise(self._patch, shift)
+            factors.shift, factors.contraction = shift, self.corrector.contraction()
+            mismatch = factors.mismatched_solves = 0
+        whole_base = base, self._fetch(base)
+        self.corrector.improve(
+            slope,
+            lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
+            max(target, 4e-16 * rounding),
+            stiffness=1 + shift * self._patch.transport_rate,
+            contraction=factors.contraction + mismatch,
+        )
+
+
+def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
+    kernels = Kernels("transport.c", model, precision)
+    kernels.bind(
+        "Operator",
+        nodes=patch.size,
+        constants=kernels.constants,
+        row_of=patch.row_of,
+        starts=patch.mass.indptr,
+        columns=patch.mass.indices,
+        mass=patch.mass.data,
+        transport=np.pad(patch.transport, [(0, 0), (0, kernels.lanes - model.q)]),
+        first=np.zeros((patch.size, kernels.lanes)),
+        second=np.zeros((patch.size, kernels.lanes)),
+    )
+    return kernels

@@ -1,0 +1,61 @@
+"""The paper's step on linear triangles, tuned. `AssembledStep` is its oracle."""
+
+import math
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
+from apm_fem.fem.kernels.p1_matrix import P1Matrix
+from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.schemes.correction import Corrector
+from apm_fem.fem.schemes.predictor import Predictor
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.parameters import Model
+
+_REFRESH_INTERVAL = 4  # steps between updates of the preconditioner and the predictor
+_CHANGE_TOLERANCE = 1e-4  # of a step's change, so that faint perturbations evolve rightly too
+
+
+class TunedStep:
+    """Backward Euler, with K interpolated from its nodal values at the previous step."""
+
+    def __init__(self, model: Model, space: PeriodicSpace, dt: float, rtol: float) -> None:
+        self._space, self._steps, self._last_change = space, 0, 0.0
+        patch = Patch(model, space)
+        self._stiffness = 1 + dt * patch.transport_rate
+        self._exact = P1Matrix(model, patch, dt, np.float64)
+        self._rough = P1Matrix(model, patch, dt, np.float32)
+        self._factors = IncompleteLU(model, patch, Fill.of(patch, rounds=1), flip_step=dt)
+        self._factors.factorise(patch, dt)
+        self._corrector = Corrector(space, patch, self._rough.multiply, self._factors.apply, rtol)
+        self._predictor = Predictor(space.owned * model.q)
+        self._fetch = space.fetcher(patch.overlap, model.q)
+
+    @property
+    def iterations(self) -> int:
+        return self._corrector.iterations
+
+    def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
+        """The next field. `forcing` is dt times a source."""
+        old = densities, self._fetch(densities)
+        self._exact.lag(old)
+        self._rough.lag(old)
+        if forcing is not None:
+            old = densities + forcing, self._fetch(densities + forcing)
+        if self._steps % _REFRESH_INTERVAL == 0:
+            self._factors.refresh_flips(self._rough.couplings)
+            self._predictor.refit()
+            self._size = self._space.norm(densities)
+        allowed = min(self._corrector.rtol * self._size, _CHANGE_TOLERANCE * self._last_change)
+        new = self._predictor.guess(densities)
+        self._corrector.improve(
+            new,
+            lambda x, out: self._exact.residual(x, old, out),
+            max(allowed, 2e-16 * self._stiffness * self._size),
+            self._stiffness,
+        )
+        squares = self._predictor.record(densities, new)
+        self._last_change = math.sqrt(self._space.comm.allreduce(squares))
+        self._steps += 1
+        return new

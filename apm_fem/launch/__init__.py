@@ -1,0 +1,1 @@
+"""Processes: MPI launchers, communicators, signals, threads and the console."""

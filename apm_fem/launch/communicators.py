@@ -1,0 +1,90 @@
+"""MPI, started only when it is needed."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from apm_fem.errors import InputError, NumericalError, require
+from apm_fem.launch.environment import launched_ranks, use_shared_memory_on_one_host
+
+Result = TypeVar("Result")
+
+
+def world() -> Any:
+    use_shared_memory_on_one_host()
+    from mpi4py import MPI
+
+    require(
+        MPI.COMM_WORLD.size > 1 or launched_ranks() == 1,
+        f"A launcher started {launched_ranks()} processes, but they do not see each other and "
+        "would each run a separate copy. It belongs to another MPI than this installation's "
+        f"({MPI.get_vendor()[0]}). Use --ranks, or the mpiexec that `apm-fem info` names.",
+    )
+    return MPI.COMM_WORLD
+
+
+def own_rank() -> Any:
+    world()
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF
+
+
+class Alone:
+    """The communicator of a process that has no need of MPI."""
+
+    rank, size = 0, 1
+
+    def bcast(self, value: Any) -> Any:
+        return value
+
+    def allreduce(self, value: Any, op: Any = None) -> Any:
+        return value
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value]
+
+    allgather = gather
+
+
+def world_or_alone() -> Any:
+    return world() if launched_ranks() > 1 else Alone()
+
+
+def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:
+    """Run `action` on rank 0, which gets its result. If it fails, every rank raises."""
+    result, failure = None, None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except Exception as error:
+            failure = error
+    _raise_together(failure, comm.bcast(_portable(failure)))
+    return result
+
+
+def from_root(comm: Any, action: Callable[[], Result]) -> Result:
+    """Like `on_root`, but every rank gets the result."""
+    return comm.bcast(on_root(comm, action))
+
+
+def on_all(comm: Any, action: Callable[[], object]) -> None:
+    """Run `action`, which must not communicate, on every rank. If one fails, all raise."""
+    failure = None
+    try:
+        action()
+    except Exception as error:
+        failure = error
+    _raise_together(failure, next(filter(None, comm.allgather(_portable(failure))), None))
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """A stand-in that is sure to survive pickling."""
+    if error is None or isinstance(error, InputError | NumericalError | OSError):
+        return error
+    return RuntimeError(f"Another rank failed with {error!r}")
+
+
+def _raise_together(own: Exception | None, shared: Exception | None) -> None:
+    failure = own or shared
+    if failure is not None:
+        raise failure

@@ -1,0 +1,50 @@
+"""The process's side of a run: its console, its wall clock, and the signals it is sent."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from apm_fem.launch.console import Console
+
+
+class Job:
+    def __init__(self, comm: Any, quiet: bool, max_wall: float | None) -> None:
+        self.comm, self.console = comm, Console(comm.rank == 0, quiet)
+        self._deadline = time.monotonic() + (max_wall or math.inf)
+        self._signalled = False
+
+    def reason_to_stop(self) -> str | None:
+        """As this rank sees it."""
+        if self._signalled:
+            return "signal"
+        return "max_wall" if time.monotonic() > self._deadline else None
+
+    def seconds_left(self) -> float | None:
+        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 1e-3)
+
+    def __enter__(self) -> "Job":
+        self._signals = on_stop_signals(lambda: setattr(self, "_signalled", True))
+        self._signals.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.console.close()
+        self._signals.__exit__(*exception)
+
+
+@contextmanager
+def on_stop_signals(handler: Callable[[], object]) -> Iterator[None]:
+    """Call `handler` on Ctrl-C or SIGTERM instead of dying. Only the main thread can."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    before = {number: signal.signal(number, lambda *_: handler()) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous or signal.SIG_DFL)

@@ -1,0 +1,131 @@
+"""Starts MPI ranks with the mpiexec that belongs to this installation."""
+
+import ctypes
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from apm_fem.errors import InputError, Interrupted, NumericalError, require
+from apm_fem.launch.communicators import from_root, world
+from apm_fem.launch.environment import launched_rank, launched_ranks
+from apm_fem.launch.job import on_stop_signals
+
+Result = TypeVar("Result")
+Settings = TypeVar("Settings")
+_RAISED_ON_ALL_RANKS = (InputError, NumericalError, Interrupted)
+_OPEN_MPI_DEFAULTS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",  # as in a container
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def mpiexec() -> str | None:
+    beside_python = Path(sys.prefix, "bin", "mpiexec")
+    return str(beside_python) if beside_python.exists() else shutil.which("mpiexec")
+
+
+def on_ranks(
+    ranks: int | None, function: Callable[[Settings], Result], settings: Settings
+) -> Result:
+    """`function(settings)` on that many ranks: those of this job, or of a new one."""
+    launched = launched_ranks()
+    if launched > 1 or ranks in (None, 1):
+        require(
+            ranks in (None, launched),
+            f"ranks = {ranks}, but the launcher started {launched}. Give only one of the two.",
+        )
+        with _aborting_on_surprise():
+            return function(settings)
+    require(
+        not callable(getattr(settings, "init", None)),
+        "A function as init cannot be sent to new ranks. Start the script itself with mpiexec.",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        request, reply = Path(folder, "request"), Path(folder, "reply")
+        request.write_bytes(pickle.dumps((function, settings)))
+        code = _launch(
+            ["-n", str(ranks), sys.executable, "-P", "-m", __name__, str(request), str(reply)]
+        )
+        if not reply.exists():
+            raise NumericalError(
+                f"The MPI job died with the exit code {code}; see its output above."
+            )
+        outcome = pickle.loads(reply.read_bytes())
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
+
+
+@contextmanager
+def _aborting_on_surprise() -> Iterator[None]:
+    """An error that the other ranks may not share ends the job, or they would wait for ever."""
+    try:
+        yield
+    except _RAISED_ON_ALL_RANKS:
+        raise
+    except BaseException:
+        if launched_ranks() == 1:
+            raise
+        print(f"Rank {world().rank} failed:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+        world().Abort(1)
+
+
+def _launch(arguments: list[str]) -> int:
+    launcher = mpiexec()
+    if launcher is None:
+        raise InputError("There is no mpiexec beside this Python or on the PATH. Install MPI.")
+    process = subprocess.Popen(
+        [launcher, *arguments],
+        stdin=subprocess.DEVNULL,
+        env=job_environment(),
+        # Ctrl-C must reach it once, through us: Open MPI takes a second signal as an abort.
+        start_new_session=True,
+        preexec_fn=die_with_parent,
+    )
+    with on_stop_signals(process.terminate):
+        return process.wait()
+
+
+def job_environment() -> dict[str, str]:
+    """The variables of a new job, which must run this copy of the package."""
+    # If this process has started MPI, its variables would make the new job join that one.
+    joining = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix")
+    variables = {name: value for name, value in os.environ.items() if not name.startswith(joining)}
+    package_root = str(Path(__file__).parents[2])
+    if not package_root.endswith("-packages"):
+        paths = filter(None, [package_root, os.getenv("PYTHONPATH")])
+        variables["PYTHONPATH"] = os.pathsep.join(paths)
+    return _OPEN_MPI_DEFAULTS | variables
+
+
+def die_with_parent() -> None:
+    if sys.platform == "linux":
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
+
+
+def _serve(request: Path, reply: Path) -> None:
+    outcome: Any
+    try:
+        function, settings = pickle.loads(from_root(world(), request.read_bytes))
+        with _aborting_on_surprise():
+            outcome = function(settings)
+    except _RAISED_ON_ALL_RANKS as error:
+        outcome = error
+    if launched_rank() == 0:
+        reply.write_bytes(pickle.dumps(outcome))
+
+
+if __name__ == "__main__":
+    _serve(*map(Path, sys.argv[1:]))

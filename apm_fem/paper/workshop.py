@@ -1,0 +1,129 @@
+"""Runs tasks as separate commands, several at a time, and keeps their results."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterable
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from pathlib import Path
+
+from apm_fem.cases.case_file import case_text
+from apm_fem.launch.job import Job
+from apm_fem.launch.mpiexec import die_with_parent, job_environment
+from apm_fem.paper.figure import Result, Task
+from apm_fem.storage.files import read_json, write_json, write_whole
+from apm_fem.storage.layout import Layout, require_known_format
+from apm_fem.storage.study_folder import FORMAT
+
+_OWN_FLAGS = {
+    "mc": ["--quiet", "--workers", "1"],
+    "run": ["--quiet"],
+    "stripe": ["--overwrite"],
+    "sweep": ["--quiet", "--ranks", "1"],
+    "phase-diagram": ["--quiet", "--overwrite"],
+    "transition": ["--quiet", "--overwrite", "--workers", "1"],
+}
+
+
+class Workshop:
+    """A task that was stopped goes on from its checkpoint, if its command has one."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._lock = folder.absolute(), threading.Lock()
+        self._running: dict[subprocess.Popen[str], tuple[float, float]] = {}
+        self._stopped = False
+        self.failures: dict[str, str] = {}
+
+    def is_done(self, task: Task) -> bool:
+        return self._record(task).exists()
+
+    def result(self, task: Task) -> Result:
+        """With its folders named as they lie now: the whole may have been moved."""
+        record = read_json(self._record(task))
+        require_known_format(record, self._record(task))
+        result, out = record["result"], self._folder / task.key
+        for row in result.get("points", []) if task.command == "sweep" else []:
+            row["out"] = str(out / "points" / Path(row["out"]).name)
+        return result | {"out": str(out)}
+
+    def work(self, tasks: Iterable[Task], workers: int, job: Job) -> str | None:
+        """The longest first. Return the reason if that ended early."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        ordered = sorted(tasks, key=lambda task: -task.seconds)
+        total, reason = round(sum(task.seconds for task in ordered)), None
+        with ThreadPoolExecutor(workers) as pool:
+            pending = {pool.submit(self._carry_out, task): task.seconds for task in ordered}
+            while pending:
+                job.console.show_progress(
+                    round(total - sum(pending.values()) + self._under_way()), total, "work"
+                )
+                for finished in wait(pending, 0.2, FIRST_COMPLETED).done:
+                    del pending[finished]
+                    finished.result()
+                if not reason and (reason := job.reason_to_stop()):
+                    self._stop()
+        job.console.close()
+        return reason
+
+    def _record(self, task: Task) -> Path:
+        return self._folder / f"{task.key}.json"
+
+    def _under_way(self) -> float:
+        """The estimated seconds of work that the running tasks have behind them."""
+        with self._lock:
+            return sum(
+                min(time.monotonic() - start, cost) for start, cost in self._running.values()
+            )
+
+    def _stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            for process in self._running:
+                process.terminate()
+
+    def _arguments(self, task: Task) -> list[str]:
+        out, case = self._folder / task.key, self._folder / f"{task.key}.toml"
+        if Layout(out).description.exists():
+            return ["resume", str(out), "--quiet"]
+        settings = dict(task.settings)
+        if task.table:
+            write_whole(case.with_suffix(".csv"), task.table)
+            settings["init_file"] = case.with_suffix(".csv").name
+        if "vary" in settings:
+            settings["vary"] = [
+                f"{name}={','.join(map(str, x))}" for name, x in settings["vary"].items()
+            ]
+        write_whole(case, case_text(settings))
+        return [task.command, str(case), "--out", str(out), *_OWN_FLAGS[task.command]]
+
+    def _carry_out(self, task: Task) -> None:
+        started = time.monotonic()
+        with self._lock:
+            if self._stopped:
+                return
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "apm_fem", *self._arguments(task), "--json"],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                env=job_environment(),
+                start_new_session=True,  # so that Ctrl-C reaches it once, through `_stop`
+                preexec_fn=die_with_parent,
+            )
+            self._running[process] = started, task.seconds
+        output, errors = process.communicate()
+        with self._lock:
+            del self._running[process]
+        if process.returncode == 0:
+            seconds = time.monotonic() - started
+            write_json(
+                self._record(task),
+                {"format": FORMAT, "seconds": seconds, "result": json.loads(output)},
+            )
+        elif not self._stopped:
+            self.failures[task.key] = (
+                "".join(errors.splitlines()[-1:]) or f"exit code {process.returncode}"
+            )

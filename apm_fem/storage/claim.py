@@ -1,0 +1,88 @@
+"""Sole use of an output folder."""
+
+import errno
+import fcntl
+import itertools
+import os
+import shutil
+from pathlib import Path
+from typing import IO
+
+from apm_fem.errors import InputError, require
+from apm_fem.storage.layout import Layout
+
+
+def require_writable(path: Path) -> None:
+    """That the folder `path` exists or can be made."""
+    nearest = next(folder for folder in (path, *path.absolute().parents) if os.path.lexists(folder))
+    require(nearest.is_dir(), f"Cannot write to {path}: {nearest} is not a folder.")
+    require(os.access(nearest, os.W_OK), f"Cannot write to {path}: {nearest} is read-only.")
+
+
+def require_new_file(path: Path, overwrite: bool) -> None:
+    require_writable(path.parent)
+    require(not path.is_dir(), f"{path} is a folder. Name a file.")
+    require(overwrite or not path.exists(), f"{path} exists. Choose another name, or --overwrite.")
+
+
+def require_available(path: Path, overwrite: bool) -> None:
+    """That a new run may go to `path`. Nothing is changed."""
+    require_writable(path)
+    layout = Layout(path)
+    if layout.lock.exists():
+        lock(layout).close()
+    _require_no_loss(layout, overwrite)
+
+
+def claim(path: Path | None, overwrite: bool) -> tuple[Layout, IO[str]]:
+    """An empty run folder, and the lock that keeps other runs out until it is closed."""
+    layout = Layout(path or fresh_folder("run"))
+    _require_no_loss(layout, overwrite)
+    layout.root.mkdir(parents=True, exist_ok=True)
+    held = lock(layout)
+    _require_no_loss(layout, overwrite)  # Another run may have come and gone meanwhile.
+    for entry in layout.contents():
+        shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
+    return layout, held
+
+
+def fresh_folder(stem: str) -> Path:
+    """Make the first of `stem`-1, `stem`-2, ... that does not exist."""
+    for number in itertools.count(1):
+        path = Path(f"{stem}-{number}")
+        try:
+            path.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return path
+
+
+def lock(layout: Layout) -> IO[str]:
+    file = layout.lock.open("a")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some cluster file systems have no locks at all; that must not stop a run.
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            file.close()
+            raise InputError(
+                f"Another run is writing to {layout.root}. Wait for it, or choose another folder."
+            ) from None
+    return file
+
+
+def _require_no_loss(layout: Layout, overwrite: bool) -> None:
+    if layout.description.exists() and (layout.lock.exists() or layout.frames.exists()):
+        require(
+            overwrite,
+            f"{layout.root} holds a run already. Choose another --out, continue it with "
+            "`apm-fem resume`, or replace it with --overwrite.",
+        )
+    elif not layout.lock.exists():  # With a lock but no description, a run died while starting.
+        clashes = [entry.name for entry in layout.contents() if os.path.lexists(entry)]
+        require(
+            not clashes,
+            f"{layout.root} is not a run folder, and a run would replace its {', '.join(clashes)}. "
+            "Choose another --out.",
+        )

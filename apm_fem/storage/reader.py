@@ -1,0 +1,108 @@
+"""Reads a run folder, finished or not. It needs neither DOLFINx nor MPI."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.analysis.grid import Grid, Slab
+from apm_fem.analysis.lattice_fields import LatticeViewer
+from apm_fem.analysis.pattern import Pattern, find_pattern
+from apm_fem.arrays import Floats
+from apm_fem.cases.case_file import read_toml
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.text_files import naming
+from apm_fem.domain.torus import Torus
+from apm_fem.errors import InputError, require
+from apm_fem.storage.files import complete_lines, read_array, read_json
+from apm_fem.storage.layout import LATTICE, Layout, require_known_format
+
+
+class RunReader:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.layout = Layout(Path(folder))
+        path = self.layout.description
+        require(path.is_file(), f"{folder} is not a run folder: no run.json.")
+        self.description = read_json(path)
+        require_known_format(self.description, path)
+        missing = {"kind", "periods", "degree", "versions"} - self.description.keys()
+        require(not missing, f"{path} is damaged: it lacks {sorted(missing)}.")
+        self.kind: str = self.description["kind"]
+
+    @property
+    def case(self) -> dict[str, Any]:
+        with naming(self.layout.case):
+            return read_toml(self.layout.case)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        if self.layout.summary.exists():
+            return read_json(self.layout.summary)
+        return {**(self.rows() or [{}])[-1], "stop_reason": "unfinished"}
+
+    @cached_property
+    def q(self) -> int:
+        return int(self.case.get("angles") or self.case["q"])
+
+    @property
+    def times(self) -> Floats:
+        return np.array([row["t"] for row in self.rows() if row["frame"] is not None], float)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        arrays = (read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown"))
+        return Nodes(Torus(self.description["periods"]), self.description["degree"], *arrays)
+
+    def densities(self, time: float | None) -> Floats:
+        return self.frame(self.frame_number(time))
+
+    def pattern(self, time: float | None) -> Pattern:
+        densities, grid = self.densities(time), Grid.covering(self.nodes)
+        if self.kind == LATTICE:
+            return LatticeViewer(self.nodes, densities.sum()).pattern(densities)
+        return find_pattern(Slab(grid), self.nodes.interpolation(grid.points()) @ densities)
+
+    def frame(self, number: int) -> Floats:
+        path = self.layout.frame(number)
+        stored = read_array(path)
+        require(stored.shape == (self.q + 1, len(self.nodes.points)), f"{path} is damaged.")
+        return np.ascontiguousarray(stored[1:, self.nodes.representatives].T)
+
+    def frame_number(self, time: float | None) -> int:
+        times = self.times
+        require(len(times), f"{self.layout.root} holds no field yet.")
+        if time is None:
+            return len(times) - 1
+        nearest = int(np.abs(times - time).argmin())
+        require(
+            abs(times[nearest] - time) <= 1e-6 * max(1, abs(time)),
+            f"{self.layout.root} has no field at t = {time:g}. The nearest is at {times[nearest]:.10g}; "
+            f"there are {len(times)}, from {times[0]:g} to {times[-1]:g}.",
+        )
+        return nearest
+
+    def rows(self) -> list[dict[str, Any]]:
+        lines = [line.split(",") for line in complete_lines(self.layout.series)]
+        try:
+            require(not lines or {"t", "frame"} <= set(lines[0]), "its header has changed")
+            return [
+                {name: _parsed(name, cell) for name, cell in zip(lines[0], line, strict=True)}
+                for line in lines[1:]
+            ]
+        except ValueError as error:
+            raise InputError(f"{self.layout.series} is damaged: {error}") from None
+
+    def profile_history(self) -> list[dict[str, Any]]:
+        try:
+            return [json.loads(line) for line in complete_lines(self.layout.profiles)]
+        except ValueError as error:
+            raise InputError(f"{self.layout.profiles} is damaged: {error}") from None
+
+
+def _parsed(name: str, cell: str) -> Any:
+    if name == "pattern":
+        return cell
+    return (int if name in ("frame", "state") else float)(cell) if cell else None

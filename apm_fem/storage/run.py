@@ -1,0 +1,107 @@
+"""A run, as users see it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import require
+from apm_fem.storage.reader import RunReader
+
+
+class Run:
+    """A run folder. Where a method takes a `time`, it is one of `times`, by default the last."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder, self._reader = Path(folder), RunReader(folder)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run, (self.folder,)
+
+    @property
+    def kind(self) -> str:
+        """ "hydrodynamic" or "lattice"."""
+        return self._reader.kind
+
+    @property
+    def case(self) -> dict[str, Any]:
+        """Every setting, defaults included."""
+        return self._reader.case
+
+    @property
+    def versions(self) -> dict[str, str | None]:
+        return dict(self._reader.description["versions"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints. For a run that is going on or was killed, its latest row."""
+        return self._reader.summary
+
+    @property
+    def q(self) -> int:
+        """The number of states."""
+        return self._reader.q
+
+    @property
+    def periods(self) -> Floats:
+        return np.array(self._reader.description["periods"])
+
+    @property
+    def series(self) -> dict[str, Any]:
+        """The time series, one array for each column, with NaN for what does not exist."""
+        rows = self._reader.rows()
+        return {
+            name: np.array([np.nan if row[name] is None else row[name] for row in rows])
+            for name in (rows[0] if rows else ())
+        }
+
+    @property
+    def times(self) -> Floats:
+        """The times of the stored fields."""
+        return self._reader.times
+
+    @property
+    def points(self) -> Floats:
+        """The nodes, each once, of shape (nodes, 2)."""
+        return self._reader.nodes.positions
+
+    def densities(self, time: float | None = None) -> Floats:
+        """rho_1 .. rho_q at `points`, of shape (nodes, q)."""
+        return self._reader.densities(time)
+
+    def sample(self, points: ArrayLike, time: float | None = None) -> Floats:
+        """rho_1 .. rho_q at any points, in any periodic image, to the order of the elements."""
+        places = np.atleast_2d(np.asarray(points, float))
+        require(
+            places.shape[1:] == (2,) and np.isfinite(places).all(),
+            "The points must be finite, with the shape (count, 2).",
+        )
+        return self._reader.nodes.interpolation(places) @ self.densities(time)
+
+    def profile(self, time: float | None = None) -> tuple[Floats, Floats]:
+        """Positions across the stripe, and rho_1 .. rho_q there, averaged along it."""
+        profile = self._reader.pattern(time).profile
+        return profile.positions, profile.densities
+
+    def to_xarray(self) -> Any:
+        """All fields as an `xarray.Dataset`, each read only when it is used."""
+        import xarray
+
+        from apm_fem.storage.dataset import RunBackend
+
+        return xarray.open_dataset(self.folder, engine=RunBackend)
+
+
+def open_run(folder: str | os.PathLike[str]) -> Run:
+    """Open a run folder, even one that is still being written."""
+    return Run(folder)
+
+
+def reader_of(run: Run) -> RunReader:
+    return run._reader

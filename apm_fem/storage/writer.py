@@ -1,0 +1,152 @@
+"""Writes a run folder, so that it can be read at any moment and after any crash.
+
+A frame is renamed into place before the line of series.csv that announces it is appended.
+"""
+
+import datetime
+import json
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from apm_fem.analysis.grid import Profile
+from apm_fem.arrays import Floats
+from apm_fem.cases.case_file import case_text
+from apm_fem.cases.equations import OutputSettings
+from apm_fem.domain.nodes import Nodes
+from apm_fem.errors import require
+from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.storage import claim, provenance
+from apm_fem.storage.files import complete_lines, write_columns, write_json, write_whole
+from apm_fem.storage.layout import FORMAT, Layout, field_names
+from apm_fem.storage.reader import RunReader
+from apm_fem.storage.xdmf import XdmfIndex
+
+
+class RunFolder:
+    """All ranks call every method. `counts` holds the lines and frames written so far."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.counts = {"rows": 0, "profiles": 0, "frames": 0}
+        self._lock: IO[str] | None = None
+
+    def __enter__(self) -> "RunFolder":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock:
+            self._lock.close()
+
+    def create(self, case: OutputSettings, nodes: Nodes | None, q: int) -> None:
+        def on_disk() -> Layout:
+            assert nodes is not None
+            layout, self._lock = claim.claim(case.out, case.overwrite)
+            for folder in (layout.meshes, layout.frames, layout.checkpoints):
+                folder.mkdir()
+            np.save(layout.mesh("points"), np.ascontiguousarray(nodes.points, "<f8"))
+            integers = {
+                "cells": nodes.cells,
+                "unknown": nodes.unknown,
+                "triangles": nodes.linear_pieces,
+            }
+            for name, array in integers.items():
+                np.save(layout.mesh(name), np.ascontiguousarray(array, "<i4"))
+            layout.series.touch()
+            layout.profiles.touch()
+            self._start_index(layout, nodes, q, [])
+            self._geometry = {"periods": nodes.torus.periods.tolist(), "degree": nodes.degree}
+            return layout
+
+        self.layout = from_root(self.comm, on_disk)
+
+    def describe(self, kind: str, case: OutputSettings, versions: dict[str, str]) -> None:
+        """Make it a run. This comes after the first checkpoint, so that every run can resume."""
+
+        def write() -> None:
+            write_whole(self.layout.case, case_text(case.stored()))
+            started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+            description = {"format": FORMAT, "kind": kind, "started": started, **self._geometry}
+            description["versions"] = provenance.versions() | versions
+            write_json(self.layout.description, description)
+
+        on_root(self.comm, write)
+
+    def reopen(self, path: Path) -> None:
+        self.layout = Layout(path)
+
+        def take_lock() -> None:
+            RunReader(path)
+            claim.require_writable(path)
+            self._lock = claim.lock(self.layout)
+
+        on_root(self.comm, take_lock)
+
+    def rewind(
+        self, counts: dict[str, int], case: OutputSettings, versions: dict[str, str]
+    ) -> None:
+        """Drop what was written after the checkpoint that recorded `counts`."""
+        layout, self.counts = self.layout, counts
+
+        def on_disk() -> None:
+            run = RunReader(layout.root)
+            wanted = {layout.series: counts["rows"] + bool(counts["rows"])}
+            wanted[layout.profiles] = counts["profiles"]
+            kept = {path: complete_lines(path)[:lines] for path, lines in wanted.items()}
+            for path, lines in kept.items():
+                require(len(lines) == wanted[path], f"{path} is damaged: it has lost lines.")
+            layout.summary.unlink(missing_ok=True)
+            for path, lines in kept.items():
+                write_whole(path, "".join(line + "\n" for line in lines))
+            self._start_index(layout, run.nodes, run.q, run.times.tolist())
+            for frame in layout.frames.glob("[0-9]*.npy*"):
+                if int(frame.name.partition(".")[0]) >= counts["frames"]:
+                    frame.unlink()
+            write_whole(layout.case, case_text(case.stored()))
+            now = provenance.versions() | versions
+            if now not in [run.description["versions"], *run.description.get("resumed_with", [])]:
+                run.description.setdefault("resumed_with", []).append(now)
+                write_json(layout.description, run.description)
+
+        on_root(self.comm, on_disk)
+
+    def record(self, row: dict[str, Any], profiles: list[Profile], field: Floats | None) -> None:
+        """`field` is this rank's run of the mesh's points, if a frame is due."""
+        frame = None if field is None else self.counts["frames"]
+        if field is not None:
+            columns = np.column_stack([field.sum(axis=1), field])
+            write_columns(self.comm, self.layout.frame(self.counts["frames"]), columns)
+        on_root(self.comm, lambda: self._append(row | {"frame": frame}, profiles))
+        self.counts["rows"] += 1
+        self.counts["profiles"] += len(profiles)
+        self.counts["frames"] += frame is not None
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        on_root(self.comm, lambda: write_json(self.layout.summary, summary))
+
+    def _append(self, row: dict[str, Any], profiles: list[Profile]) -> None:
+        with self.layout.profiles.open("a") as file:
+            for profile in profiles:
+                entry = {
+                    "t": row["t"],
+                    "normal": profile.normal.round(12).tolist(),
+                    "start": profile.start,
+                    "period": profile.period,
+                    "rho": profile.total.round(7).tolist(),
+                }
+                file.write(json.dumps(entry, separators=(",", ":")) + "\n")
+        with self.layout.series.open(encoding="utf-8-sig") as file:
+            # A run that an older release began keeps its own columns.
+            header = file.readline()
+        cells = (row.get(name) for name in (header.strip().split(",") if header else row))
+        line = ",".join("" if cell is None else str(cell) for cell in cells) + "\n"
+        with self.layout.series.open("a") as file:
+            file.write(line if header else ",".join(row) + "\n" + line)
+        if row["frame"] is not None:
+            self._index.append(row["frame"], row["t"])
+
+    def _start_index(self, layout: Layout, nodes: Nodes, q: int, times: list[float]) -> None:
+        triangles = len(nodes.cells) * nodes.degree**2
+        self._index = XdmfIndex(layout, len(nodes.points), triangles, field_names(q))
+        self._index.rewrite(times)

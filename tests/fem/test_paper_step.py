@@ -1,0 +1,174 @@
+"""The paper's scheme against the authors' output, exact solutions and its plain form."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.linalg
+from support import DATA, load_csv, orders, run, small_run
+
+from apm_fem import InputError, Model, NumericalError
+from apm_fem.domain.meshes.box import Box
+from apm_fem.domain.nodes import Nodes
+from apm_fem.fem import weak_form
+from apm_fem.fem.backend import ufl
+from apm_fem.fem.kernels.p1_matrix import P1Matrix
+from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.schemes.assembled_step import AssembledStep
+from apm_fem.fem.schemes.tuned_step import TunedStep
+from apm_fem.fem.space import PeriodicSpace
+from apm_fem.launch.communicators import world
+from apm_fem.model.flips import FLIP_LAWS, CubicFlips
+from apm_fem.storage.run import reader_of
+
+
+def dense(matrix):
+    return matrix.convert("dense").getDenseArray().copy()
+
+
+@pytest.mark.parametrize("name", ["freefem_q4", "freefem_q6"])
+@pytest.mark.parametrize(("ranks", "assembled"), [(1, False), (2, False), (3, False), (2, True)])
+def test_authors_trajectories(name, ranks, assembled):
+    folder = DATA / name
+    case = json.loads((folder / "case.json").read_text())
+    result = run(
+        **case,
+        mesh=folder / "mesh.msh",
+        init_file=folder / "initial.csv",
+        rtol=1e-12,
+        ranks=ranks,
+        assembled=assembled,
+    )
+    expected = load_csv(folder / "final.csv")
+    assert result.summary["ranks"] == ranks
+    assert np.abs(result.sample(expected[:, :2]) - expected[:, 2:]).max() < 1e-9
+
+
+@pytest.mark.parametrize("q", [2, 3, 4, 6, 9])
+def test_kernels_agree_with_the_assembled_form(q):
+    model = Model(q, 0.6, 0.8, D=0.7, J=1.1, r=0.4, gamma=1.3)
+    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
+    old, x = np.random.default_rng(q).uniform(0.2, 1, (2, space.owned, q))
+    plain = AssembledStep(model, space, 0.1, rtol=1e-14)
+    expected = plain(old)
+    product = (dense(plain._matrix) @ x.ravel()).reshape(x.shape)
+    for precision, tolerance in [(np.float64, 1e-13), (np.float32, 1e-5)]:
+        matrix, out = P1Matrix(model, Patch(model, space), 0.1, precision), np.empty_like(x)
+        matrix.lag((old, old[:0]))
+        matrix.multiply((x, x[:0]), out)
+        assert np.abs(out - product).max() < tolerance
+    tuned = TunedStep(model, space, 0.1, rtol=1e-14)
+    assert np.abs(tuned(old) - expected).max() < 1e-12
+
+
+def test_preconditioner_and_predictor_keep_iterations_low():
+    from apm_fem.cases.equations import Case
+    from apm_fem.runs.discretisation import make_nodes, start_scheme
+
+    case = Case(L=25, N=50)
+    scheme = start_scheme(case, world(), make_nodes(case, world()), print)
+    for _ in range(200):
+        scheme.step(np.inf)
+    assert 1 < scheme.iterations / 200 < 3
+
+
+def test_spectrum_of_the_torus():
+    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 1, 6, gluing="plain").mesh(), 4))
+    u, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
+    forms = weak_form.diffusion(ufl.Identity(2), u, w), weak_form.mass(u, w)
+    values = scipy.linalg.eigvalsh(*(dense(space.assemble(form)) for form in forms))
+    lowest = 16 * np.pi**2 / 3
+    assert values[:13] == pytest.approx([0, *[lowest] * 6, *[3 * lowest] * 6], rel=1e-4, abs=1e-8)
+
+
+@pytest.mark.parametrize(("q", "shape"), [(2, "square"), (3, "rhombus")])
+def test_free_waves_cross_the_corners_at_second_order(q, shape):
+    model, box = Model(q, 0.5, 0.7, D=0.8), {"shape": shape, "L": 10}
+    k = Box(N=8, **box).torus.wavevector((1, 1))
+    rates = -1j * model.velocities @ k - k @ model.diffusion_tensors @ k
+    gain = (1 - 0.1 * rates) ** -10  # of backward Euler, which leaves the error in space alone
+
+    def error(N):
+        def wave(x, y):
+            return [1 + 0.5 * np.cos(k[0] * x + k[1] * y)] * q
+
+        result = run(q=q, epsilon=0.7, D=0.8, gamma=0, N=N, dt=0.1, tmax=1, init=wave, **box)
+        exact = 1 + 0.5 * (np.exp(1j * result.points @ k)[:, None] * gain).real
+        return np.abs(result.densities() - exact).max()
+
+    errors = [error(N) for N in (16, 32, 64)]
+    assert orders(errors) == pytest.approx(2, abs=0.1)
+    assert errors[-1] < 1e-3
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"rtol": 1e-3}, {"rtol": 1e-3, "assembled": True, "tmax": 50}]
+)
+def test_mass_is_kept_at_any_tolerance(settings):
+    result = run(**{"L": 20, "N": 16, "unstructured": True, "tmax": 1000, "every": 250} | settings)
+    nodes = reader_of(result).nodes
+    corners = result.densities().sum(axis=1)[nodes.unknown[nodes.triangles]]
+    assert abs(nodes.areas @ corners.mean(axis=1) / (1.33 * 400) - 1) < 1e-12
+
+
+def test_default_tolerance_follows_a_tight_solve():
+    loose, tight = (run(L=25, N=40, tmax=200, every=200, rtol=rtol) for rtol in (1e-8, 1e-13))
+    assert 0 < np.abs(loose.densities() - tight.densities()).max() < 1e-5
+
+
+def test_perturbation_below_the_tolerance_still_grows_at_its_rate():
+    result = small_run(rho0=2.5, init=lambda x, y: [1 + 1e-10, 1, 1, 1], dt=0.2, tmax=20)
+    m = result.series["m_1"]
+    assert m[-1] / m[0] == pytest.approx((1 - 0.2 * 4 * 0.1) ** -100, rel=1e-2)
+
+
+def test_another_flip_law_reaches_both_paths(monkeypatch):
+    class Constant(CubicFlips):
+        def coupling(self, own, other, total):
+            return 0 * own - 0.3 / total
+
+    monkeypatch.setitem(FLIP_LAWS, "constant", Constant)
+    for assembled in (False, True):
+        result = small_run(
+            flip_law="constant", init=lambda x, y: [0.9, 0.2, 0.2, 0.2], assembled=assembled
+        )
+        assert result.summary["m_1"] == pytest.approx(0.7 * (1 + 0.2 * 4 * 0.3 / 1.5) ** -10)
+
+
+@pytest.mark.parametrize(
+    "options", ["-ksp_type bcgs", "-ksp_type preonly -pc_type lu", "-pc_type jacobi"]
+)
+def test_petsc_options_change_the_solver_but_not_the_result(options, capfd):
+    chosen = small_run(petsc_options=options + " -ksp_view", rtol=1e-12)
+    assert f"type: {options.split()[-1]}" in capfd.readouterr().out
+    assert chosen.densities() == pytest.approx(small_run(rtol=1e-12).densities(), abs=1e-9)
+    assert not capfd.readouterr().out
+
+
+def test_default_step_is_the_papers_unless_that_is_unstable():
+    assert small_run(q=6, beta=0.65, rho0=1.5).summary["dt"] == 0.2
+    cold = small_run(q=6, beta=0.9, rho0=5, init="liquid", seed=1, tmax=10).summary
+    assert 0.5 < cold["dt"] / 0.085174 < 0.9
+    assert cold["m_1"] / 5 == pytest.approx(0.75377, abs=1e-5)
+
+
+def test_step_that_the_density_outgrows():
+    case = {"q": 4, "beta": 0.9, "epsilon": 2.8, "rho0": 1.2, "L": 30, "N": 60, "tmax": 200}
+    lane = {
+        "init": lambda x, y: [
+            1 + 0.9 * np.cos(np.pi * y / 15),
+            *[0.7 - 0.3 * np.cos(np.pi * y / 15)] * 3,
+        ]
+    }
+    automatic = run(**case, **lane).summary
+    assert automatic["dt"] == 0.1
+    assert any("dt is now 0.1" in warning for warning in automatic["warnings"])
+    with pytest.raises(NumericalError, match="stability limit"):
+        run(**case, **lane, dt=0.4)
+    with pytest.raises(NumericalError, match=r"oscillates.*stability limit"):
+        run(**case, **lane, dt=0.25)
+
+
+def test_step_past_the_limit_is_refused_with_the_limit():
+    with pytest.raises(InputError, match=r"limit.*0\.3871.*--dt"):
+        small_run(rho0=2.5, init="liquid", dt=0.39)

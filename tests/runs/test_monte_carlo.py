@@ -1,0 +1,138 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from support import cli, finish, load_csv, mc, spawn
+
+import apm_fem
+
+TIMINGS = ("seconds_stepping", "ranks", "out")
+
+
+def test_authors_liquid():
+    # Their C++ code gives 0.9734 +- 0.0002.
+    summary = mc(beta=0.8, epsilon=0.9, rho0=6, L=24, init="liquid", tmax=1500).summary
+    assert (summary["pattern"], summary["particles"], summary["equilibrated"]) == (
+        "liquid",
+        3456,
+        True,
+    )
+    assert summary["m_max_error"] < 2e-4
+    assert abs(summary["m_max"] - 0.9734) < 2.5 * np.hypot(2e-4, summary["m_max_error"])
+    assert summary["binder"] == pytest.approx(2 / 3, abs=1e-4)
+
+
+@pytest.mark.parametrize("q", [2, 4, 6])
+def test_ideal_gas(q):
+    summary = mc(q=q, beta=0, rho0=3, L=20, init="gas", tmax=400).summary
+    assert summary["pattern"] == "gas"
+    assert abs(summary["alpha_m"] - 1 / (q - 1)) < 4 * summary["alpha_m_error"] < 0.03 / (q - 1)
+
+
+def test_implied_r_is_the_papers():
+    summary = mc(beta=0.4, rho0=3, L=20, init="gas", tmax=50).summary
+    alpha = 1.6**2 * (1 - 0.8 / 3) / 2
+    assert summary["implied_r"] == pytest.approx(6 * 9 * summary["alpha_m"] * alpha / 16)
+
+
+@pytest.mark.parametrize("state", [1, 3])
+def test_band_in_its_own_frame(state):
+    # Samples so far apart that the band laps the box between them.
+    result = mc(
+        beta=0.8,
+        epsilon=0.9,
+        rho0=3,
+        L=100,
+        Ly=20,
+        state=state,
+        tmax=3000,
+        every=1000,
+        series_every=100,
+    )
+    summary, (_, rho, _, m, _) = result.summary, load_csv(result.folder / "mean_profile.csv").T
+    assert summary["pattern"] == "band"
+    assert (summary["rho_gas"], summary["rho_liq"]) == pytest.approx(
+        (np.median(np.sort(rho)[:25]), rho.max()), rel=0.08
+    )
+    # In a steady band the flux v m is c (rho - rho_gas), but for diffusion, which averages out.
+    assert summary["speed"] == pytest.approx(1.2 * m.mean() / (3 - summary["rho_gas"]), rel=0.05)
+    assert all(imread(path).std() > 0.05 for path in apm_fem.plot(result))
+
+
+def test_seed_fixes_the_result_on_any_workers_and_replicas_differ():
+    case = {
+        "q": 6,
+        "rho0": 3,
+        "L": 12,
+        "tmax": 200,
+        "series_every": 100,
+        "every": 100,
+        "replicas": 3,
+        "seed": 7,
+    }
+    runs = [
+        mc(**case | spread)
+        for spread in [{"workers": 1}, {"workers": 2}, {"ranks": 2}, {"seed": 8}]
+    ]
+    first, threaded, parallel, other = (
+        {k: x for k, x in r.summary.items() if k not in TIMINGS} for r in runs
+    )
+    assert first == threaded == parallel != other
+    assert first["m_max_error"] > 0
+    assert np.array_equal(runs[0].densities(), runs[2].densities())
+
+
+@pytest.mark.parametrize(
+    "settings", [{"beta": 100, "rho0": 4, "L": 8}, {"beta": 1, "rho0": 70000, "L": 1, "tmax": 0.5}]
+)
+def test_extremes_overflow_nothing(settings):
+    result = mc(**{"init": "gas", "tmax": 4} | settings)
+    assert (
+        result.densities().sum()
+        == result.summary["particles"]
+        == settings["rho0"] * settings["L"] ** 2
+    )
+    assert result.densities().min() >= 0
+
+
+def test_flip_conventions_differ_by_the_number_of_targets():
+    case = {"rho0": 2, "L": 10, "tmax": 20}
+    assert np.array_equal(
+        mc(**case, gamma=1.5).densities(), mc(**case, gamma=0.5, flip_rate="per-state").densities()
+    )
+
+
+def test_unsettled_run_says_so(capfd):
+    _, summary, errors = cli(capfd, "mc", beta=0.8, rho0=6, L=30, init="gas", tmax=40, burn_in=0)
+    assert not summary["equilibrated"]
+    assert "may not have equilibrated" in errors
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"q": 3}, "no lattice"),
+        ({"q": 6, "L": 9}, "--gluing plain"),
+        ({"beta": 200}, "floating point"),
+        ({"beta": 10, "algorithm": "paper"}, "--algorithm fast"),
+        ({"burn_in": 2000}, "leaves nothing"),
+        ({"L": 1, "rho0": 0.1}, "particles"),
+        ({"L": 10**6}, "memory"),
+    ],
+)
+def test_refusals(settings, cause, capfd):
+    code, _, errors = cli(capfd, "mc", **settings)
+    assert (code, cause in errors) == (2, True)
+
+
+def test_works_without_dolfinx_and_mpi_from_a_case_file_of_run(tmp_path):
+    (tmp_path / "case.toml").write_text("L = 10\nN = 40\ndt = 0.1\ntmax = 4\nreplicas = 2")
+    script = (
+        "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'petsc4py', 'mpi4py', 'gmsh']));"
+        "from apm_fem.cli.main import main; sys.exit(main(['mc', 'case.toml', '--json']))"
+    )
+    code, output, _ = finish(spawn(sys.executable, "-c", script))
+    assert (code, json.loads(output)["particles"]) == (0, 133)
+    assert apm_fem.run("case.toml", quiet=True).summary["steps"] == 40
