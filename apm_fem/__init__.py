@@ -16,65 +16,43 @@ if TYPE_CHECKING:
     from apm_fem.plots.run_pictures import plot
     from apm_fem.plots.theory_pictures import plot_theory
     from apm_fem.runs.commands import mc, resume, run
-    from apm_fem.runs.tools import info, write_mesh
+    from apm_fem.storage.mesh_export import write_mesh
+    from apm_fem.storage.provenance import info
     from apm_fem.storage.run import Run, open_run
-    from apm_fem.studies.comparison import compare
-    from apm_fem.studies.convergence import converge
-    from apm_fem.studies.phase_diagram import phase_diagram
-    from apm_fem.studies.stripe import stripe
-    from apm_fem.studies.sweep import sweep
-    from apm_fem.studies.transition import transition
+    from apm_fem.studies.comparison.study import compare
+    from apm_fem.studies.convergence.study import converge
+    from apm_fem.studies.stripes.phase_diagram import phase_diagram
+    from apm_fem.studies.stripes.stripe import stripe
+    from apm_fem.studies.sweep.study import sweep
+    from apm_fem.studies.transition.study import transition
 
 use_one_thread()
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "Interrupted",
-    "Model",
-    "NoStripe",
-    "NumericalError",
-    "Run",
-    "compare",
-    "converge",
-    "info",
-    "mc",
-    "open_run",
-    "phase_diagram",
-    "plot",
-    "plot_theory",
-    "reproduce",
-    "resume",
-    "run",
-    "stripe",
-    "sweep",
-    "transition",
-    "write_mesh",
-]
-
 _HOMES = {
-    "model.parameters": ["Model"],
-    "plots.run_pictures": ["plot"],
-    "plots.theory_pictures": ["plot_theory"],
-    "runs.commands": ["mc", "resume", "run"],
-    "storage.run": ["Run", "open_run"],
-    "runs.tools": ["info", "write_mesh"],
-    "studies.convergence": ["converge"],
-    "studies.comparison": ["compare"],
-    "paper.reproduce": ["reproduce"],
-    "studies.phase_diagram": ["phase_diagram"],
-    "studies.stripe": ["stripe"],
-    "studies.sweep": ["sweep"],
-    "studies.transition": ["transition"],
+    "Model": "model.parameters",
+    **dict.fromkeys(["Run", "open_run"], "storage.run"),
+    **dict.fromkeys(["run", "mc", "resume"], "runs.commands"),
+    "info": "storage.provenance",
+    "write_mesh": "storage.mesh_export",
+    "plot": "plots.run_pictures",
+    "plot_theory": "plots.theory_pictures",
+    "converge": "studies.convergence.study",
+    "compare": "studies.comparison.study",
+    "phase_diagram": "studies.stripes.phase_diagram",
+    "stripe": "studies.stripes.stripe",
+    "sweep": "studies.sweep.study",
+    "transition": "studies.transition.study",
+    "reproduce": "paper.reproduce",
 }
+__all__ = ["InputError", "Interrupted", "NoStripe", "NumericalError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
     if name == "theory":
         return importlib.import_module("apm_fem.theory")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"apm_fem.{home}"), name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"apm_fem.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'apm_fem' has no attribute {name!r}")
 
 

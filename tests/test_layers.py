@@ -1,7 +1,9 @@
 """Imports run one way, and each heavy library stays in its own package."""
 
 import ast
+import graphlib
 
+import pytest
 from support import ROOT
 
 LAYERS = [
@@ -30,17 +32,29 @@ HOMES = {
 }
 
 
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text()
+    )
+    for path in (ROOT / "apm_fem").rglob("*.py")
+}
+
+
+def imported(tree):
+    """The full name of everything that a module imports, also inside functions."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def imports():
     """Each package, and a module that it imports."""
-    for path in (ROOT / "apm_fem").rglob("*.py"):
-        package = path.relative_to(ROOT / "apm_fem").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((package, alias.name.split(".")) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (
-                    (package, [*node.module.split("."), alias.name]) for alias in node.names
-                )
+    for module, tree in MODULES.items():
+        yield from (
+            ([*module.split("."), "__init__"][1], name.split(".")) for name in imported(tree)
+        )
 
 
 def test_imports_run_down():
@@ -58,3 +72,50 @@ def test_imports_run_down():
 
 def test_libraries_stay_at_home():
     assert {(name[0], user) for user, name in imports() if name[0] in HOMES} == set(HOMES.items())
+
+
+def ordered(modules):
+    uses = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imported(tree)}
+        for module, tree in modules.items()
+        if module != "apm_fem"  # which loads its names on first use
+    }
+    return list(graphlib.TopologicalSorter(uses).static_order())
+
+
+def test_no_module_imports_itself_in_a_circle():
+    assert set(ordered(MODULES)) >= set(MODULES)
+    circle = {"a": ast.parse("from b import x"), "b": ast.parse("def f(): import a")}
+    with pytest.raises(graphlib.CycleError):
+        ordered(circle)
+
+
+def foreign_privates(tree):
+    """Private names that a module imports, or reads from objects, but does not define."""
+    nodes = list(ast.walk(tree))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    used = {
+        node.attr
+        for node in attributes
+        if ast.unparse(node.value) not in ("self", "cls", "super()")
+    }
+    used |= {name.rpartition(".")[2] for name in imported(tree)}
+    of_named_tuples = {"_fields", "_replace", "_asdict", "_make"}
+    return {name for name in used - own - of_named_tuples if name[0] == "_" and name[-2:] != "__"}
+
+
+def test_no_module_uses_anothers_private_members():
+    assert {
+        module: names for module, tree in MODULES.items() if (names := foreign_privates(tree))
+    } == {}
+    assert foreign_privates(ast.parse("from a import _b; run._c; self._d")) == {"_b", "_c"}
+
+
+def test_tests_mirror_the_packages():
+    packages = {path.parent.name for path in (ROOT / "apm_fem").glob("*/__init__.py")}
+    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == {
+        *packages,
+        "validation",
+    }

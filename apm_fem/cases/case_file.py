@@ -1,41 +1,25 @@
 """Case files: TOML whose keys are the command's flags."""
 
 import json
-import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
-from apm_fem.cases.settings import PATH, Settings
-from apm_fem.domain.text_files import decode, naming, read_bytes
+from apm_fem.cases.settings import Values
+from apm_fem.domain.text_files import decode, read_bytes
 from apm_fem.errors import InputError, require
 
-_FORMAT = 1
+_FORMAT = 2
 _ESCAPED = re.compile("[\x7f\xa0\ufeff]")  # TOML forbids the first, and the reader drops the rest
 
 
-def read_case_file(path: Path, settings: type[Settings]) -> dict[str, Any]:
-    """Its values, with paths taken from the file's own folder."""
-    with naming(path):
-        foreign = {name.lower() for name in settings.foreign if name not in settings.kinds()}
-        values = read_toml(path)
-        values = settings.canonical(
-            {k: v for k, v in values.items() if k.lower().replace("-", "_") not in foreign}
-        )
-        for name, kind in settings.kinds().items():
-            if kind is PATH and isinstance(values.get(name), str):
-                require(
-                    "\ufffd" not in values[name],
-                    f"{name} has letters of an unknown code page. Save the file as UTF-8.",
-                )
-                values[name] = path.parent / os.path.expanduser(values[name])
-        return values
+def read_case_file(path: Path) -> tuple[Values, Values | None]:
+    """Its settings, and from format 2 on the record of what was derived from them.
 
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """All keys of a case file. Sections only group them, but for a sweep's [vary]."""
+    Sections only group the settings, but for a sweep's [vary].
+    """
     try:
         document = tomllib.loads(_tidied(decode(read_bytes(path))))
     except tomllib.TOMLDecodeError as error:
@@ -43,22 +27,23 @@ def read_toml(path: Path) -> dict[str, Any]:
             f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '
             "with decimal points and straight quotes."
         ) from None
+    derived = document.pop("derived", {}) if document.get("format") == _FORMAT else None
     values = _flattened(document)
     require(values, "It holds no settings. Write lines like beta = 0.75.")
-    version = values.pop(next((key for key in values if key.lower() == "format"), ""), _FORMAT)
+    version = values.pop(next((key for key in values if key.lower() == "format"), ""), 1)
     require(
-        version == _FORMAT,
-        f"It has format {version}, but this apm_fem reads format {_FORMAT}. Upgrade apm_fem.",
+        version in range(1, _FORMAT + 1),
+        f"It has format {version}, but this apm_fem reads up to format {_FORMAT}. Upgrade apm_fem.",
     )
-    return values
+    return values, derived
 
 
-def case_text(values: Mapping[str, Any]) -> str:
-    lines = (
-        f"{name} = {_ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))}\n"
-        for name, value in {"format": _FORMAT, **values}.items()
-    )
-    return "".join(lines)
+def case_text(values: Values, given: Container[str]) -> str:
+    lines = {True: f"format = {_FORMAT}\n", False: "\n[derived]  # a record: this sets nothing\n"}
+    for name, value in values.items():
+        text = _ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))
+        lines[name in given] += f"{name} = {text}\n"
+    return "".join(lines.values())
 
 
 def _escape(match: re.Match[str]) -> str:

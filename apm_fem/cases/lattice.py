@@ -1,10 +1,13 @@
-"""The settings of a Monte Carlo run. Importing this loads no numerical library."""
+"""The settings of the lattice's Monte Carlo."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from apm_fem.cases.equations import GLUING, OutputSettings, StartSettings
-from apm_fem.cases.settings import COUNT, NON_NEGATIVE, one_of, setting
+from apm_fem.cases.domain import GLUING
+from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, one_of
+from apm_fem.cases.model import ModelSettings
+from apm_fem.cases.output import DurationSettings, RecordingSettings
+from apm_fem.cases.settings import Idle, setting
+from apm_fem.cases.start import SeedSettings, StartSettings
 from apm_fem.errors import require
 
 if TYPE_CHECKING:
@@ -12,46 +15,59 @@ if TYPE_CHECKING:
     from apm_fem.model.parameters import Model
     from apm_fem.model.rates import Rates
 
+_FLIP_RATE = one_of("paper", "per-state")
 
-@dataclass(frozen=True, kw_only=True)
-class LatticeCase(OutputSettings, StartSettings):
-    start_gas: ClassVar = 0.5  # the lattice's phases lie further apart than the equations'
-    foreign: ClassVar = (
-        *("N", "Ny", "shape", "unstructured", "noise", "scheme", "degree", "dt", "tol", "rtol"),
-        *("assembled", "petsc_options", "until_steady", "steady_tol"),
-    )
 
-    L: int = setting(100, COUNT, "sites in a row")
-    Ly: int = setting(None, COUNT, "rows (L)")
-    gluing: str = setting(
-        None, GLUING, "how the triangular lattice closes (shifted, as in the paper)"
-    )
-    burn_in: float = setting(
-        None, NON_NEGATIVE, "time left out of the averages (a fifth of the run)"
-    )
-    replicas: int = setting(1, COUNT, "independent runs to average over")
-    workers: int = setting(None, COUNT, "threads for them on each rank (all cores; 1 under MPI)")
+class LatticeModelSettings(ModelSettings, section="model"):
     flip_rate: str = setting(
-        "paper", one_of("paper", "per-state"), "gamma shared among the q - 1 targets, or for each"
+        "paper", _FLIP_RATE, "gamma shared among the q - 1 targets, or for each"
     )
-    algorithm: str = setting("fast", one_of("fast", "paper"), "both sample the same process")
+    gluing: str = setting(None, GLUING, "how the triangular lattice closes (shifted, the paper's)")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _derive(self) -> None:
         require(self.q != "inf", "q = inf has no lattice. Choose 2, 4 or 6.")
         require(
             self.q == 6 or not self.gluing, "gluing belongs to the triangular lattice of q = 6."
         )
-        self._default(Ly=self.L, seed=0, gluing="shifted" if self.q == 6 else None)
-        self._default_times(1000.0)
+        self._default(gluing="shifted" if self.q == 6 else None)
+
+
+class ReplicaSettings(SeedSettings, LatticeModelSettings, DurationSettings, section="numerics"):
+    replicas: int = setting(1, COUNT, "independent runs to average over")
+    workers: int = setting(
+        None, COUNT, "threads on each rank (all cores; 1 under MPI)", stored=False
+    )
+    algorithm: str = setting("fast", one_of("fast", "paper"), "both sample the same process")
+
+
+class AveragingSettings(ReplicaSettings, section="numerics"):
+    burn_in: float = setting(
+        None, NON_NEGATIVE, "time left out of the averages (a fifth of the run)"
+    )
+
+    def _check(self) -> None:
         require(
             not self.burn_in or self.burn_in < self.tmax,
             f"burn_in = {self.burn_in} leaves nothing of tmax = {self.tmax:g}, the whole time.",
         )
 
+    def _idle(self) -> Idle:
+        yield "r flip_law", "it belongs to the equations, and the lattice has its own flip rule"
+
     def burn_in_for(self, t: float) -> float:
         """The time left out of a run that has reached `t`."""
         return t / 5 if self.burn_in is None else self.burn_in
+
+
+class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
+    start_gas: ClassVar = 0.5  # the lattice's phases lie further apart than the equations'
+    cannot_serve: ClassVar = ("mesh", "from_stripe", "mode")
+
+    L: int = setting(100, COUNT, "sites in a row")
+    Ly: int = setting(None, COUNT, "rows (L)")
+
+    def _derive(self) -> None:
+        self._default(Ly=self.L)
 
     def start_model(self) -> "Model":
         return self.model(flip_law="exponential", r=0.0)
@@ -65,3 +81,7 @@ class LatticeCase(OutputSettings, StartSettings):
         from apm_fem.domain.lattice import Lattice
 
         return Lattice(self.L, self.Ly, self.q == 6, self.gluing == "shifted")
+
+
+class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):
+    """Of `mc`."""

@@ -1,166 +1,107 @@
 """Settings declared once, and checked alike as flags, case-file keys and Python keywords."""
 
-import dataclasses
-import difflib
-import math
-import numbers
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+from apm_fem.cases.kinds import Kind
 from apm_fem.errors import InputError, require
 
-
-@dataclass(frozen=True)
-class Kind:
-    """What a setting may be. `convert` raises ValueError or TypeError for anything else."""
-
-    description: str
-    convert: Callable[[Any], Any]
-    metavar: str = "X"
-    is_list: bool = False
+Values = dict[str, Any]
+Idle = Iterator[tuple[str, str]]
+"""Names of settings, split by spaces, and why they have no effect."""
 
 
-def _number(value: Any) -> float:
-    if isinstance(value, bool) or not math.isfinite(float(value)):
-        raise ValueError
-    return float(value)
+class Setting(NamedTuple):
+    default: Any
+    kind: Kind
+    help: str
+    stored: bool
+    section: str = ""
+
+    def converted(self, name: str, value: Any) -> Any:
+        try:
+            return self.kind.convert(value)
+        except (ValueError, TypeError, OverflowError):
+            raise InputError(
+                f"{name} = {value!r}, but it must be {self.kind.description}."
+            ) from None
 
 
-def _whole(value: Any) -> int:
-    if isinstance(value, str) and value.isdigit():
-        return int(value)
-    if not _number(value).is_integer():
-        raise ValueError
-    return int(value if isinstance(value, numbers.Integral) else float(value))
+def setting(default: Any, kind: Kind, help: str, stored: bool = True) -> Any:
+    """One that does not change the result is not `stored` with it."""
+    return Setting(default, kind, help, stored)
 
 
-def restricted(description: str, convert: Any, allows: Any, metavar: str = "X") -> Kind:
-    def checked(value: Any) -> Any:
-        if not allows(converted := convert(value)):
-            raise ValueError
-        return converted
-
-    return Kind(description, checked, metavar)
-
-
-def one_of(*names: str) -> Kind:
-    spelled = {name.lower(): name for name in names}
-    return restricted(
-        "one of " + ", ".join(names),
-        lambda value: spelled.get(str(value).strip().lower()),
-        bool,
-        "|".join(names),
-    )
-
-
-def whole_between(least: float, greatest: float = math.inf) -> Kind:
-    bounds = f"{least} or more" if greatest == math.inf else f"{least} to {greatest}"
-    description = "a whole number" + f", {bounds}" * (least > -math.inf)
-    return restricted(description, _whole, lambda n: least <= n <= greatest, "N")
-
-
-def list_of(kind: Kind) -> Kind:
-    def flat(values: Any) -> tuple[Any, ...]:
-        if isinstance(values, str | numbers.Number):
-            return (kind.convert(values),)
-        if isinstance(values, Mapping) or not len(values):
-            raise ValueError
-        return tuple(item for value in values for item in flat(value))
-
-    return Kind(f"a list, each {kind.description}", flat, kind.metavar, is_list=True)
-
-
-NUMBER = Kind("a finite number", _number)
-POSITIVE = restricted("a finite number above 0", _number, lambda x: x > 0)
-NON_NEGATIVE = restricted("a finite number, 0 or more", _number, lambda x: x >= 0)
-FRACTION = restricted("a number between 0 and 1", _number, lambda x: 0 < x < 1)
-COUNT = whole_between(1)
-SWITCH = restricted("true or false", lambda value: value, lambda value: value in (True, False))
-TEXT = restricted("text", lambda value: value, lambda value: isinstance(value, str), "TEXT")
-PATH = Kind("a path", lambda value: Path(os.path.expanduser(value)), "PATH")
-
-
-def setting(default: Any, kind: Kind, help: str) -> Any:
-    return dataclasses.field(default=default, metadata={"kind": kind, "help": help})
-
-
-@dataclass(frozen=True, kw_only=True)
 class Settings:
-    ignored: ClassVar[tuple[str, ...]] = ()
-    """Inherited settings that a case file may hold, but that mean nothing here."""
-    foreign: ClassVar[tuple[str, ...]] = ()
-    """The other solver's settings, which a case file may hold too."""
+    """A group of settings. A command's class inherits the groups that it uses.
 
-    def __post_init__(self) -> None:
-        self._convert()
+    `given` holds what the user said, and the attributes also what follows from it. Each group may
+    define `_derive`, `_check` and `_idle`. All are called, the most specific first.
+    """
 
-    def _convert(self) -> None:
-        for field in dataclasses.fields(self):
-            value, kind = getattr(self, field.name), field.metadata["kind"]
-            if value is None and field.default is None:
-                continue
-            try:
-                object.__setattr__(self, field.name, kind.convert(value))
-            except (ValueError, TypeError, OverflowError):
-                raise InputError(
-                    f"{field.name} = {value!r}, but it must be {kind.description}."
-                ) from None
+    declared: ClassVar[dict[str, Setting]] = {}
+    alternatives: ClassVar[list[tuple[str, ...]]] = []
+    """Rival ways to say one thing, each as names split by spaces. A flag displaces a file's way."""
+    cannot_serve: ClassVar[tuple[str, ...]] = ()
+    """Settings of other commands that state another problem, and so cannot be passed over."""
+    needs_mpi: ClassVar = False
+    forwards: ClassVar = False
+    """Whether the settings of `run` and `mc` are handed on to them."""
 
-    @classmethod
-    def kinds(cls) -> dict[str, Kind]:
-        return {field.name: field.metadata["kind"] for field in dataclasses.fields(cls)}
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    handed_on: Any = None
 
-    @classmethod
-    def canonical(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The same values under the fields' own names, in whatever letter case they came."""
-        names = {name.lower(): name for name in cls.kinds()}
-        result = {}
-        for key, value in values.items():
-            folded = key.strip().lower().replace("-", "_")
-            if folded not in names:
-                (nearest,) = difflib.get_close_matches(folded, names, n=1, cutoff=0)
-                raise InputError(f"There is no setting {key!r}. Did you mean {names[nearest]!r}?")
-            require(names[folded] not in result, f"The setting {names[folded]} is given twice.")
-            result[names[folded]] = value
-        return result
+    def __init_subclass__(cls, section: str = "study") -> None:
+        cls.declared = {}
+        for group in reversed(cls.__mro__):
+            for name, own in vars(group).items():
+                if isinstance(own, Setting):
+                    first = cls.declared.get(name) or vars(group)["declared"].get(name)
+                    cls.declared[name] = own._replace(section=first.section if first else section)
+
+    def __init__(self, **given: Any) -> None:
+        self.given = {
+            k: self.declared[k].converted(k, x) for k, x in given.items() if x is not None
+        }
+        vars(self).update({name: own.default for name, own in self.declared.items()} | self.given)
+        for hook in (*self.of_groups("_derive"), *reversed(self.of_groups("_check"))):
+            hook(self)
 
     @classmethod
-    def build(cls, case_file: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Self:
-        """From a case file, if any, and then from `overrides`, which win."""
-        from apm_fem.cases.case_file import read_case_file
+    def of_groups(cls, member: str) -> list[Any]:
+        return [vars(group)[member] for group in cls.__mro__ if member in vars(group)]
 
-        values = {} if case_file is None else read_case_file(Path(case_file), cls)
-        overrides = {k: v for k, v in cls.canonical(overrides).items() if v is not None}
-        for rivals in cls.alternatives():
-            chosen = {key for side in rivals if overrides.keys() & set(side) for key in side}
-            if chosen:
-                displaced = {key for side in rivals for key in side} - chosen
-                values = {key: value for key, value in values.items() if key not in displaced}
-        return cls(**values | overrides)
-
-    @classmethod
-    def alternatives(cls) -> list[list[tuple[str, ...]]]:
-        """Groups of settings that exclude each other, so that a flag displaces a file's choice."""
-        return []
+    def idle(self) -> dict[str, str]:
+        """Why each given setting that has no effect has none."""
+        found = (entry for hook in self.of_groups("_idle") for entry in hook(self))
+        return {name: why for names, why in found for name in names.split() if name in self.given}
 
     def changed(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        """As if these had been given too."""
+        return type(self)(**self.given | changes)
 
-    def as_dict(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+    def values_for(self, other: type["Settings"]) -> Values:
+        """The values, given or derived, of the settings that `other` has too."""
+        return {name: getattr(self, name) for name in self.declared if name in other.declared}
+
+    def stored(self) -> Values:
+        """All that decides the result, as plain data."""
+        values = {name: getattr(self, name) for name, own in self.declared.items() if own.stored}
+        return {name: _plain(value) for name, value in values.items() if value is not None}
 
     def _default(self, **values: Any) -> None:
-        """Fill in defaults that depend on other settings."""
-        for name, value in values.items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, value)
+        vars(self).update({name: x for name, x in values.items() if getattr(self, name) is None})
 
-    def _require_one_alternative(self) -> None:
-        given = {name for name, value in self.as_dict().items() if value is not False}
-        for rivals in self.alternatives():
-            names = [min(given & set(side)) for side in rivals if given & set(side)]
-            require(len(names) < 2, f"{' and '.join(names)} exclude each other. Give only one.")
+    def _require_one_of(self, rivals: tuple[str, ...]) -> None:
+        given = {name for name, value in self.given.items() if value is not False}
+        names = [min(chosen) for way in rivals if (chosen := given & set(way.split()))]
+        require(len(names) < 2, f"{' and '.join(names)} exclude each other. Give only one.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Path):
+        return os.path.abspath(value)
+    return list(value) if isinstance(value, tuple) else "callable" if callable(value) else value

@@ -6,95 +6,87 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
-from apm_fem.cases.equations import (
-    DEFAULT_DENSITY,
-    Case,
-    MeshSettings,
-    ModelSettings,
-    ResumeSettings,
-)
+from apm_fem.cases.equations import Case
+from apm_fem.cases.kinds import NON_NEGATIVE, NUMBER, PATH, SWITCH, list_of
 from apm_fem.cases.lattice import LatticeCase
-from apm_fem.cases.settings import NON_NEGATIVE, NUMBER, PATH, SWITCH, Settings, list_of, setting
-from apm_fem.cli.text import (
-    convergence_text,
-    listing,
-    phase_diagram_text,
-    reproduction_text,
-    sweep_text,
-    theory_text,
-)
+from apm_fem.cases.model import DEFAULT_DENSITY, DensitySettings
+from apm_fem.cases.output import ConsoleSettings, ResumeSettings
+from apm_fem.cases.request import read_case
+from apm_fem.cases.settings import Settings, Values, setting
+from apm_fem.cli import text
 from apm_fem.errors import NoStripe, require
-from apm_fem.studies.settings import (
-    ComparisonSettings,
-    ConvergenceSettings,
-    PhaseDiagramSettings,
-    ReproduceSettings,
-    StripeSettings,
-    SweepSettings,
-    TransitionSettings,
-)
-
-Result = dict[str, Any]
+from apm_fem.launch.job import Job
+from apm_fem.paper.interface import ReproduceSettings
+from apm_fem.storage.mesh_export import MeshSettings
+from apm_fem.studies.comparison.interface import ComparisonSettings
+from apm_fem.studies.convergence.interface import ConvergenceSettings
+from apm_fem.studies.stripes.interface import PhaseDiagramSettings, StripeSettings
+from apm_fem.studies.sweep.interface import SweepSettings
+from apm_fem.studies.transition.interface import TransitionSettings
 
 
 @dataclass(frozen=True)
 class Command:
-    help: str
+    """`action` is a function of the library, by its name, or one of this file."""
+
+    action: str | Callable[[Any, Values], Any]
     settings: type[Settings]
-    action: Callable[[Any, dict[str, Any]], Result]
-    operand: str = ""
-    parallel: bool = False
-    text: Callable[[Result], str] = listing
-    failed: Callable[[Result], object] = lambda result: False
+    help: str
+    examples: tuple[str, str]
+    operand: str = "[CASE.toml]"
+    parallel: bool = True
+    as_text: Callable[[Any], str] = text.listing
+
+    def __call__(self, operand: str | None, values: Values) -> Any:
+        if callable(self.action):
+            return self.action(operand, values)
+        outcome = getattr(apm_fem, self.action)(*[operand] * bool(self.operand), **values)
+        return outcome if isinstance(outcome, dict) else outcome.summary
 
 
-@dataclass(frozen=True, kw_only=True)
-class _SampleSettings(Settings):
+class _FrameSettings(Settings, section="output"):
+    time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
+
+
+class _SampleSettings(_FrameSettings, section="output"):
     at: Path = setting(None, PATH, "a table with the columns x and y")
     csv: Path = setting(None, PATH, "the file to write (standard output)")
-    time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
 
 
-@dataclass(frozen=True, kw_only=True)
-class _PlotSettings(Settings):
-    time: float = setting(None, NON_NEGATIVE, "the time of a stored field (the last)")
+class _PlotSettings(_FrameSettings, section="output"):
     movie: bool = setting(False, SWITCH, "also a movie of all stored fields")
     out: Path = setting(None, PATH, "the folder for the pictures (DIR/plots)")
 
 
-@dataclass(frozen=True, kw_only=True)
-class _TheorySettings(ModelSettings):
-    k: tuple[float, ...] = setting(
-        None, list_of(NUMBER), "also list all modes at the wavevector KX KY"
-    )
+class _TheorySettings(DensitySettings, ConsoleSettings, section="output"):
+    k: tuple[float, ...] = setting(None, list_of(NUMBER), "also all modes at the wavevector KX KY")
     out: Path = setting(None, PATH, "a folder to draw the pictures into")
 
 
-def _theory(_: None, settings: dict[str, Any]) -> Result:
-    case = _TheorySettings.build(None, settings)
-    model, rho0 = case.model(), case.rho0 or DEFAULT_DENSITY
-    result = apm_fem.theory.summary(model, rho0, case.k)
+def _theory(case_file: str | None, settings: Values) -> Values:
+    case = read_case(_TheorySettings, case_file, settings)
+    model, rho0, job = case.model(), case.rho0 or DEFAULT_DENSITY, Job.of(case, alone=True)
+    result = {**apm_fem.theory.summary(model, rho0, case.k)}
     if case.angles:
         rescaled = {"epsilon", "epsilon_star", "epsilon_star_quadratic", "epsilon_star_linear"}
         result |= {name: result[name] and result[name] / (model.q - 1) for name in rescaled}
     if case.out:
         result["pictures"] = list(map(str, apm_fem.plot_theory(model, rho0, case.out)))
-    return result
+    return result | {"warnings": list(job.console.warnings.values())}
 
 
-def _stripe(case_file: str | None, settings: dict[str, Any]) -> Result:
+def _stripe(case_file: str | None, settings: Values) -> Any:
     try:
         return apm_fem.stripe(case_file, **settings)
     except NoStripe as absent:
-        return dict.fromkeys(["rho_gas", "rho_liq", "speed", "error", "growth_rate", "stable"]) | {
-            "reason": str(absent)
-        }
+        names = ["rho_gas", "rho_liq", "speed", "error", "growth_rate", "stable"]
+        return dict.fromkeys(names) | {"reason": str(absent)}
 
 
-def _sample(folder: str, settings: dict[str, Any]) -> Result:
-    from apm_fem.runs.tools import sample_table, write_samples
+def _sample(folder: str, settings: Values) -> Values:
+    from apm_fem.cli.samples import sample_table, write_samples
 
-    case = _SampleSettings.build(None, settings)
+    case = read_case(_SampleSettings, None, settings)
     require(case.at, "Name the table of points with --at.")
     run = apm_fem.open_run(folder)
     if case.csv is None:
@@ -102,12 +94,12 @@ def _sample(folder: str, settings: dict[str, Any]) -> Result:
     return {"points": write_samples(run, case.at, case.time, case.csv), "csv": str(case.csv)}
 
 
-def _plot(folder: str, settings: dict[str, Any]) -> Result:
-    paths = apm_fem.plot(folder, **_PlotSettings.build(None, settings).as_dict())
+def _plot(folder: str, settings: Values) -> Values:
+    paths = apm_fem.plot(folder, **read_case(_PlotSettings, None, settings).given)
     return {path.stem: str(path) for path in paths}
 
 
-def _info(folder: str | None, _: dict[str, Any]) -> Result:
+def _info(folder: str | None, _: Values) -> Values:
     if folder is None:
         return apm_fem.info()
     run = apm_fem.open_run(folder)
@@ -119,85 +111,104 @@ def _info(folder: str | None, _: dict[str, Any]) -> Result:
     }
 
 
-def _calling(
-    function: str, help: str, settings: type[Settings], operand: str = "[CASE.toml]", **others: Any
-) -> Command:
-    """A command that is one function of the library, on all ranks."""
-
-    def action(operand: str | None, values: dict[str, Any]) -> Result:
-        outcome = getattr(apm_fem, function)(operand, **values)
-        return outcome if isinstance(outcome, dict) else outcome.summary
-
-    return Command(help, settings, action, operand, parallel=True, **others)
-
-
 COMMANDS = {
-    "run": _calling("run", "solve the hydrodynamic equations", Case),
-    "mc": _calling("mc", "simulate the lattice model by Monte Carlo", LatticeCase),
-    "resume": _calling("resume", "continue or extend a run", ResumeSettings, "DIR"),
-    "sample": Command(
-        "evaluate a stored field at given points",
-        _SampleSettings,
-        _sample,
+    "run": Command(
+        "run",
+        Case,
+        "solve the hydrodynamic equations",
+        ("examples/band.toml --out band", "--epsilon 2.5 --init lane --until-steady --ranks 2"),
+    ),
+    "mc": Command(
+        "mc",
+        LatticeCase,
+        "simulate the lattice model by Monte Carlo",
+        ("--beta 0.8 --epsilon 0.9 --rho0 3", "--rho0 6 --L 24 --init liquid --replicas 4"),
+    ),
+    "resume": Command(
+        "resume",
+        ResumeSettings,
+        "continue or extend a run",
+        ("band", "band --tmax 2000 --ranks 2"),
         "DIR",
-        text=lambda result: result.get("table", "").rstrip() or listing(result),
     ),
-    "plot": Command("draw a run's snapshot, profile and kymograph", _PlotSettings, _plot, "DIR"),
+    "sample": Command(
+        _sample,
+        _SampleSettings,
+        "evaluate a stored field at given points",
+        ("band --at points.csv", "band --at points.csv --time 0 --csv values.csv"),
+        "DIR",
+        parallel=False,
+    ),
+    "plot": Command(
+        _plot,
+        _PlotSettings,
+        "draw a run's snapshot, profile and kymograph",
+        ("band", "band --movie"),
+        "DIR",
+        parallel=False,
+    ),
     "theory": Command(
-        "homogeneous states and their stability", _TheorySettings, _theory, text=theory_text
+        _theory,
+        _TheorySettings,
+        "homogeneous states and their stability",
+        ("examples/lane.toml", "--epsilon 2.5 --rho0 1.6 --out theory"),
+        parallel=False,
+        as_text=text.theory_text,
     ),
-    "converge": _calling(
+    "converge": Command(
         "converge",
-        "refine a case, and estimate its errors",
         ConvergenceSettings,
-        text=convergence_text,
+        "refine a case, and estimate its errors",
+        ("examples/lane.toml --L 1.5 --N 3 --Ly 50", "--manufactured --scheme accurate --degree 2"),
+        as_text=text.convergence_text,
     ),
-    "compare": _calling(
-        "compare", "run the lattice and the equations from one case", ComparisonSettings
+    "compare": Command(
+        "compare",
+        ComparisonSettings,
+        "run the lattice and the equations from one case",
+        ("--beta 0 --r 0 --L 48 --Ly 6", "--flip-law exponential --rho0 20 --L 96 --Ly 6"),
     ),
-    "transition": _calling(
-        "transition", "locate the lattice's transition at epsilon = 0", TransitionSettings
+    "transition": Command(
+        "transition",
+        TransitionSettings,
+        "locate the lattice's transition at epsilon = 0",
+        ("--densities 4 4.1 4.2 4.3", "--q 6 --densities 2.4 2.5 2.6 2.7 --sizes 16 32"),
     ),
     "stripe": Command(
-        "solve for a stationary band or lane, and its stability",
-        StripeSettings,
         _stripe,
-        "[CASE.toml]",
-        parallel=True,
-        text=lambda result: (
-            ""
-            if "reason" in result
-            else listing({k: v for k, v in result.items() if k != "profile"})
-        ),
-        failed=lambda result: result.get("reason"),
+        StripeSettings,
+        "solve for a stationary band or lane, and its stability",
+        ("examples/lane.toml", "--kind band --epsilon 2 --length 50 --thresholds epsilon"),
     ),
-    "phase-diagram": _calling(
+    "phase-diagram": Command(
         "phase_diagram",
-        "binodals, spinodals and stable stripes by continuation",
         PhaseDiagramSettings,
-        text=phase_diagram_text,
+        "binodals, spinodals and stable stripes by continuation",
+        ("--beta 0.75", "--plane T --epsilon 2.5 --ranks 2"),
+        as_text=text.phase_diagram_text,
     ),
-    "sweep": _calling(
+    "sweep": Command(
         "sweep",
-        "repeat run or mc over a grid of parameters",
         SweepSettings,
-        text=sweep_text,
-        failed=lambda result: (
-            result["failed"] and f"{result['failed']} of the points failed: see the table."
-        ),
+        "repeat run or mc over a grid of parameters",
+        ("examples/band.toml --vary epsilon=0.5,1", "--solver mc --L 50 --vary rho0=2:4:5"),
+        as_text=text.sweep_text,
     ),
     "reproduce": Command(
-        "compute the paper's figures into one HTML report",
+        "reproduce",
         ReproduceSettings,
-        lambda _, settings: apm_fem.reproduce(**settings),
-        parallel=True,
-        text=reproduction_text,
-        failed=lambda result: "; ".join(result.get("failed", [])),
+        "compute the paper's figures into one HTML report",
+        ("--estimate", "--figures 3 binder-q4"),
+        "",
+        as_text=text.reproduction_text,
     ),
     "mesh": Command(
-        "write a periodic gmsh mesh",
+        "write_mesh",
         MeshSettings,
-        lambda _, settings: apm_fem.write_mesh(**settings),
+        "write a periodic gmsh mesh",
+        ("--L 20 --N 40", "--shape rhombus --unstructured --out rhombus.msh"),
+        "",
+        parallel=False,
     ),
-    "info": Command("describe the installation, or a run", Settings, _info, "[DIR]", parallel=True),
+    "info": Command(_info, Settings, "describe the installation, or a run", ("", "band"), "[DIR]"),
 }

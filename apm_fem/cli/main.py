@@ -1,7 +1,6 @@
 """Parsing, printing and exit codes."""
 
 import argparse
-import dataclasses
 import json
 import os
 import re
@@ -11,12 +10,15 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import apm_fem
-from apm_fem.cases.settings import SWITCH, Settings
+from apm_fem.cases.kinds import SWITCH
+from apm_fem.cases.request import accepted, canonical, flag
 from apm_fem.cli.commands import COMMANDS, Command
+from apm_fem.cli.text import failure_text
 from apm_fem.errors import InputError, Interrupted, NumericalError
 from apm_fem.launch.environment import launched_rank
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
+_SECTIONS = ("study", "model", "domain", "start", "numerics", "output")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -28,7 +30,7 @@ def main(arguments: list[str] | None = None) -> int:
             return DONE
         with _output_to_stderr(as_json):
             try:
-                result = command.action(operand, settings)
+                result = command(operand, settings)
             except Interrupted as stop:
                 result = stop.summary
     except (InputError, OSError) as error:
@@ -38,17 +40,19 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _complain("Interrupted.", STOPPED_EARLY)
     if launched_rank() == 0:
-        _print(json.dumps(result, allow_nan=False) if as_json else command.text(result))
+        _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
     if result.get("stop_reason") in ("max_wall", "signal"):
         advice = f"`apm-fem resume {result['out']}`" if "t" in result else "the same command"
         return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
-    failure = command.failed(result)
+    failure = failure_text(result)
     return _complain(failure, NUMERICAL_FAILURE) if failure else DONE
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
         self._negative_number_matcher = re.compile(r"-\.?\d")  # also -1e-3
 
     def error(self, message: str) -> NoReturn:
@@ -61,19 +65,16 @@ def _parse(arguments: list[str]) -> tuple[Command, Any, dict[str, Any], bool]:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         own = commands.add_parser(name, help=command.help, description=command.help)
-        if command.operand:
-            optional = command.operand.startswith("[")
-            own.add_argument(
-                "operand", metavar=command.operand.strip("[]"), nargs="?" if optional else None
-            )
-        _add_flags(own, command.settings)
-        own.add_argument("--json", action="store_true", help="print one JSON object")
+        if name in arguments[:1]:
+            own.usage = f"%(prog)s {command.operand} [flags]".replace("  ", " ")
+            own.epilog = "examples:" + "".join(f"\n  %(prog)s {line}" for line in command.examples)
+            _add_arguments(own, command)
     parsed, unknown = parser.parse_known_args(_normalised(arguments))
     settings = vars(parsed)
     command = COMMANDS[settings.pop("command")]
     if unknown:
         flags = [word.lstrip("-").partition("=")[0] for word in unknown if word.startswith("-")]
-        command.settings.canonical(dict.fromkeys(flags))
+        canonical(dict.fromkeys(flags), accepted(command.settings))
         parser.error(f"{' '.join(unknown)} is not understood")
     return command, settings.pop("operand", None), settings, settings.pop("json")
 
@@ -92,18 +93,25 @@ def _normalised(arguments: list[str]) -> list[str]:
     return result
 
 
-def _add_flags(parser: argparse.ArgumentParser, settings: type[Settings]) -> None:
-    for field in dataclasses.fields(settings):
-        if field.name in settings.ignored:
-            continue
-        kind, text = field.metadata["kind"], field.metadata["help"]
-        options: dict[str, Any] = {"metavar": kind.metavar, "nargs": "+" if kind.is_list else None}
-        if kind is SWITCH:
+def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
+    if command.operand:
+        count = "?" if command.operand.startswith("[") else None
+        parser.add_argument("operand", metavar=command.operand.strip("[]"), nargs=count)
+    groups = {section: parser.add_argument_group(section) for section in _SECTIONS}
+    for name, own in accepted(command.settings).items():
+        options: dict[str, Any] = {
+            "metavar": own.kind.metavar,
+            "nargs": "+" if own.kind.is_list else None,
+        }
+        if own.kind is SWITCH:
             options = {"action": "store_const", "const": True}
-        elif field.default is not None:
-            text += f" ({field.default})"
-        flag = "--" + field.name.replace("_", "-")
-        parser.add_argument(flag, dest=field.name, help=text.replace("%", "%%"), **options)
+        text = (
+            own.help if own.default is None or own.kind is SWITCH else f"{own.help} ({own.default})"
+        )
+        is_used = name in command.settings.declared or command.settings.forwards
+        options["help"] = text.replace("%", "%%") if is_used else argparse.SUPPRESS
+        groups[own.section].add_argument(flag(name), dest=name, **options)
+    groups["output"].add_argument("--json", action="store_true", help="print one JSON object")
 
 
 @contextmanager

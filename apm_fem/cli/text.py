@@ -5,14 +5,28 @@ from typing import Any
 
 def listing(result: dict[str, Any]) -> str:
     """Lists of rows as tables, then a line for each entry. Warnings have been shown already."""
+    if "table" in result or "reason" in result:
+        return result.get("table", "").rstrip()
     tables = {
         name for name, x in result.items() if x and isinstance(x, list) and isinstance(x[0], dict)
     }
-    shown = {name: x for name, x in result.items() if name not in {*tables, "warnings", "notes"}}
+    shown = {
+        name: x
+        for name, x in result.items()
+        if name not in {*tables, "warnings", "notes", "profile"}
+    }
     width = max(map(len, shown), default=0)
     lines = [table(result[name], digits=5) + "\n" for name in sorted(tables)]
     lines += [f"{name:{width}}  {cell(value)}" for name, value in shown.items()]
     return "\n".join(lines + result.get("notes", []))
+
+
+def failure_text(result: dict[str, Any]) -> str:
+    """Of a stripe, a sweep or a reproduction; empty if nothing failed."""
+    failed = result.get("failed") or []
+    if isinstance(failed, int):
+        return f"{failed} of the points failed: see the table."
+    return result.get("reason") or "; ".join(failed)
 
 
 def table(rows: list[dict[str, Any]], digits: int = 7) -> str:

@@ -8,6 +8,8 @@ class Console:
     def __init__(self, speaks: bool, quiet: bool) -> None:
         self._speaks, self._quiet = speaks, quiet or not speaks
         self._bar: Any = None
+        self.label = ""
+        """Of the part of a study that warnings are about."""
         self.warnings: dict[str, str] = {}
 
     def note(self, message: str) -> None:
@@ -16,6 +18,7 @@ class Console:
 
     def warn(self, topic: str, message: str) -> None:
         """Once for each topic, even when quiet. The run's summary keeps it."""
+        topic, message = self.label + topic, self.label + message
         if topic not in self.warnings:
             self.warnings[topic] = message
             if self._speaks:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from apm_fem.launch.communicators import Alone, own_rank, world, world_or_alone
 from apm_fem.launch.console import Console
 
 
@@ -16,6 +17,20 @@ class Job:
         self.comm, self.console = comm, Console(comm.rank == 0, quiet)
         self._deadline = time.monotonic() + (max_wall or math.inf)
         self._signalled = False
+
+    @classmethod
+    def of(cls, case: Any, alone: bool = False) -> "Job":
+        """For a command's settings, whose warnings it gives. Signals are heard inside `with`."""
+        if case.needs_mpi:
+            comm = own_rank() if alone else world()
+        else:
+            comm = Alone() if alone else world_or_alone()
+        job = cls(comm, case.quiet, case.given.get("max_wall"))
+        for message in case.notes:
+            job.console.note(message)
+        for message in case.warnings:
+            job.console.warn(message, message)
+        return job
 
     def reason_to_stop(self) -> str | None:
         """As this rank sees it."""

@@ -8,19 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import apm_fem
+from apm_fem.cases.request import read_case
 from apm_fem.errors import Interrupted, require
-from apm_fem.launch.communicators import Alone
 from apm_fem.launch.environment import launched_ranks, usable_cores
 from apm_fem.launch.job import Job
 from apm_fem.paper import analytic, hydrodynamic, lattice
-from apm_fem.paper.figure import Content, Figure, Result
+from apm_fem.paper.figure import Content, Figure
+from apm_fem.paper.interface import FIGURES, ReproduceSettings, Reproduction
 from apm_fem.paper.report import page
 from apm_fem.paper.workshop import Workshop
-from apm_fem.storage import claim
 from apm_fem.storage.files import read_json, write_json, write_whole
-from apm_fem.storage.layout import Layout
-from apm_fem.storage.study_folder import FORMAT, csv_text
-from apm_fem.studies.settings import FIGURES, ReproduceSettings
+from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
 
 _MAKERS: list[Callable[[bool], Figure]] = [
     hydrodynamic.meshes,
@@ -38,9 +36,9 @@ _MAKERS: list[Callable[[bool], Figure]] = [
 ]
 
 
-def reproduce(**settings: Any) -> Result:
+def reproduce(**settings: Any) -> Reproduction:
     """Compute the paper's figures into one HTML report, with the settings of `apm-fem reproduce`."""
-    case = ReproduceSettings.build(None, settings)
+    case = read_case(ReproduceSettings, None, settings)
     require(
         launched_ranks() == 1, "reproduce starts its own processes. Use --workers, not mpiexec."
     )
@@ -49,19 +47,23 @@ def reproduce(**settings: Any) -> Result:
         for name, make in zip(FIGURES, _MAKERS, strict=True)
         if name in (case.figures or FIGURES)
     ]
-    workshop, workers = Workshop(case.out / "work"), case.workers or usable_cores()
+    options = {name: case.given[name] for name in ("rtol", "petsc_options") if name in case.given}
+    workshop, workers = Workshop(case.out / "work", **options), case.workers or usable_cores()
     tasks = {task.key: task for figure in figures for task in figure.tasks.values()}
     pending = [task for task in tasks.values() if not workshop.is_done(task)]
     costs = [task.seconds for task in pending]
     minutes = max(sum(costs) / workers, max(costs, default=0)) / 60
-    result: Result = {
+    result: Reproduction = {
         "tasks": len(tasks),
         "computed": len(pending),
         "estimated_minutes": round(minutes, 1),
     }
     if case.estimate:
         return result
-    with Job(Alone(), case.quiet, case.max_wall) as job, _claimed(case.out):
+    with (
+        Job.of(case) as job,
+        claimed_work(job.comm, case.out, ("report.html", "numbers.csv", "work")),
+    ):
         job.console.note(
             f"{len(pending)} of {len(tasks)} tasks to do: about {minutes:.0f} minutes on {workers} cores"
         )
@@ -76,18 +78,6 @@ def reproduce(**settings: Any) -> Result:
         )
 
 
-def _claimed(out: Path) -> Any:
-    layout = Layout(out)
-    claim.require_writable(out)
-    taken = [name for name in ("report.html", "numbers.csv", "work") if (out / name).exists()]
-    require(
-        layout.lock.exists() or not taken,
-        f"{out} holds another {', '.join(taken)}. Choose another --out.",
-    )
-    out.mkdir(parents=True, exist_ok=True)
-    return claim.lock(layout)
-
-
 def _add_running_time(path: Path, seconds: float) -> float:
     seconds += read_json(path)["seconds"] if path.exists() else 0.0
     write_json(path, {"format": FORMAT, "seconds": seconds})
@@ -96,9 +86,9 @@ def _add_running_time(path: Path, seconds: float) -> float:
 
 def _write_report(
     case: ReproduceSettings, figures: list[Figure], workshop: Workshop, seconds: float, workers: int
-) -> Result:
+) -> Reproduction:
     sections: list[tuple[Figure, Content | str]] = []
-    rows = []
+    rows, warnings = [], []
     for figure in figures:
         problems = [
             workshop.failures[task.key]
@@ -108,8 +98,11 @@ def _write_report(
         if problems:
             sections.append((figure, problems[0]))
             continue
-        content = figure.present({key: workshop.result(task) for key, task in figure.tasks.items()})
+        results = {key: workshop.result(task) for key, task in figure.tasks.items()}
+        content = figure.present(results)
         sections.append((figure, content))
+        own = (warning for result in results.values() for warning in result.get("warnings", []))
+        warnings += [f"Fig. {figure.number}: {warning}" for warning in dict.fromkeys(own)]
         rows += [{"figure": figure.number} | number.row() for number in content.numbers]
     verdicts = Counter(row["agree"] for row in rows)
     introduction = [
@@ -127,11 +120,12 @@ def _write_report(
         + ", ".join(f"{count} {word}" for word, count in verdicts.items())
         + ".",
     ]
-    write_whole(case.out / "report.html", page(sections, introduction))
+    write_whole(case.out / "report.html", page(sections, introduction + warnings))
     write_whole(case.out / "numbers.csv", csv_text(rows))
     failed = [
         f"Fig. {figure.number}: {content}"
         for figure, content in sections
         if isinstance(content, str)
     ]
-    return {"numbers": rows, "failed": failed, "report": str(case.out / "report.html")}
+    report = str(case.out / "report.html")
+    return {"numbers": rows, "failed": failed, "warnings": warnings, "report": report}

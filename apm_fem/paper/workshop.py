@@ -14,23 +14,23 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import die_with_parent, job_environment
 from apm_fem.paper.figure import Result, Task
 from apm_fem.storage.files import read_json, write_json, write_whole
-from apm_fem.storage.layout import Layout, require_known_format
-from apm_fem.storage.study_folder import FORMAT
+from apm_fem.storage.layout import require_known_format
+from apm_fem.storage.study_folder import FORMAT, progress_of
 
 _OWN_FLAGS = {
-    "mc": ["--quiet", "--workers", "1"],
-    "run": ["--quiet"],
+    "mc": ["--workers", "1"],
+    "sweep": ["--ranks", "1"],
     "stripe": ["--overwrite"],
-    "sweep": ["--quiet", "--ranks", "1"],
-    "phase-diagram": ["--quiet", "--overwrite"],
-    "transition": ["--quiet", "--overwrite", "--workers", "1"],
+    "phase-diagram": ["--overwrite"],
+    "transition": ["--overwrite", "--workers", "1"],
 }
 
 
 class Workshop:
     """A task that was stopped goes on from its checkpoint, if its command has one."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, **solver_options: object) -> None:
+        self._solver_options = solver_options
         self._folder, self._lock = folder.absolute(), threading.Lock()
         self._running: dict[subprocess.Popen[str], tuple[float, float]] = {}
         self._stopped = False
@@ -85,9 +85,11 @@ class Workshop:
 
     def _arguments(self, task: Task) -> list[str]:
         out, case = self._folder / task.key, self._folder / f"{task.key}.toml"
-        if Layout(out).description.exists():
+        if progress_of(out) != "new":
             return ["resume", str(out), "--quiet"]
-        settings = dict(task.settings)
+        settings = task.settings | (
+            self._solver_options if task.command in ("run", "sweep") else {}
+        )
         if task.table:
             write_whole(case.with_suffix(".csv"), task.table)
             settings["init_file"] = case.with_suffix(".csv").name
@@ -95,8 +97,15 @@ class Workshop:
             settings["vary"] = [
                 f"{name}={','.join(map(str, x))}" for name, x in settings["vary"].items()
             ]
-        write_whole(case, case_text(settings))
-        return [task.command, str(case), "--out", str(out), *_OWN_FLAGS[task.command]]
+        write_whole(case, case_text(settings, settings))
+        return [
+            task.command,
+            str(case),
+            "--out",
+            str(out),
+            "--quiet",
+            *_OWN_FLAGS.get(task.command, []),
+        ]
 
     def _carry_out(self, task: Task) -> None:
         started = time.monotonic()

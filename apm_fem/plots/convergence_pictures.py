@@ -1,5 +1,6 @@
 """Error against resolution, and against cost."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.ticker import NullFormatter
 from apm_fem.plots.style import new_figure, save
 
 
-def draw_convergence(result: dict[str, Any], orders: tuple[int, int] | None, path: Path) -> None:
+def draw_convergence(result: Mapping[str, Any], orders: tuple[int, int] | None, path: Path) -> None:
     rows = [row for row in result["levels"] if row["l2_error"] is not None]
     refined, seconds = (
         np.array([row[name] for row in rows]) for name in (result["refine"], "seconds")

@@ -1,5 +1,6 @@
 """Pictures of the studies of the lattice."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 from apm_fem.plots.style import band, new_figure, parameter_text, save
 
 
-def draw_transition(result: dict[str, Any], case: dict[str, Any], path: Path) -> None:
+def draw_transition(result: Mapping[str, Any], case: dict[str, Any], path: Path) -> None:
     figure, panels = new_figure(1, 3, size=(3.9, 3.5))
     draw_transition_panels(panels, result)
     figure.suptitle(parameter_text(case, "q", "beta", "epsilon"), fontsize=10)
     save(figure, path)
 
 
-def draw_transition_panels(panels: list[Any], result: dict[str, Any]) -> None:
+def draw_transition_panels(panels: list[Any], result: Mapping[str, Any]) -> None:
     labels = {"m_max": r"$m_{\max}$", "binder": "$U_4$", "susceptibility": r"$\chi$"}
     for axes, (name, label) in zip(panels, labels.items()):
         for size in sorted({row["L"] for row in result["points"]}):
@@ -32,7 +33,7 @@ def draw_transition_panels(panels: list[Any], result: dict[str, Any]) -> None:
 
 
 def draw_comparison(
-    result: dict[str, Any], curves: list[dict[str, Any]], case: dict[str, Any], path: Path
+    result: Mapping[str, Any], curves: list[dict[str, Any]], case: dict[str, Any], path: Path
 ) -> None:
     figure, (density, order, series, gap) = new_figure(2, 2, size=(4.8, 3.4))
     table = {

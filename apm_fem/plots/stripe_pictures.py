@@ -1,5 +1,6 @@
 """A stationary stripe, and phase diagrams."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +23,14 @@ def draw_stripe(
     save(figure, path)
 
 
-def draw_phase_diagram(result: dict[str, Any], case: dict[str, Any], paths: list[Path]) -> None:
+def draw_phase_diagram(result: Mapping[str, Any], case: dict[str, Any], path: Path) -> None:
     figure, (axes,) = new_figure(size=(5.6, 4.4))
     draw_phase_panel(axes, result, case)
-    for path in paths:
-        save(figure, path)
+    save(figure, path)
+    save(figure, path.with_suffix(".pdf"))
 
 
-def draw_phase_panel(axes: Any, result: dict[str, Any], case: dict[str, Any]) -> None:
+def draw_phase_panel(axes: Any, result: Mapping[str, Any], case: dict[str, Any]) -> None:
     """Binodals are solid and their region shaded where the stripe is stable, and thin elsewhere."""
     plane, rows = result["plane"], result["points"]
     table = {

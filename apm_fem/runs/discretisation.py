@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.equations import Case
+from apm_fem.cases.equations import EquationProblem
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
@@ -22,7 +22,7 @@ from apm_fem.runs.initial_field import initial_densities, perturbed
 Warn = Callable[[str, str], None]
 
 
-def make_nodes(case: Case, comm: Any, splits: int = 0) -> Nodes | None:
+def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | None:
     """The whole mesh, on rank 0, with its triangles split in four `splits` times."""
     if case.mesh:
         mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods))
@@ -38,7 +38,7 @@ def make_nodes(case: Case, comm: Any, splits: int = 0) -> Nodes | None:
     return Nodes.on(mesh, case.degree)
 
 
-def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Scheme:
+def start_scheme(case: EquationProblem, comm: Any, nodes: Nodes | None, warn: Warn) -> Scheme:
     """The scheme at t = 0."""
     whole = None
 
@@ -55,7 +55,12 @@ def start_scheme(case: Case, comm: Any, nodes: Nodes | None, warn: Warn) -> Sche
 
 
 def make_scheme(
-    case: Case, space: PeriodicSpace, clock: Clock, densities: Floats, previous: Floats, warn: Warn
+    case: EquationProblem,
+    space: PeriodicSpace,
+    clock: Clock,
+    densities: Floats,
+    previous: Floats,
+    warn: Warn,
 ) -> Scheme:
     if case.scheme == "accurate":
         require(
@@ -78,7 +83,7 @@ def make_scheme(
     )
 
 
-def _first_step(case: Case, whole: Floats) -> float:
+def _first_step(case: EquationProblem, whole: Floats) -> float:
     if case.scheme == "paper":
         return first_step(case.model(), float(whole.sum(axis=1).max()), case.dt)
     limit = stable_step(case.model(), whole)
@@ -86,7 +91,7 @@ def _first_step(case: Case, whole: Floats) -> float:
     return case.dt or min(limit, 1.0) * case.tol**0.25
 
 
-def require_room(case: Case, comm: Any, vertices: float) -> None:
+def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     """The constants estimate peak bytes per node; benchmarks/ measures the tuned step's."""
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * case.degree**2

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.errors import require
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.memory import require_memory
@@ -16,7 +16,7 @@ from apm_fem.runs.initial_field import initial_densities
 Result = TypeVar("Result")
 
 
-def expected_densities(case: LatticeCase) -> Floats:
+def expected_densities(case: LatticeProblem) -> Floats:
     """The mean of the initial counts."""
     sites = case.lattice().sites
     per_replica = sites * (8 * case.q + 8 * (case.rho0 or 1))
@@ -37,7 +37,7 @@ class Ensemble:
 
     def __init__(
         self,
-        case: LatticeCase,
+        case: LatticeProblem,
         comm: Any,
         particles: int,
         start: Callable[[int], State],
@@ -58,7 +58,7 @@ class Ensemble:
 
     @classmethod
     def scattered(
-        cls, case: LatticeCase, comm: Any, densities: Callable[[int], Floats]
+        cls, case: LatticeProblem, comm: Any, densities: Callable[[int], Floats]
     ) -> "Ensemble":
         """At t = 0, with replica n drawn from `densities(n)`."""
         particles = round(densities(0).sum())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.equations import Case, StartSettings
+from apm_fem.cases.start import PerturbationSettings, StartSettings
 from apm_fem.domain.initial_states import (
     closing_winding,
     named_state,
@@ -61,7 +61,7 @@ def named_start(case: StartSettings, torus: Torus, points: Floats) -> Floats:
     return named_state(name, model, case.rho0, case.state, torus, points, case.start_gas)
 
 
-def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
+def perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
     """With the case's stationary stripe or eigenmode, and its noise."""
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
@@ -77,7 +77,7 @@ def perturbed(case: Case, nodes: Nodes, densities: Floats) -> Floats:
     return with_noise(densities, case.noise, case.seed)
 
 
-def _stationary_stripe(case: Case, nodes: Nodes) -> Floats:
+def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import first_stripe, with_density
     from apm_fem.fem.stripes.undulations import leading_mode
 

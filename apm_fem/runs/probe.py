@@ -47,10 +47,6 @@ class Probe:
         self._check(row, field, values)
         return row, pattern
 
-    def field(self, t: float) -> Floats:
-        """This rank's run of the mesh's points."""
-        return self.at_points(self._scheme.at(t))
-
     def _speed(self, profile: Profile) -> float | None:
         """Over the last step, so that it does not depend on how often the field is observed."""
         scheme = self._scheme

@@ -1,42 +1,22 @@
-"""The observer that fills a run folder."""
+"""The observer that fills a run folder: rows, frames, checkpoints and the summary."""
 
 import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
-from apm_fem.analysis.pattern import Pattern
-from apm_fem.analysis.steady import SteadyTest
-from apm_fem.arrays import Floats
-from apm_fem.cases.equations import OutputSettings
-from apm_fem.runs.loop import is_multiple, next_multiple
-from apm_fem.storage.writer import RunFolder
+from apm_fem.cases.output import RecordingSettings
+from apm_fem.errors import InputError, Interrupted, NumericalError
+from apm_fem.launch.job import Job
+from apm_fem.runs.driver import Schedule, drive, next_multiple
+from apm_fem.runs.solver import Measurement, Row, Solver, is_multiple
+from apm_fem.storage import checkpoint
+from apm_fem.storage.run import Run
+from apm_fem.storage.writer import RunWriter
 
-
-class Source(Protocol):
-    def measure(self, t: float) -> tuple[dict[str, Any], Pattern]: ...
-
-    def field(self, t: float) -> Floats: ...
-
-
-class Stopwatch:
-    """Wall time, less what is spent inside `paused`."""
-
-    def __init__(self, earlier: float = 0.0) -> None:
-        self._origin = time.perf_counter() - earlier
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._origin
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._origin += time.perf_counter() - start
+_STOPPED_EARLY = ("max_wall", "signal")
+_SECONDS_BETWEEN_CHECKPOINTS = 300
 
 
 class Recorder:
@@ -44,42 +24,89 @@ class Recorder:
 
     def __init__(
         self,
-        case: OutputSettings,
-        source: Source,
-        folder: RunFolder,
+        case: RecordingSettings,
+        job: Job,
+        solver: Solver,
+        writer: RunWriter,
         saved: dict[str, Any],
-        steady_tolerance: float | None = None,
     ) -> None:
-        """`saved` is an earlier `state()`, or empty."""
-        self._case, self._source, self._folder = case, source, folder
-        self._steady = steady_tolerance and SteadyTest(steady_tolerance, saved.get("steady", []))
-        self.last_row: dict[str, Any] = saved.get("last_row", {})
-        self.stopwatch = Stopwatch(saved.get("seconds", 0.0))
+        """`saved` is the recorder's part of a checkpoint, or empty."""
+        self._case, self._job, self._solver, self._writer = case, job, solver, writer
+        self._last_row: Row = saved.get("last_row", {})
+        self._started = time.perf_counter() - saved.get("seconds", 0.0)
+        self._schedule_checkpoint()
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "last_row": self.last_row,
-            "seconds": self.stopwatch.seconds,
-            "steady": self._steady.history if self._steady else [],
-            "counts": self._folder.counts,
+    def save_checkpoint(self) -> None:
+        own = {"last_row": self._last_row, "seconds": self._seconds, "counts": self._writer.counts}
+        state = {"solver": self._solver.state(), "recorder": own, "case": self._case.stored()}
+        state["warnings"] = self._job.console.warnings
+        with self._untimed():
+            checkpoint.save(self._job.comm, self._writer.layout, state, self._solver.write_arrays)
+        self._schedule_checkpoint()
+
+    def run_to_end(self) -> Run:
+        case, solver, root = self._case, self._solver, self._writer.layout.root
+        schedule = Schedule(case.tmax, (case.every, case.series_every), self._last_row.get("t"))
+        self._job.console.note(f"Writing to {root}")
+        try:
+            try:
+                reason = drive(solver, self._job, schedule, self._record, self._between_steps)
+            except NumericalError as error:
+                if solver.t > self._last_row["t"]:
+                    self._record(solver.measure(solver.t), final=True)
+                message = f"{error} The last good state is in {root}."
+                self._finish("failed", error=message)
+                raise NumericalError(message) from None
+            self._finish(reason)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {root}: {error.strerror or error}. Earlier output is intact: "
+                "make room, then continue with `apm-fem resume`."
+            ) from None
+        if reason == "signal":
+            raise Interrupted(Run(root).summary)
+        return Run(root)
+
+    @property
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @contextmanager
+    def _untimed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._started += time.perf_counter() - start
+
+    def _record(self, seen: Measurement, final: bool = False) -> None:
+        t = seen.row["t"]
+        due = final or seen.steady or t == self._case.tmax or is_multiple(t, self._case.every)
+        with self._untimed():
+            field = self._solver.field(t) if due else None
+            self._writer.record(seen.row, seen.pattern.telling_profiles, field)
+        self._last_row = seen.row
+
+    def _between_steps(self) -> str | None:
+        due = self._solver.t >= self._due_time * (1 - 1e-11) or time.monotonic() > self._due_wall
+        # Ranks see different clocks and signals, and must all decide alike.
+        verdict = self._job.comm.allreduce(self._job.reason_to_stop() or "checkpoint" * due, op=max)
+        if verdict == "checkpoint":
+            self.save_checkpoint()
+        return verdict if verdict in _STOPPED_EARLY else None
+
+    def _schedule_checkpoint(self) -> None:
+        every = self._case.checkpoint_every
+        self._due_time = next_multiple(self._solver.t, every) if every else math.inf
+        self._due_wall = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
+
+    def _finish(self, reason: str, **extra: str) -> None:
+        seconds = self._seconds
+        self.save_checkpoint()
+        summary = self._solver.summary(None if reason in _STOPPED_EARLY else self._last_row) | {
+            "stop_reason": reason,
+            "seconds_stepping": seconds,
+            "ranks": self._job.comm.size,
+            "warnings": list(self._job.console.warnings.values()),
+            "out": str(self._writer.layout.root),
         }
-
-    def next_time(self) -> float:
-        case, last = self._case, self.last_row.get("t")
-        if last is None:
-            return 0.0
-        if last >= case.tmax:
-            return math.inf
-        due = min(next_multiple(last, case.every), next_multiple(last, case.series_every))
-        return case.tmax if due > case.tmax * (1 - 1e-10) else due
-
-    def observe(self, t: float, final: bool = False) -> str | None:
-        row, pattern = self._source.measure(t)
-        steady = bool(self._steady and self._steady.passes(t, pattern))
-        with self.stopwatch.paused():
-            due = final or steady or t == self._case.tmax or is_multiple(t, self._case.every)
-            self._folder.record(
-                row, pattern.telling_profiles, self._source.field(t) if due else None
-            )
-        self.last_row = row
-        return "steady" if steady else None
+        profile = summary.pop("mean_profile", None)
+        self._writer.write_summary(summary | extra, profile)

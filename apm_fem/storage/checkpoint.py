@@ -8,7 +8,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from apm_fem.errors import InputError
 from apm_fem.launch.communicators import from_root, on_root
@@ -16,6 +16,11 @@ from apm_fem.storage.files import read_json, write_json
 from apm_fem.storage.layout import FORMAT, Layout, require_known_format
 
 _STATE = "state.json"
+
+
+class Checkpoint(NamedTuple):
+    state: dict[str, Any]
+    arrays: Path
 
 
 def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path], None]) -> None:
@@ -40,8 +45,7 @@ def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path
     on_root(comm, switch)
 
 
-def load(layout: Layout) -> tuple[dict[str, Any], Path]:
-    """The state, and the path of its arrays."""
+def load(layout: Layout) -> Checkpoint:
     path = layout.checkpoints / _STATE
     try:
         document = read_json(path)
@@ -51,7 +55,10 @@ def load(layout: Layout) -> tuple[dict[str, Any], Path]:
     arrays = layout.checkpoints / Path(str(document.get("arrays"))).name
     if not arrays.is_file() or _digest(document.get("state"), arrays) != document.get("sha256"):
         raise _damaged(layout, f"{_STATE} and {arrays.name} do not match their checksum")
-    return document["state"], arrays
+    state = document["state"]
+    if document["format"] == 1:
+        state["solver"]["steady"] = state["recorder"].pop("steady")
+    return Checkpoint(state, arrays)
 
 
 def _damaged(layout: Layout, reason: str) -> InputError:

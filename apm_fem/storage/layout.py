@@ -5,7 +5,7 @@ from typing import Any
 
 from apm_fem.errors import require
 
-FORMAT = 1
+FORMAT = 2
 HYDRODYNAMIC, LATTICE = "hydrodynamic", "lattice"
 
 
@@ -44,7 +44,7 @@ def require_known_format(document: dict[str, Any], path: Path) -> None:
     version = document.get("format")
     require(isinstance(version, int), f"{path} is damaged: it names no format version.")
     require(
-        version == FORMAT,
-        f"{path} has format version {version}, but this apm_fem reads version {FORMAT}. "
+        version in range(1, FORMAT + 1),
+        f"{path} has format version {version}, but this apm_fem reads up to {FORMAT}. "
         "Upgrade apm_fem.",
     )

@@ -1,11 +1,16 @@
 """The versions of this package and of what it runs on."""
 
 import hashlib
+import os
 import platform
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import apm_fem
+from apm_fem.errors import InputError
+from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.mpiexec import mpiexec
 
 _PACKAGES = ("numpy", "scipy", "gmsh", "numba", "mpi4py", "fenics-ffcx", "fenics-ufl")
 
@@ -29,3 +34,21 @@ def _installed(name: str) -> str | None:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
         return None
+
+
+def info() -> dict[str, Any]:
+    """What is installed, and how it runs in parallel."""
+    report: dict[str, Any] = versions()
+    try:
+        from apm_fem.fem import backend
+
+        report |= backend.versions() | {"ranks": backend.MPI.COMM_WORLD.size}
+    except (InputError, ImportError) as error:
+        report |= {"dolfinx": None, "problem": str(error)}
+    threads = os.environ["OMP_NUM_THREADS"]
+    return report | {
+        "mpiexec": mpiexec(),
+        "threads_per_rank": int(threads) if threads.isdigit() else threads,
+        "cores": os.cpu_count(),
+        "cache": str(cache_folder()),
+    }

@@ -12,7 +12,7 @@ from apm_fem.analysis.grid import Grid, Slab
 from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
-from apm_fem.cases.case_file import read_toml
+from apm_fem.cases.case_file import read_case_file
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.text_files import naming
 from apm_fem.domain.torus import Torus
@@ -35,7 +35,8 @@ class RunReader:
     @property
     def case(self) -> dict[str, Any]:
         with naming(self.layout.case):
-            return read_toml(self.layout.case)
+            given, derived = read_case_file(self.layout.case)
+        return (derived or {}) | given
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -1,48 +1,92 @@
-"""The folder that a study writes its table and pictures to."""
+"""The folders that studies write to."""
 
 import csv
 import io
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from apm_fem.cases.output import OutputSettings, StudyResult
+from apm_fem.errors import require
+from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.job import Job
 from apm_fem.storage import provenance
-from apm_fem.storage.claim import fresh_folder, require_new_file, require_writable
+from apm_fem.storage.claim import fresh_folder, lock, require_new_file, require_writable
 from apm_fem.storage.files import write_json, write_whole
+from apm_fem.storage.layout import Layout
+from apm_fem.storage.reader import RunReader
 
 FORMAT = 1
+Rows = Sequence[Mapping[str, Any]]
+
+
+Result = TypeVar("Result", bound=StudyResult)
 
 
 class StudyFolder:
-    """Checks at once that nothing would be lost, and makes the folder when it is first used."""
+    """Checks at once that nothing would be lost, and is made at the end. All ranks call it."""
 
-    def __init__(self, stem: str, out: Path | None, overwrite: bool) -> None:
-        self._stem, self._out = stem, out
-        if out is None:
-            require_writable(Path())
-        else:
-            for suffix in ("json", "csv", "png", "pdf"):
-                require_new_file(out / f"{stem}.{suffix}", overwrite)
+    def __init__(self, stem: str, case: OutputSettings, job: Job) -> None:
+        self._stem, self._case, self._job = stem, case, job
+        on_root(job.comm, self._require_room)
 
-    @property
-    def path(self) -> Path:
-        self._out = self._out or fresh_folder(self._stem)
-        self._out.mkdir(parents=True, exist_ok=True)
-        return self._out
+    def finish(self, result: Result, rows: Rows, draw: Callable[[Path], object]) -> Result:
+        """Write the table, the result with the job's warnings, and the picture that `draw` makes."""
+        case, result["warnings"] = self._case, list(self._job.console.warnings.values())
 
-    def file(self, suffix: str) -> Path:
-        return self.path / f"{self._stem}.{suffix}"
+        def write() -> Result:
+            out = case.out or fresh_folder(self._stem)
+            out.mkdir(parents=True, exist_ok=True)
+            write_whole(out / f"{self._stem}.csv", csv_text(rows))
+            given = [name for name in case.stored() if name in case.given]
+            record = {"format": FORMAT, "case": case.stored(), "given": given}
+            write_json(
+                out / f"{self._stem}.json", {**record, "versions": provenance.versions(), **result}
+            )
+            draw(out / f"{self._stem}.png")
+            result["out"] = str(out)
+            return result
 
-    def finish(
-        self, result: dict[str, Any], rows: list[dict[str, Any]], case: dict[str, Any]
-    ) -> dict[str, Any]:
-        """Write the table and the result, and return the result with the folder's name."""
-        write_whole(self.file("csv"), csv_text(rows))
-        record = {"format": FORMAT, "case": case, "versions": provenance.versions()}
-        write_json(self.file("json"), record | result)
-        return result | {"out": str(self.path)}
+        return from_root(self._job.comm, write)
+
+    def _require_room(self) -> None:
+        require_writable(self._case.out or Path())
+        for suffix in ("json", "csv", "png", "pdf") if self._case.out else ():
+            require_new_file(self._case.out / f"{self._stem}.{suffix}", self._case.overwrite)
 
 
-def csv_text(rows: list[dict[str, Any]]) -> str:
+@contextmanager
+def claimed_work(comm: Any, out: Path, outputs: Sequence[str]) -> Iterator[None]:
+    """Sole use of a folder of many runs, which goes on where it stopped. `outputs` are replaced."""
+
+    def claim() -> Any:
+        require_writable(out)
+        taken = ", ".join(name for name in outputs if (out / name).exists())
+        require(
+            Layout(out).lock.exists() or not taken,
+            f"{out} holds another {taken}. Choose another --out.",
+        )
+        out.mkdir(parents=True, exist_ok=True)
+        return lock(Layout(out))
+
+    held = on_root(comm, claim)
+    try:
+        yield
+    finally:
+        if held:
+            held.close()
+
+
+def progress_of(run: Path) -> str:
+    """Of a run in such a folder: "new", "begun", "done" or "failed"."""
+    if not Layout(run).description.exists():
+        return "new"
+    ends = {"tmax": "done", "steady": "done", "failed": "failed"}
+    return ends.get(RunReader(run).summary["stop_reason"], "begun")
+
+
+def csv_text(rows: Rows) -> str:
     text = io.StringIO()
     columns = dict.fromkeys(name for row in rows for name in row)
     writer = csv.DictWriter(text, columns, lineterminator="\n")

@@ -13,7 +13,7 @@ import numpy as np
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import case_text
-from apm_fem.cases.equations import OutputSettings
+from apm_fem.cases.output import RecordingSettings
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_root
@@ -24,7 +24,7 @@ from apm_fem.storage.reader import RunReader
 from apm_fem.storage.xdmf import XdmfIndex
 
 
-class RunFolder:
+class RunWriter:
     """All ranks call every method. `counts` holds the lines and frames written so far."""
 
     def __init__(self, comm: Any) -> None:
@@ -32,14 +32,14 @@ class RunFolder:
         self.counts = {"rows": 0, "profiles": 0, "frames": 0}
         self._lock: IO[str] | None = None
 
-    def __enter__(self) -> "RunFolder":
+    def __enter__(self) -> "RunWriter":
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._lock:
             self._lock.close()
 
-    def create(self, case: OutputSettings, nodes: Nodes | None, q: int) -> None:
+    def create(self, case: RecordingSettings, nodes: Nodes | None, q: int) -> None:
         def on_disk() -> Layout:
             assert nodes is not None
             layout, self._lock = claim.claim(case.out, case.overwrite)
@@ -61,11 +61,11 @@ class RunFolder:
 
         self.layout = from_root(self.comm, on_disk)
 
-    def describe(self, kind: str, case: OutputSettings, versions: dict[str, str]) -> None:
+    def describe(self, kind: str, case: RecordingSettings, versions: dict[str, str]) -> None:
         """Make it a run. This comes after the first checkpoint, so that every run can resume."""
 
         def write() -> None:
-            write_whole(self.layout.case, case_text(case.stored()))
+            write_whole(self.layout.case, case_text(case.stored(), case.given))
             started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
             description = {"format": FORMAT, "kind": kind, "started": started, **self._geometry}
             description["versions"] = provenance.versions() | versions
@@ -84,7 +84,7 @@ class RunFolder:
         on_root(self.comm, take_lock)
 
     def rewind(
-        self, counts: dict[str, int], case: OutputSettings, versions: dict[str, str]
+        self, counts: dict[str, int], case: RecordingSettings, versions: dict[str, str]
     ) -> None:
         """Drop what was written after the checkpoint that recorded `counts`."""
         layout, self.counts = self.layout, counts
@@ -103,11 +103,11 @@ class RunFolder:
             for frame in layout.frames.glob("[0-9]*.npy*"):
                 if int(frame.name.partition(".")[0]) >= counts["frames"]:
                     frame.unlink()
-            write_whole(layout.case, case_text(case.stored()))
+            write_whole(layout.case, case_text(case.stored(), case.given))
             now = provenance.versions() | versions
             if now not in [run.description["versions"], *run.description.get("resumed_with", [])]:
                 run.description.setdefault("resumed_with", []).append(now)
-                write_json(layout.description, run.description)
+                write_json(layout.description, run.description | {"format": FORMAT})
 
         on_root(self.comm, on_disk)
 
@@ -122,8 +122,15 @@ class RunFolder:
         self.counts["profiles"] += len(profiles)
         self.counts["frames"] += frame is not None
 
-    def write_summary(self, summary: dict[str, Any]) -> None:
-        on_root(self.comm, lambda: write_json(self.layout.summary, summary))
+    def write_summary(self, summary: dict[str, Any], mean_profile: Floats | None) -> None:
+        def write() -> None:
+            self.layout.mean_profile.unlink(missing_ok=True)
+            if mean_profile is not None:
+                lines = "".join(",".join(map(str, row)) + "\n" for row in mean_profile)
+                write_whole(self.layout.mean_profile, "position,rho,rho_error,m,m_error\n" + lines)
+            write_json(self.layout.summary, summary)
+
+        on_root(self.comm, write)
 
     def _append(self, row: dict[str, Any], profiles: list[Profile]) -> None:
         with self.layout.profiles.open("a") as file:

@@ -1,1 +1,1 @@
-"""Work that takes many solves: convergence, sweeps, phase diagrams, comparisons."""
+"""Work of many solves. Each `interface` has a study's settings and result, and loads no NumPy."""

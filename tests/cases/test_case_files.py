@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from apm_fem import InputError
 from apm_fem.cases.case_file import case_text
 from apm_fem.cases.equations import Case
+from apm_fem.cases.request import read_case
 
 
 @given(
@@ -20,8 +21,10 @@ from apm_fem.cases.equations import Case
 )
 def test_case_round_trip(beta, N, path, steady, encoding):
     case = Case(beta=beta, N=N, init_file="/data/a" + path, until_steady=steady)
-    Path("c.toml").write_bytes(case_text(case.stored()).replace("\n", "\r\n").encode(encoding))
-    assert Case.build("c.toml", {}).stored() == case.stored()
+    Path("c.toml").write_bytes(
+        case_text(case.stored(), case.given).replace("\n", "\r\n").encode(encoding)
+    )
+    assert read_case(Case, "c.toml", {}).stored() == case.stored()
 
 
 @pytest.mark.parametrize(
@@ -35,7 +38,7 @@ def test_case_round_trip(beta, N, path, steady, encoding):
 def test_case_files_as_people_type_them(text):
     Path("cases").mkdir()
     Path("cases/c.toml").write_text(text)
-    case = Case.build("cases/c.toml", {})
+    case = read_case(Case, "cases/c.toml", {})
     assert (case.beta, case.N, case.init_file) == (0.6, 40, Path("cases/data/a.csv"))
 
 
@@ -46,11 +49,11 @@ def test_case_files_as_people_type_them(text):
         ("beta = 1\nBeta = 2", "twice"),
         ("beta 0.6\nN = 40", "line 1"),
         ("N = 1,000", "thousands"),
-        ("format = 2", "Upgrade"),
+        ("format = 3", "Upgrade"),
         ("beta = true", "must be a finite number"),
     ],
 )
 def test_faulty_case_files(text, cause):
     Path("c.toml").write_text(text)
     with pytest.raises(InputError, match=cause):
-        Case.build("c.toml", {})
+        read_case(Case, "c.toml", {})

@@ -1,8 +1,9 @@
 import csv
+import shutil
 from pathlib import Path
 
 import pytest
-from support import SMALL, cli, mc, small_run
+from support import DATA, SMALL, cli, mc, small_run
 
 import apm_fem
 
@@ -48,3 +49,14 @@ def test_lattice_points_from_a_case_file_stop_and_go_on(capfd):
 def test_bad_grids(axis, cause, capfd):
     code, _, errors = cli(capfd, "sweep", "--vary", axis)
     assert (code, cause in errors, list(Path().iterdir())) == (2, True, [])
+
+
+def test_sweep_of_the_equations_names_the_lattices_flags():
+    result = apm_fem.sweep(vary={"beta": [0.7]}, replicas=4, beta=0.6, ranks=1, **SMALL)
+    assert [warning.split()[0] for warning in result["warnings"][:2]] == ["--beta", "--replicas"]
+
+
+def test_format_1_sweep_goes_on():
+    shutil.copytree(DATA / "format_1/sweep", "sweep")
+    result = apm_fem.sweep(vary={"beta": [0.7, 0.8, 0.9]}, L=4, N=3, tmax=1, ranks=1, quiet=True)
+    assert (result["done"], result["ran"]) == (3, 1)

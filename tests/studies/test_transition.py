@@ -2,7 +2,7 @@ import numpy as np
 from matplotlib.image import imread
 from support import cli
 
-from apm_fem.studies.transition import locate
+from apm_fem.studies.transition.study import locate
 
 
 def test_crossing_of_binder_cumulants():

@@ -2,54 +2,54 @@
 
 import dataclasses
 import math
-import os
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from apm_fem.analysis.extrapolation import extrapolate, is_near_order
+from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root, on_root, world
-from apm_fem.launch.console import Console
+from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.plots.convergence_pictures import draw_convergence
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.settings import ConvergenceSettings
+from apm_fem.studies.convergence.interface import Convergence, ConvergenceSettings, Estimated
 
 if TYPE_CHECKING:
-    from apm_fem.studies.levels import Level
+    from apm_fem.studies.convergence.levels import Level
 
 Row = dict[str, Any]
 _OBSERVABLES = ("rho_gas", "rho_liq", "speed")
 _TIME_ORDERS = {"paper": 1, "accurate": 4}
 
 
-def converge(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> dict[str, Any]:
+def converge(case_file: CaseFile = None, /, **settings: Any) -> Convergence:
     """Refine a case, with the settings of `apm-fem converge`, and return what `--json` prints."""
-    case = ConvergenceSettings.build(case_file, settings)
+    case = read_case(ConvergenceSettings, case_file, settings)
     return on_ranks(case.ranks, _study, case)
 
 
-def _study(case: ConvergenceSettings) -> dict[str, Any]:
-    from apm_fem.runs.discretisation import make_nodes, require_room
-    from apm_fem.studies.levels import Level
+def _study(case: ConvergenceSettings) -> Convergence:
+    from apm_fem.runs.discretisation import require_room
+    from apm_fem.studies.convergence.levels import Level
 
-    comm = world()
-    console = Console(comm.rank == 0, case.quiet)
-    folder = on_root(comm, lambda: StudyFolder("convergence", case.out, case.overwrite))
+    job = Job.of(case)
+    folder = StudyFolder("convergence", case, job)
     cases = [_refined(case, index) for index in range(case.levels)]
     if not case.mesh:
         growth = 4 ** (case.levels - 1) if _splits_triangles(case) else 1
-        require_room(cases[-1], comm, growth * cases[-1].box().vertex_count)
+        require_room(cases[-1], job.comm, growth * cases[-1].box().vertex_count)
 
     def solve(level_case: ConvergenceSettings, label: str, splits: int = 0) -> Level:
-        console.note(label)
-        return Level(level_case, comm, make_nodes(level_case, comm, splits), console)
+        job.console.note(label)
+        job.console.label = f"{label}: "
+        return Level(level_case, job, splits)
 
     rows: list[Row] = []
     first = previous = None
     for index in range(case.levels):
         if first and case.scheme == "paper" and case.dt is None:
             # The step that the coarsest level settled on, so that all share it.
-            cases[index] = _refined(case.changed(dt=first.clock.dt), index)
+            cases[index] = _refined(case.changed(dt=first.summary["dt"]), index)
         splits = index * _splits_triangles(case)
         level = solve(cases[index], f"Level {index + 1} of {case.levels}", splits)
         rows.append(_describe(cases[index], level))
@@ -71,7 +71,7 @@ def _study(case: ConvergenceSettings) -> dict[str, Any]:
         estimates = _estimates(case, rows, previous, finer_in_time, notes)
     if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
         notes.append("Some levels did not become steady: raise --tmax.")
-    result = {
+    result: Convergence = {
         "refine": case.refine,
         "reference": "manufactured" if case.manufactured else "next level",
         "levels": rows,
@@ -80,7 +80,8 @@ def _study(case: ConvergenceSettings) -> dict[str, Any]:
         "notes": notes
         + ["The error of the mesh is not included."] * (case.refine == "dt" and bool(estimates)),
     }
-    return from_root(comm, lambda: _write(folder, case, result))
+    orders = _expected_orders(case)
+    return folder.finish(result, rows, lambda path: draw_convergence(result, orders, path))
 
 
 def _splits_triangles(case: ConvergenceSettings) -> bool:
@@ -116,18 +117,18 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
 def _halved(case: ConvergenceSettings, first: "Level") -> ConvergenceSettings:
     if case.tol:
         return case.changed(tol=max(case.tol / 16, 1e-13), rtol=case.rtol / 16)
-    return case.changed(dt=first.clock.dt / 2)
+    return case.changed(dt=first.summary["dt"] / 2)
 
 
 def _describe(case: ConvergenceSettings, level: "Level") -> Row:
-    space, last = level.space, level.rows[-1]
+    space, last = level.space, level.summary
     row = {
         "N": None if _splits_triangles(case) else case.N,
         "h": case.degree * math.sqrt(space.area / space.count),
         "degree": case.degree,
-        "dt": None if case.tol else level.clock.dt,
+        "dt": None if case.tol else last["dt"],
         "unknowns": space.count * case.states,
-        "steps": level.clock.steps,
+        "steps": last["steps"],
         "seconds": level.seconds,
         **dict.fromkeys(["l2_error", "l2_order", "h1_error", "h1_order"]),
     }
@@ -183,7 +184,7 @@ def _estimates(
     finest: "Level",
     finer_in_time: "Level | None",
     notes: list[str],
-) -> dict[str, Row]:
+) -> dict[str, Estimated]:
     expected, estimates = _expected_orders(case), {}
     for name in _OBSERVABLES:
         noise = finest.drift(name) + (
@@ -192,7 +193,7 @@ def _estimates(
         found = extrapolate(
             [row[name] for row in rows[-3:]], case.ratio, expected and expected[0], noise
         )
-        entry = dataclasses.asdict(found) | {"time_error": None}
+        entry: Any = dataclasses.asdict(found) | {"time_error": None}
         if finer_in_time:
             values = rows[0][name], finer_in_time.rows[-1][name]
             if None not in values:
@@ -209,12 +210,3 @@ def _estimates(
             )
         estimates[name] = entry
     return estimates
-
-
-def _write(folder: StudyFolder | None, case: ConvergenceSettings, result: Row) -> Row:
-    from apm_fem.plots.convergence_pictures import draw_convergence
-
-    assert folder is not None
-    finished = folder.finish(result, result["levels"], case.stored())
-    draw_convergence(result, _expected_orders(case), folder.file("png"))
-    return finished

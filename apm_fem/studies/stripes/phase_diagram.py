@@ -1,82 +1,71 @@
 """Phase diagrams in the (rho0, epsilon) and (rho0, T) planes, by continuation of stripes."""
 
 import dataclasses
-import os
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from apm_fem import theory
+from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.errors import NoStripe
-from apm_fem.launch.communicators import from_root, on_root, world
+from apm_fem.launch.communicators import from_root
 from apm_fem.launch.console import Console
+from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.model.parameters import Model
+from apm_fem.plots.stripe_pictures import draw_phase_diagram
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.axis import Axis
-from apm_fem.studies.settings import PhaseDiagramSettings
+from apm_fem.studies.stripes.axis import Axis
+from apm_fem.studies.stripes.interface import KINDS, PhaseDiagram, PhaseDiagramSettings
 from apm_fem.theory.homogeneous import or_none
 
 if TYPE_CHECKING:
     from apm_fem.fem.stripes.stripe import Stripe
 
 Row = dict[str, Any]
-KINDS = ("band", "lane")
 _MEASURES = ("gas", "liq", "error", "speed", "period", "growth_rate")
 _MOST_DOUBLINGS = 7
 
 
-def phase_diagram(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Row:
+def phase_diagram(case_file: CaseFile = None, /, **settings: Any) -> PhaseDiagram:
     """With the settings of `apm-fem phase-diagram`; return what it prints."""
-    case = PhaseDiagramSettings.build(case_file, settings)
+    case = read_case(PhaseDiagramSettings, case_file, settings)
     return on_ranks(case.ranks, _diagram, case)
 
 
-def _diagram(case: PhaseDiagramSettings) -> Row:
-    comm, axis = world(), Axis(case.plane, case)
-    console = Console(comm.rank == 0, case.quiet)
-    folder = on_root(comm, lambda: StudyFolder("phase-diagram", case.out, case.overwrite))
+def _diagram(case: PhaseDiagramSettings) -> PhaseDiagram:
+    job, axis = Job.of(case), Axis(case.plane, case)
+    comm, folder = job.comm, StudyFolder("phase-diagram", case, job)
     low, high = case.range or axis.usual_range()
     values = np.linspace(low, high, case.points).round(12).tolist()
     models = [axis.model_at(value) for value in values]
     own = {
-        kind: _Branch(case, axis, kind, values, console).result()
+        kind: _Branch(case, axis, kind, values, job.console).result()
         for kind in KINDS[comm.rank :: comm.size]
     }
     branches = {kind: branch for part in comm.allgather(own) for kind, branch in part.items()}
 
-    def write() -> Row:
-        from apm_fem.plots.stripe_pictures import draw_phase_diagram
-
-        fronts = {
-            still: _standing_front(still)
-            for still in {dataclasses.replace(m, epsilon=0) for m in models}
-        }
-        rows = []
-        for index, (value, model) in enumerate(zip(values, models)):
-            row: Row = {case.plane: value}
-            for kind in KINDS:
-                found = branches[kind]["points"].get(index, {})
-                row |= {f"{kind}_{name}": found.get(name) for name in _MEASURES}
-            stable = [kind for kind in KINDS if (row[f"{kind}_growth_rate"] or 0) < 0]
-            row["stable"] = "both" if len(stable) == 2 else next(iter(stable), None)
-            rows.append(
-                row | {"rho_front": fronts[dataclasses.replace(model, epsilon=0)]} | _theory(model)
-            )
-        result = {
-            "plane": case.plane,
-            "points": rows,
-            **{f"{kind}_thresholds": branches[kind]["thresholds"] for kind in KINDS},
-            "rho_front": rows[0]["rho_front"] if case.plane == "epsilon" else None,
-            "notes": [note for kind in KINDS for note in branches[kind]["notes"]],
-        }
-        assert folder is not None
-        finished = folder.finish(result, rows, case.stored())
-        draw_phase_diagram(result, case.stored(), [folder.file("png"), folder.file("pdf")])
-        return finished
-
-    return from_root(comm, write)
+    still = [dataclasses.replace(model, epsilon=0) for model in models]
+    fronts = from_root(comm, lambda: {model: _standing_front(model) for model in set(still)})
+    rows = []
+    for index, (value, model) in enumerate(zip(values, models)):
+        row: Row = {case.plane: value}
+        for kind in KINDS:
+            found = branches[kind]["points"].get(index, {})
+            row |= {f"{kind}_{name}": found.get(name) for name in _MEASURES}
+        stable = [kind for kind in KINDS if (row[f"{kind}_growth_rate"] or 0) < 0]
+        row["stable"] = "both" if len(stable) == 2 else next(iter(stable), None)
+        rows.append(row | {"rho_front": fronts[still[index]]} | _theory(model))
+    result: PhaseDiagram = {
+        "plane": case.plane,
+        "points": rows,
+        "band_thresholds": branches["band"]["thresholds"],
+        "lane_thresholds": branches["lane"]["thresholds"],
+        "rho_front": rows[0]["rho_front"] if case.plane == "epsilon" else None,
+        "notes": [note for kind in KINDS for note in branches[kind]["notes"]],
+    }
+    return folder.finish(result, rows, lambda path: draw_phase_diagram(result, case.stored(), path))
 
 
 class _Branch:

@@ -1,17 +1,20 @@
 """One stationary stripe: its profile, its stability, and where that changes."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from apm_fem.cases.request import CaseFile, read_case
+from apm_fem.domain.initial_states import closing_winding, stripe_normal
+from apm_fem.domain.meshes.box import Box
+from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.errors import NoStripe
-from apm_fem.launch.communicators import on_root, world_or_alone
+from apm_fem.launch.job import Job
 from apm_fem.model.parameters import magnetisations
 from apm_fem.storage.layout import field_names
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.axis import Axis
-from apm_fem.studies.settings import StripeSettings
+from apm_fem.studies.stripes.axis import Axis
+from apm_fem.studies.stripes.interface import StationaryStripe, StripeSettings
 
 if TYPE_CHECKING:
     from apm_fem.fem.stripes.stripe import Stripe
@@ -19,30 +22,28 @@ if TYPE_CHECKING:
 _SCAN_POINTS = 31
 
 
-def stripe(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> dict[str, Any]:
+def stripe(case_file: CaseFile = None, /, **settings: Any) -> StationaryStripe:
     """Solve for a band or a lane, with the settings of `apm-fem stripe`; return what it prints.
 
     Raises `NoStripe` if there is none.
     """
-    case = StripeSettings.build(case_file, settings)
-    model = case.model()
-    folder = None
-    if case.out:
-        folder = on_root(world_or_alone(), lambda: StudyFolder("stripe", case.out, case.overwrite))
+    case = read_case(StripeSettings, case_file, settings)
+    model, period, job = (
+        case.model(),
+        case.period or _period_in_box(case),
+        Job.of(case, not case.out),
+    )
+    folder = case.out and StudyFolder("stripe", case, job)
     from apm_fem.fem.stripes.continuation import first_stripe, refined, with_density
     from apm_fem.fem.stripes.undulations import fastest_undulation
 
-    coarse = with_density(first_stripe(model, case.kind, case.period), case.rho0)
+    coarse = with_density(first_stripe(model, case.kind, period), case.rho0)
     found, error = refined(coarse, case.rho0, case.tol)
-    result: dict[str, Any] = {
-        "kind": case.kind,
-        **dict(zip(("rho_gas", "rho_liq"), found.extremes)),
-        "speed": found.speed if abs(found.speed) > 1e-9 else 0.0,
-        "error": error,
-        **dict(zip(("plateau_gas", "plateau_liq"), found.plateaus)),
-        "liquid_fraction": found.liquid_fraction,
-        "elements": len(found.line.lengths),
-    }
+    result = StationaryStripe(kind=case.kind, period=period)
+    result["rho_gas"], result["rho_liq"] = found.extremes
+    result["speed"], result["error"] = found.speed if abs(found.speed) > 1e-9 else 0.0, error
+    result["plateau_gas"], result["plateau_liq"] = found.plateaus
+    result["liquid_fraction"], result["elements"] = found.liquid_fraction, len(found.line.lengths)
     if case.length:
         rate, wavenumber = fastest_undulation(coarse, case.length)
         result |= {"growth_rate": rate, "wavenumber": wavenumber, "stable": rate < 0}
@@ -51,19 +52,26 @@ def stripe(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) 
     columns = np.column_stack([found.line.positions, found.total, found.field])
     names = ["position", *field_names(model.q)]
     result["profile"] = dict(zip(names, columns.T.tolist()))
+    result["warnings"] = list(job.console.warnings.values())
     if not folder:
         return result
     from apm_fem.plots.stripe_pictures import draw_stripe
 
-    finished = folder.finish(
-        result, [dict(zip(names, row)) for row in columns.tolist()], case.stored()
-    )
-    order = magnetisations(found.field)[:, 0]
-    draw_stripe(found.line.positions, found.total, order, case.stored(), folder.file("png"))
-    return finished
+    curves = found.line.positions, found.total, magnetisations(found.field)[:, 0]
+    rows = [dict(zip(names, row)) for row in columns.tolist()]
+    return folder.finish(result, rows, lambda path: draw_stripe(*curves, case.stored(), path))
 
 
-def _thresholds(case: StripeSettings, start: "Stripe", rate: float) -> dict[str, Any]:
+def _period_in_box(case: StripeSettings) -> float:
+    if case.mesh:
+        torus = read_mesh(case.mesh, case.periods).torus
+    else:  # with any cells
+        torus = Box(case.shape, case.L, 4, case.Ly, 4 if case.Ly else None, case.gluing).torus
+    winding = closing_winding(torus, stripe_normal(case.kind, case.model(), case.state))
+    return round(2 * np.pi / float(np.linalg.norm(torus.wavevector(winding))), 12)
+
+
+def _thresholds(case: StripeSettings, start: "Stripe", rate: float) -> Any:
     """The nearest on either side, at this density and period."""
     axis = Axis(case.thresholds, case)
     here, (low, high) = axis.value_of(start.model), axis.usual_range()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from apm_fem.errors import require
 from apm_fem.model.parameters import Model
-from apm_fem.studies.settings import PhaseDiagramSettings, StripeSettings
+from apm_fem.studies.stripes.interface import PhaseDiagramSettings, StripeSettings
 from apm_fem.theory.homogeneous import critical_temperature
 
 if TYPE_CHECKING:

@@ -1,38 +1,38 @@
 """The order-disorder transition of the lattice at epsilon = 0, from Binder cumulants."""
 
 import functools
-import os
 from typing import Any
 
 import numpy as np
 
 from apm_fem.analysis.lattice_history import order_statistics, with_errors
 from apm_fem.arrays import Floats
-from apm_fem.launch.communicators import from_root, on_root, world_or_alone
-from apm_fem.launch.console import Console
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.request import CaseFile, read_case
+from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.micro.replica import Replica
 from apm_fem.model.parameters import magnetisations
+from apm_fem.plots.lattice_pictures import draw_transition
 from apm_fem.runs.ensemble import Ensemble, expected_densities
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.settings import TransitionSettings
+from apm_fem.studies.transition.interface import Crossing, Transition, TransitionSettings
 
 Row = dict[str, Any]
 _SAMPLES, _RESAMPLINGS = 2000, 400
 
 
-def transition(case_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> Row:
+def transition(case_file: CaseFile = None, /, **settings: Any) -> Transition:
     """Scan density and size, with the settings of `apm-fem transition`; return what it prints."""
-    case = TransitionSettings.build(case_file, settings)
+    case = read_case(TransitionSettings, case_file, settings)
     return on_ranks(case.ranks, _scan, case)
 
 
-def _scan(case: TransitionSettings) -> Row:
-    comm = world_or_alone()
-    console = Console(comm.rank == 0, case.quiet)
-    folder = on_root(comm, lambda: StudyFolder("transition", case.out, case.overwrite))
+def _scan(case: TransitionSettings) -> Transition:
+    job = Job.of(case)
+    folder, console = StudyFolder("transition", case, job), job.console
     points = [
-        case.changed(L=size, Ly=size, rho0=density)
+        LatticeCase(**case.values_for(LatticeCase), L=size, rho0=density)
         for size in sorted(set(case.sizes))
         for density in sorted(set(case.densities))
     ]
@@ -42,30 +42,21 @@ def _scan(case: TransitionSettings) -> Row:
     rows, done = [], 0.0
     for point in points:
         console.show_progress(done, sum(p.L**2 * p.rho0 for p in points), "particles")
-        rows.append(_measure(point, comm))
+        rows.append(_measure(point, case.start, job.comm))
         done += point.L**2 * point.rho0
     console.show_progress(done, done, "particles")
     console.close()
-    result = {"points": rows, **locate(rows)}
-
-    def write() -> Row:
-        from apm_fem.plots.lattice_pictures import draw_transition
-
-        assert folder is not None
-        finished = folder.finish(result, rows, case.stored())
-        draw_transition(result, case.stored(), folder.file("png"))
-        return finished
-
-    return from_root(comm, write)
+    result: Transition = {"points": rows, **locate(rows)}
+    return folder.finish(result, rows, lambda path: draw_transition(result, case.stored(), path))
 
 
-def _measure(point: TransitionSettings, comm: Any) -> Row:
-    inits = ("gas", "liquid") if point.start == "both" else (point.start,) * 2
+def _measure(point: LatticeCase, start: str, comm: Any) -> Row:
+    inits = ("gas", "liquid") if start == "both" else (start, start)
     starts = [expected_densities(point.changed(init=init)) for init in inits]
     # Each point has its own streams, or the errors of neighbouring points would be correlated.
-    seed = np.random.SeedSequence([point.seed, point.L, round(point.rho0 * 1e6)]).generate_state(1)[
-        0
-    ]
+    (seed,) = np.random.SeedSequence([point.seed, point.L, round(point.rho0 * 1e6)]).generate_state(
+        1
+    )
     ensemble = Ensemble.scattered(point.changed(seed=int(seed)), comm, lambda n: starts[n % 2])
     burn_in = point.burn_in_for(point.tmax)
     spacing = max((point.tmax - burn_in) // _SAMPLES, 1)
@@ -89,7 +80,7 @@ def _measure(point: TransitionSettings, comm: Any) -> Row:
     return {"L": point.L, "rho0": density, **with_errors(means), "equilibrated": settled}
 
 
-def locate(rows: list[Row]) -> Row:
+def locate(rows: list[Row]) -> Crossing:
     """Where the cumulants of the least and the greatest size cross, above the larger one's dip."""
     sizes = sorted({row["L"] for row in rows})
     small, large = (

@@ -1,0 +1,116 @@
+"""From what a user typed, and a case file, to one command's settings."""
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from apm_fem.cases.case_file import read_case_file
+from apm_fem.cases.equations import Case
+from apm_fem.cases.kinds import PATH
+from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.model import ModelSettings
+from apm_fem.cases.settings import Setting, Settings, Values
+from apm_fem.domain.text_files import naming
+from apm_fem.errors import InputError, require
+
+CaseFile = str | os.PathLike[str] | None
+Group = TypeVar("Group", bound=Settings)
+SOLVERS: dict[str, type[Case | LatticeCase]] = {"run": Case, "mc": LatticeCase}
+
+
+class Request(NamedTuple):
+    """Values from a case file, and typed ones, which win."""
+
+    filed: Values
+    typed: Values
+
+    def case(self, settings: type[Group]) -> Group:
+        values = dict(self.filed)
+        for rivals in (one for listed in settings.of_groups("alternatives") for one in listed):
+            unchosen = [way for way in rivals if not self.typed.keys() & set(way.split())]
+            for name in " ".join(unchosen).split() if len(unchosen) < len(rivals) else ():
+                values.pop(name, None)
+        values |= self.typed
+        case = settings(**{name: x for name, x in values.items() if name in settings.declared})
+        if settings.forwards:
+            case.handed_on = Request(*(_without(part, settings.declared) for part in self))
+            return case
+        known, idle = accepted(settings), case.idle()
+        for name in _without(values, settings.declared):
+            owners = " and ".join(word for word, own in SOLVERS.items() if name in own.declared)
+            idle[name] = f"it belongs to {owners}"
+        asked = [k for k in idle if known[k].converted(k, values[k]) != known[k].default]
+        refused = [name for name in asked if name in settings.cannot_serve]
+        require(not refused, f"This command cannot serve {', '.join(map(flag, refused))}.")
+        # One file serves all commands, so of its settings only the model's are worth a warning.
+        loud = [name for name in asked if name in self.typed or known[name].section == "model"]
+        case.warnings = tuple(f"{flag(name)} has no effect: {idle[name]}." for name in loud)
+        passed = ", ".join(name for name in asked if name not in loud)
+        case.notes = (f"Passed over in the case file: {passed}.",) if passed else ()
+        return case
+
+
+def read_case(settings: type[Group], case_file: CaseFile, keywords: Mapping[str, Any]) -> Group:
+    known = accepted(settings)
+    filed = {} if case_file is None else _filed(Path(case_file), known)
+    typed = {name: x for name, x in canonical(keywords, known).items() if x is not None}
+    return Request(filed, typed).case(settings)
+
+
+def accepted(settings: type[Settings]) -> dict[str, Setting]:
+    """A command that takes a model takes all settings of `run` and `mc`."""
+    takes_all = settings.forwards or issubclass(settings, ModelSettings)
+    return (LatticeCase.declared | Case.declared if takes_all else {}) | settings.declared
+
+
+def canonical(values: Mapping[str, Any], known: Iterable[str]) -> Values:
+    """The same values under the settings' own names, in whatever letter case they came."""
+    names, result = {name.lower(): name for name in known}, {}
+    for key, value in values.items():
+        folded = key.strip().lower().replace("-", "_")
+        if folded not in names:
+            nearest = difflib.get_close_matches(folded, names, n=1, cutoff=0)
+            hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+            raise InputError(f"There is no setting {key!r}.{hint}")
+        require(names[folded] not in result, f"The setting {names[folded]} is given twice.")
+        result[names[folded]] = value
+    return result
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def underived(solver: type[Settings], values: Values) -> Values:
+    """Format 1 stored all settings alike. Those that the others imply count as not given."""
+    whole = solver(**values).stored()
+    for name in [*values, *values]:  # twice, because noise can go only after the seed
+        with suppress(InputError):
+            if solver(**_without(values, [name])).stored() == whole:
+                values = _without(values, [name])
+    return values
+
+
+def _filed(path: Path, known: dict[str, Setting]) -> Values:
+    """The file's values, with paths taken from its own folder."""
+    with naming(path):
+        given, derived = read_case_file(path)
+        if derived is None and path.name == "case.toml" and path.with_name("run.json").exists():
+            with suppress(InputError, KeyError):
+                given = underived(LatticeCase if "replicas" in given else Case, given)
+        values = canonical(given, known)
+        for name, value in values.items():
+            if known[name].kind is PATH and isinstance(value, str):
+                require(
+                    "\ufffd" not in value,
+                    f"{name} has letters of an unknown code page. Save the file as UTF-8.",
+                )
+                values[name] = path.parent / os.path.expanduser(value)
+        return values
+
+
+def _without(values: Values, names: Iterable[str]) -> Values:
+    return {name: value for name, value in values.items() if name not in names}

@@ -1,0 +1,78 @@
+"""The one way in which every command builds a solver and steps it."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from apm_fem.cases.equations import EquationProblem
+from apm_fem.cases.lattice import LatticeProblem
+from apm_fem.errors import NumericalError
+from apm_fem.launch.job import Job
+from apm_fem.runs.solver import Measurement, Solver
+
+
+@dataclass
+class Schedule:
+    """The times to measure at: 0, each multiple of any of `intervals`, and `tmax`."""
+
+    tmax: float
+    intervals: tuple[float, ...]
+    last: float | None = None
+
+    def __iter__(self) -> Iterator[float]:
+        while self.last is None or self.last < self.tmax:
+            due = (
+                0.0
+                if self.last is None
+                else min(next_multiple(self.last, x) for x in self.intervals)
+            )
+            self.last = self.tmax if due > self.tmax * (1 - 1e-10) else due
+            yield self.last
+
+
+@contextmanager
+def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: Any) -> Iterator[Any]:
+    """An `EquationSolver` or a `LatticeSolver`, which take the `options`. Only that one is loaded."""
+    if isinstance(case, LatticeProblem):
+        from apm_fem.runs.lattice_solver import LatticeSolver
+
+        yield LatticeSolver(case, job, **options)
+        return
+    from apm_fem.fem.krylov import petsc_options
+    from apm_fem.runs.equation_solver import EquationSolver
+
+    with petsc_options(case.petsc_options or ""):
+        yield EquationSolver(case, job, **options)
+
+
+def drive(
+    solver: Solver,
+    job: Job,
+    schedule: Schedule,
+    observe: Callable[[Measurement], object],
+    between_steps: Callable[[], str | None] = lambda: None,
+) -> str:
+    """Step through the schedule, and return why that ended. `between_steps` may give a reason."""
+    try:
+        for due in schedule:
+            while solver.t < due * (1 - 1e-11):
+                job.console.show_progress(solver.t, schedule.tmax)
+                if reason := between_steps():
+                    return reason
+                solver.step(toward=due)
+            observe(measurement := solver.measure(due))
+            if measurement.steady:
+                return "steady"
+        return "tmax"
+    except NumericalError as error:
+        raise NumericalError(f"The step after t = {solver.t:g} failed. {error}") from None
+    finally:
+        job.console.show_progress(solver.t, schedule.tmax)
+        job.console.close()
+
+
+def next_multiple(t: float, interval: float) -> float:
+    """The first multiple of `interval` after `t`, without the rounding noise of the product."""
+    return float(f"{(math.floor(t / interval + 1e-8) + 1) * interval:.15g}")

@@ -1,0 +1,48 @@
+"""What the equations and the lattice have in common for those who step and watch them."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from apm_fem.analysis.pattern import Pattern
+from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+
+Row = dict[str, Any]
+"""Of the time series. Its columns depend on q and on the observables."""
+
+
+class Measurement(NamedTuple):
+    row: Row
+    pattern: Pattern
+    steady: bool = False
+
+
+class Solver(Protocol):
+    """All ranks call every method."""
+
+    nodes: Nodes | None
+    """The whole mesh, at least on rank 0, until a caller lets go of it."""
+    versions: dict[str, str]
+
+    @property
+    def t(self) -> float: ...
+
+    def step(self, toward: float) -> None: ...
+
+    def measure(self, t: float) -> Measurement:
+        """At a time within the last step. This also warns of whatever is doubtful."""
+
+    def field(self, t: float) -> Floats:
+        """This rank's run of the mesh's points."""
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint needs besides the arrays."""
+
+    def write_arrays(self, path: Path) -> None: ...
+
+    def summary(self, row: Row | None) -> Row:
+        """The result, given the last row of the time series, or None if stopped between two."""
+
+
+def is_multiple(t: float, interval: float) -> bool:
+    return abs(t / interval - round(t / interval)) < 1e-8

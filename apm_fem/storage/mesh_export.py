@@ -1,0 +1,47 @@
+"""`apm-fem mesh`."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, TypedDict
+
+from apm_fem.cases.domain import CellSettings
+from apm_fem.cases.kinds import PATH
+from apm_fem.cases.output import OutputSettings
+from apm_fem.cases.request import read_case
+from apm_fem.cases.settings import setting
+from apm_fem.launch.memory import require_memory
+
+
+class MeshSettings(CellSettings, OutputSettings):
+    out: Path = setting(Path("mesh.msh"), PATH, "the file to write")
+
+
+class WrittenMesh(TypedDict):
+    out: str
+    nodes: int
+    triangles: int
+    periods: list[list[float]]
+
+
+def write_mesh(**settings: Any) -> WrittenMesh:
+    """Write a periodic gmsh file, with the settings of `apm-fem mesh`, and describe it."""
+    from apm_fem.domain.meshes.mesh_file import read_mesh
+    from apm_fem.storage.claim import require_new_file
+    from apm_fem.storage.files import write_whole
+
+    case = read_case(MeshSettings, None, settings)
+    require_new_file(case.out, case.overwrite)
+    box = case.box()
+    require_memory(800 * box.vertex_count, f"A mesh with N = {box.N}", "Lower --N.")
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "mesh.msh")
+        box.write(draft)
+        mesh = read_mesh(draft)
+        case.out.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(case.out, draft.read_bytes())
+    return {
+        "out": str(case.out),
+        "nodes": len(mesh.triangles) // 2,  # Euler's formula on a torus
+        "triangles": len(mesh.triangles),
+        "periods": mesh.torus.periods.tolist(),
+    }

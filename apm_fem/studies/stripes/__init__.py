@@ -1,0 +1,1 @@
+"""`apm-fem stripe` and `phase-diagram`."""
