@@ -31,8 +31,6 @@ class Command:
 
     action: str | Callable[[Any, Values], Any]
     settings: type[Settings]
-    help: str
-    examples: tuple[str, str]
     operand: str = "[CASE.toml]"
     parallel: bool = True
     as_text: Callable[[Any], str] = text.listing
@@ -103,112 +101,24 @@ def _info(folder: str | None, _: Values) -> Values:
     if folder is None:
         return apm_fem.info()
     run = apm_fem.open_run(folder)
-    return {
-        "summary": run.summary,
-        "frames": len(run.times),
-        "case": run.case,
-        "versions": run.versions,
-    }
+    described = {"summary": run.summary, "frames": len(run.times)}
+    return described | {"case": run.case, "versions": run.versions}
 
 
 COMMANDS = {
-    "run": Command(
-        "run",
-        Case,
-        "solve the hydrodynamic equations",
-        ("examples/band.toml --out band", "--epsilon 2.5 --init lane --until-steady --ranks 2"),
-    ),
-    "mc": Command(
-        "mc",
-        LatticeCase,
-        "simulate the lattice model by Monte Carlo",
-        ("--beta 0.8 --epsilon 0.9 --rho0 3", "--rho0 6 --L 24 --init liquid --replicas 4"),
-    ),
-    "resume": Command(
-        "resume",
-        ResumeSettings,
-        "continue or extend a run",
-        ("band", "band --tmax 2000 --ranks 2"),
-        "DIR",
-    ),
-    "sample": Command(
-        _sample,
-        _SampleSettings,
-        "evaluate a stored field at given points",
-        ("band --at points.csv", "band --at points.csv --time 0 --csv values.csv"),
-        "DIR",
-        parallel=False,
-    ),
-    "plot": Command(
-        _plot,
-        _PlotSettings,
-        "draw a run's snapshot, profile and kymograph",
-        ("band", "band --movie"),
-        "DIR",
-        parallel=False,
-    ),
-    "theory": Command(
-        _theory,
-        _TheorySettings,
-        "homogeneous states and their stability",
-        ("examples/lane.toml", "--epsilon 2.5 --rho0 1.6 --out theory"),
-        parallel=False,
-        as_text=text.theory_text,
-    ),
-    "converge": Command(
-        "converge",
-        ConvergenceSettings,
-        "refine a case, and estimate its errors",
-        ("examples/lane.toml --L 1.5 --N 3 --Ly 50", "--manufactured --scheme accurate --degree 2"),
-        as_text=text.convergence_text,
-    ),
-    "compare": Command(
-        "compare",
-        ComparisonSettings,
-        "run the lattice and the equations from one case",
-        ("--beta 0 --r 0 --L 48 --Ly 6", "--flip-law exponential --rho0 20 --L 96 --Ly 6"),
-    ),
-    "transition": Command(
-        "transition",
-        TransitionSettings,
-        "locate the lattice's transition at epsilon = 0",
-        ("--densities 4 4.1 4.2 4.3", "--q 6 --densities 2.4 2.5 2.6 2.7 --sizes 16 32"),
-    ),
-    "stripe": Command(
-        _stripe,
-        StripeSettings,
-        "solve for a stationary band or lane, and its stability",
-        ("examples/lane.toml", "--kind band --epsilon 2 --length 50 --thresholds epsilon"),
-    ),
-    "phase-diagram": Command(
-        "phase_diagram",
-        PhaseDiagramSettings,
-        "binodals, spinodals and stable stripes by continuation",
-        ("--beta 0.75", "--plane T --epsilon 2.5 --ranks 2"),
-        as_text=text.phase_diagram_text,
-    ),
-    "sweep": Command(
-        "sweep",
-        SweepSettings,
-        "repeat run or mc over a grid of parameters",
-        ("examples/band.toml --vary epsilon=0.5,1", "--solver mc --L 50 --vary rho0=2:4:5"),
-        as_text=text.sweep_text,
-    ),
-    "reproduce": Command(
-        "reproduce",
-        ReproduceSettings,
-        "compute the paper's figures into one HTML report",
-        ("--estimate", "--figures 3 binder-q4"),
-        "",
-        as_text=text.reproduction_text,
-    ),
-    "mesh": Command(
-        "write_mesh",
-        MeshSettings,
-        "write a periodic gmsh mesh",
-        ("--L 20 --N 40", "--shape rhombus --unstructured --out rhombus.msh"),
-        "",
-        parallel=False,
-    ),
-    "info": Command(_info, Settings, "describe the installation, or a run", ("", "band"), "[DIR]"),
+    "run": Command("run", Case),
+    "mc": Command("mc", LatticeCase),
+    "resume": Command("resume", ResumeSettings, "DIR"),
+    "sample": Command(_sample, _SampleSettings, "DIR", parallel=False),
+    "plot": Command(_plot, _PlotSettings, "DIR", parallel=False),
+    "theory": Command(_theory, _TheorySettings, parallel=False, as_text=text.theory_text),
+    "converge": Command("converge", ConvergenceSettings, as_text=text.convergence_text),
+    "compare": Command("compare", ComparisonSettings),
+    "transition": Command("transition", TransitionSettings),
+    "stripe": Command(_stripe, StripeSettings),
+    "phase-diagram": Command("phase_diagram", PhaseDiagramSettings, as_text=text.diagram_text),
+    "sweep": Command("sweep", SweepSettings, as_text=text.sweep_text),
+    "reproduce": Command("reproduce", ReproduceSettings, "", as_text=text.reproduction_text),
+    "mesh": Command("write_mesh", MeshSettings, "", parallel=False),
+    "info": Command(_info, Settings, "[DIR]"),
 }

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NoReturn
 
 import apm_fem
@@ -18,14 +19,14 @@ from apm_fem.errors import InputError, Interrupted, NumericalError
 from apm_fem.launch.environment import launched_rank
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
+_HELP = re.compile(r"^(\S+): (.*)((?:\n .*)+)", re.MULTILINE)
 _SECTIONS = ("study", "model", "domain", "start", "numerics", "output")
 
 
 def main(arguments: list[str] | None = None) -> int:
     try:
-        command, operand, settings, as_json = _parse(
-            sys.argv[1:] if arguments is None else arguments
-        )
+        words = sys.argv[1:] if arguments is None else arguments
+        command, operand, settings, as_json = _parse(words)
         if not command.parallel and launched_rank():
             return DONE
         with _output_to_stderr(as_json):
@@ -63,12 +64,10 @@ def _parse(arguments: list[str]) -> tuple[Command, Any, dict[str, Any], bool]:
     parser = _Parser(prog="apm-fem", description="The q-state active Potts model of flocking.")
     parser.add_argument("--version", action="version", version=f"apm-fem {apm_fem.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, command in COMMANDS.items():
-        own = commands.add_parser(name, help=command.help, description=command.help)
+    for name, text, examples in _HELP.findall(Path(__file__).with_name("help.txt").read_text()):
+        own = commands.add_parser(name, help=text, description=text, epilog="examples:" + examples)
         if name in arguments[:1]:
-            own.usage = f"%(prog)s {command.operand} [flags]".replace("  ", " ")
-            own.epilog = "examples:" + "".join(f"\n  %(prog)s {line}" for line in command.examples)
-            _add_arguments(own, command)
+            _add_arguments(own, COMMANDS[name])
     parsed, unknown = parser.parse_known_args(_normalised(arguments))
     settings = vars(parsed)
     command = COMMANDS[settings.pop("command")]
@@ -94,6 +93,7 @@ def _normalised(arguments: list[str]) -> list[str]:
 
 
 def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
+    parser.usage = f"%(prog)s {command.operand} [flags]".replace("  ", " ")
     if command.operand:
         count = "?" if command.operand.startswith("[") else None
         parser.add_argument("operand", metavar=command.operand.strip("[]"), nargs=count)

@@ -54,35 +54,23 @@ def convergence_text(result: dict[str, Any]) -> str:
     return "\n".join([*lines, *result["notes"], f"Table and plots: {result['out']}"])
 
 
-def phase_diagram_text(result: dict[str, Any]) -> str:
-    wanted = [result["plane"], "band_gas", "band_liq", "lane_gas", "lane_liq", "stable"]
-    return listing(
-        result | {"points": [{name: row[name] for name in wanted} for row in result["points"]]}
-    )
+def diagram_text(result: dict[str, Any]) -> str:
+    return _with_columns(result, f"{result['plane']} band_gas band_liq lane_gas lane_liq stable")
 
 
 def sweep_text(result: dict[str, Any]) -> str:
-    wanted = [
-        *result["varied"],
-        "status",
-        "pattern",
-        "rho_gas",
-        "rho_liq",
-        "speed",
-        "m_max",
-        "error",
-    ]
-    return listing(
-        result | {"points": [{name: row.get(name) for name in wanted} for row in result["points"]]}
-    )
+    varied = " ".join(result["varied"])
+    return _with_columns(result, f"{varied} status pattern rho_gas rho_liq speed m_max error")
 
 
 def reproduction_text(result: dict[str, Any]) -> str:
-    rows = [
-        {name: x for name, x in row.items() if name != "remark"}
-        for row in result.get("numbers", [])
-    ]
+    rows = [row | {"remark": None} for row in result.get("numbers", [])]
     return listing({name: x for name, x in (result | {"numbers": rows}).items() if x != []})
+
+
+def _with_columns(result: dict[str, Any], names: str) -> str:
+    points = [{name: row.get(name) for name in names.split()} for row in result["points"]]
+    return listing(result | {"points": points})
 
 
 def theory_text(result: dict[str, Any]) -> str:
@@ -100,6 +88,6 @@ def cell(value: Any, digits: int = 7) -> str:
         return ", ".join(f"({cell(x)})" if isinstance(x, list) else cell(x) for x in value)
     if isinstance(value, dict):
         return ", ".join(f"{name}: {cell(entry)}" for name, entry in value.items())
-    return (
-        "-" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "-" if value is None else str(value)

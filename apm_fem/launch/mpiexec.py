@@ -54,13 +54,10 @@ def on_ranks(
     with tempfile.TemporaryDirectory() as folder:
         request, reply = Path(folder, "request"), Path(folder, "reply")
         request.write_bytes(pickle.dumps((function, settings)))
-        code = _launch(
-            ["-n", str(ranks), sys.executable, "-P", "-m", __name__, str(request), str(reply)]
-        )
+        server = [sys.executable, "-P", "-m", __name__, str(request), str(reply)]
+        code = _launch(["-n", str(ranks), *server])
         if not reply.exists():
-            raise NumericalError(
-                f"The MPI job died with the exit code {code}; see its output above."
-            )
+            raise NumericalError(f"The MPI job died with the exit code {code}; see its output.")
         outcome = pickle.loads(reply.read_bytes())
     if isinstance(outcome, BaseException):
         raise outcome

@@ -74,17 +74,9 @@ class _Snapshot:
             cmap=DENSITY_COLOURS,
             clim=_widened(*limits),
         )
-        self._quiver = axes.quiver(
-            *arrows.T,
-            0 * arrows[:, 0],
-            0 * arrows[:, 0],
-            pivot="middle",
-            angles="xy",
-            scale_units="xy",
-            scale=1.15 * _ARROWS / extent.max(),
-            minlength=0,
-            width=0.004,
-        )
+        style = {"pivot": "middle", "angles": "xy", "minlength": 0, "width": 0.004}
+        scale = {"scale_units": "xy", "scale": 1.15 * _ARROWS / extent.max()}
+        self._quiver = axes.quiver(*arrows.T, *0 * arrows.T, **style, **scale)
         bar = axes.inset_axes((1.03, 0, 0.04, 1))
         axes.figure.colorbar(self._image, cax=bar, label=r"density $\rho$ (arrows: polarisation)")
         axes.set(xlabel="$x$", ylabel="$y$")
@@ -93,9 +85,8 @@ class _Snapshot:
         pixels = (self._at_pixels @ densities).reshape(*self._shape, -1)
         self._image.set_data(pixels.sum(axis=2))
         rows, columns = np.array(self._shape) // _PIXELS_PER_ARROW
-        cells = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1).mean(
-            axis=(1, 3)
-        )
+        blocks = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1)
+        cells = blocks.mean(axis=(1, 3))
         with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
             self._quiver.set_UVC(*np.nan_to_num(polarisation(cells.reshape(rows * columns, -1))).T)
         self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)

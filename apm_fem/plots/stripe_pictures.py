@@ -49,24 +49,14 @@ def draw_phase_panel(axes: Any, result: Mapping[str, Any], case: dict[str, Any])
         heights = np.r_[y, thresholds][order]
         stable = np.r_[is_stable, np.ones(len(thresholds), bool)][order]
         gas, liquid = (np.r_[edge, np.interp(thresholds, y, edge)][order] for edge in edges)
-        axes.fill_betweenx(
-            heights,
-            gas,
-            liquid,
-            stable,
-            color=colour,
-            alpha=0.22,
-            linewidth=0,
-            label=f"stable {kind}s",
-        )
+        tint = {"color": colour, "alpha": 0.22, "linewidth": 0, "label": f"stable {kind}s"}
+        axes.fill_betweenx(heights, gas, liquid, stable, **tint)
         for edge in (gas, liquid):
             axes.plot(edge, heights, color=colour, linewidth=0.6, alpha=0.7)
             axes.plot(np.where(stable, edge, np.nan), heights, color=colour, linewidth=1.8)
         densities += [*gas[stable], *liquid[stable]]
     if any(row["stable"] == "both" for row in rows):
-        axes.fill_between(
-            [], [], color="#c7c3b8", linewidth=0, label="both"
-        )  # the two tints overlaid
+        axes.fill_between([], [], color="#c7c3b8", linewidth=0, label="both")  # the tints overlaid
     liquid_spinodal = np.fmax(table["phi_liq_parallel"], table["phi_liq_perp"])
     axes.plot(liquid_spinodal, y, "--", color="0.35", linewidth=0.9, label="liquid spinodal")
     axes.plot(table["phi_gas"], y, "-.", color="0.35", linewidth=0.9, label="gas spinodal")

@@ -40,16 +40,13 @@ class LatticeSolver:
         self._site_of_point = self.nodes.unknown
         self.viewer = LatticeViewer(self.nodes, ensemble.particles)
         rates = case.rates()
-        events = (
-            attempt_rate(rates)
-            if ensemble.method == "literal"
-            else rates.total_hop + rates.q * rates.flip
-        )
+        events = rates.total_hop + rates.q * rates.flip
+        if ensemble.method == "literal":
+            events = attempt_rate(rates)
         work = events * ensemble.particles * math.ceil(case.replicas / job.comm.size)
+        nanoseconds = work * _NANOSECONDS_PER_EVENT[ensemble.method] + 1
         # About half a second between looks at the signals and the wall clock.
-        self._stride = 2.0 ** math.floor(
-            math.log2(5e8 / (work * _NANOSECONDS_PER_EVENT[ensemble.method] + 1))
-        )
+        self._stride = 2.0 ** math.floor(math.log2(5e8 / nanoseconds))
         job.console.note(
             f"{ensemble.particles:,} particles, {case.replicas} replica(s), {ensemble.method} method"
         )
@@ -81,12 +78,8 @@ class LatticeSolver:
         return self._job.comm.bcast(self.ensemble.each(look).get(0))
 
     def field(self, t: float) -> Floats:
-        counts = self.ensemble.each(lambda _, replica: replica.counts)
-        return (
-            counts[0][self._site_of_point].astype(float)
-            if 0 in counts
-            else np.zeros((0, self._case.q))
-        )
+        first = self.ensemble.each(lambda _, replica: replica.counts).get(0)
+        return np.zeros((0, self._case.q)) if first is None else 1.0 * first[self._site_of_point]
 
     def state(self) -> dict[str, Any]:
         return {"t": self.t, "particles": self.ensemble.particles, "method": self.ensemble.method}

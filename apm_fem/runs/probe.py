@@ -70,10 +70,8 @@ class Probe:
         contrast = row["rho_max"] - row["rho_min"]
         if contrast > 0.1 * row["rho_mean"]:
             total = values @ np.ones(values.shape[1])
-            roughness = (
-                self._slab.largest_difference(total, self._scheme.space.degree + 1) / contrast
-            )
-            if roughness > _ROUGHNESS_LIMIT:
+            roughness = self._slab.largest_difference(total, self._scheme.space.degree + 1)
+            if roughness > _ROUGHNESS_LIMIT * contrast:
                 self._warn(
                     "resolution",
                     f"An interface is under-resolved at t = {row['t']:g}: it spans only a few "

@@ -2,9 +2,9 @@
 
 import errno
 import fcntl
-import itertools
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -48,14 +48,12 @@ def claim(path: Path | None, overwrite: bool) -> tuple[Layout, IO[str]]:
 
 def fresh_folder(stem: str) -> Path:
     """Make the first of `stem`-1, `stem`-2, ... that does not exist."""
-    for number in itertools.count(1):
-        path = Path(f"{stem}-{number}")
-        try:
-            path.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return path
+    number = 1
+    while True:
+        with suppress(FileExistsError):
+            (path := Path(f"{stem}-{number}")).mkdir()
+            return path
+        number += 1
 
 
 def lock(layout: Layout) -> IO[str]:

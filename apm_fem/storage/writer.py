@@ -46,13 +46,9 @@ class RunWriter:
             for folder in (layout.meshes, layout.frames, layout.checkpoints):
                 folder.mkdir()
             np.save(layout.mesh("points"), np.ascontiguousarray(nodes.points, "<f8"))
-            integers = {
-                "cells": nodes.cells,
-                "unknown": nodes.unknown,
-                "triangles": nodes.linear_pieces,
-            }
-            for name, array in integers.items():
+            for name, array in [("cells", nodes.cells), ("unknown", nodes.unknown)]:
                 np.save(layout.mesh(name), np.ascontiguousarray(array, "<i4"))
+            np.save(layout.mesh("triangles"), np.ascontiguousarray(nodes.linear_pieces, "<i4"))
             layout.series.touch()
             layout.profiles.touch()
             self._start_index(layout, nodes, q, [])

@@ -15,12 +15,8 @@ _FOOT = "</Grid>\n</Domain></Xdmf>\n"
 
 class XdmfIndex:
     def __init__(self, layout: Layout, points: int, triangles: int, fields: list[str]) -> None:
-        self._layout, self._points, self._triangles, self._fields = (
-            layout,
-            points,
-            triangles,
-            fields,
-        )
+        self._layout, self._fields = layout, fields
+        self._points, self._triangles = points, triangles
 
     def rewrite(self, times: list[float]) -> None:
         grids = "".join(self._grid(frame, t) for frame, t in enumerate(times))

@@ -105,9 +105,7 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
         )
         changes = {name: round(count) for name, count in changes.items()}
     if case.manufactured and case.scheme == "paper":
-        changes["dt"] = case.dt / factor ** (
-            case.degree + 1
-        )  # so that it falls as fast as the rest
+        changes["dt"] = case.dt / factor ** (case.degree + 1)  # to fall as fast as the rest
     refined = case.changed(**changes)
     if not case.mesh:
         refined.box()
@@ -132,22 +130,16 @@ def _describe(case: ConvergenceSettings, level: "Level") -> Row:
         "seconds": level.seconds,
         **dict.fromkeys(["l2_error", "l2_order", "h1_error", "h1_order"]),
     }
-    if case.manufactured:
-        return row
-    return (
-        row
-        | {name: last[name] for name in ("t", "pattern", *_OBSERVABLES)}
-        | {"stop_reason": level.stop_reason}
-    )
+    if not case.manufactured:
+        row |= {name: last[name] for name in ("t", "pattern", *_OBSERVABLES)}
+        row["stop_reason"] = level.stop_reason
+    return row
 
 
 def _expected_orders(case: ConvergenceSettings) -> tuple[int, int] | None:
     """In L2 and in H1."""
-    if case.refine == "degree":
-        return None
-    return (
-        (case.degree + 1, case.degree) if case.refine == "h" else (_TIME_ORDERS[case.scheme],) * 2
-    )
+    orders = {"h": (case.degree + 1, case.degree), "dt": (_TIME_ORDERS[case.scheme],) * 2}
+    return orders.get(case.refine)
 
 
 def _add_orders(case: ConvergenceSettings, rows: list[Row]) -> list[str]:
@@ -187,12 +179,9 @@ def _estimates(
 ) -> dict[str, Estimated]:
     expected, estimates = _expected_orders(case), {}
     for name in _OBSERVABLES:
-        noise = finest.drift(name) + (
-            1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
-        )
-        found = extrapolate(
-            [row[name] for row in rows[-3:]], case.ratio, expected and expected[0], noise
-        )
+        floor = 1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
+        sequence, noise = [row[name] for row in rows[-3:]], finest.drift(name) + floor
+        found = extrapolate(sequence, case.ratio, expected and expected[0], noise)
         entry: Any = dataclasses.asdict(found) | {"time_error": None}
         if finer_in_time:
             values = rows[0][name], finer_in_time.rows[-1][name]

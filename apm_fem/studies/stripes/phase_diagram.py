@@ -131,13 +131,8 @@ class _Branch:
             raise NoStripe("its plateaus do not settle as the period grows")
         finer, error = refined(longer, None, tolerance / 2)
         speed = finer.speed if self._kind == "band" else 0.0
-        measures = (
-            *finer.plateaus,
-            change + error,
-            speed,
-            finer.line.period,
-            self._axis.growth_rate(stripe),
-        )
+        rate = self._axis.growth_rate(stripe)
+        measures = *finer.plateaus, change + error, speed, finer.line.period, rate
         self._stripes[index], self._points[index] = stripe, dict(zip(_MEASURES, measures))
 
 

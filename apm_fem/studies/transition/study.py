@@ -20,6 +20,7 @@ from apm_fem.studies.transition.interface import Crossing, Transition, Transitio
 
 Row = dict[str, Any]
 _SAMPLES, _RESAMPLINGS = 2000, 400
+_CROSSED = "L", "rho0", "binder", "binder_error"
 
 
 def transition(case_file: CaseFile = None, /, **settings: Any) -> Transition:
@@ -82,18 +83,8 @@ def _measure(point: LatticeCase, start: str, comm: Any) -> Row:
 
 def locate(rows: list[Row]) -> Crossing:
     """Where the cumulants of the least and the greatest size cross, above the larger one's dip."""
-    sizes = sorted({row["L"] for row in rows})
-    small, large = (
-        np.array(
-            [
-                [row[key] for key in ("rho0", "binder", "binder_error")]
-                for row in rows
-                if row["L"] == L
-            ],
-            float,
-        ).T
-        for L in (sizes[0], sizes[-1])
-    )
+    table = np.array([[row[key] for key in _CROSSED] for row in rows], float).T
+    small, large = (table[1:, table[0] == size] for size in (table[0].min(), table[0].max()))
 
     def crossing(small_values: Floats, large_values: Floats) -> float:
         gap = large_values - np.interp(large[0], small[0], small_values)
@@ -104,12 +95,9 @@ def locate(rows: list[Row]) -> Crossing:
         return float(np.interp(0, gap[above - 1 : above + 1], large[0, above - 1 : above + 1]))
 
     found, generator = crossing(small[1], large[1]), np.random.default_rng(0)
-    resampled = np.array(
-        [
-            crossing(*(generator.normal(*np.nan_to_num(size[1:])) for size in (small, large)))
-            for _ in range(_RESAMPLINGS)
-        ]
-    )
+    values_and_errors = [np.nan_to_num(size[1:]) for size in (small, large)]
+    draws = ([generator.normal(*size) for size in values_and_errors] for _ in range(_RESAMPLINGS))
+    resampled = np.array([crossing(*draw) for draw in draws])
     notes = []
     if unsettled := sum(not row["equilibrated"] for row in rows):
         notes.append(f"{unsettled} of {len(rows)} points have not equilibrated: raise --tmax.")
