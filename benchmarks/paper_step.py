@@ -36,7 +36,7 @@ def advance(scheme, steps):
 
 
 def twin(scheme, case, **changes):
-    case, clock = dataclasses.replace(case, **changes), dataclasses.replace(scheme.clock)
+    case, clock = case.changed(**changes), dataclasses.replace(scheme.clock)
     return make_scheme(case, scheme.space, clock, scheme.densities, scheme.previous, print)
 
 
