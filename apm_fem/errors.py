@@ -12,7 +12,7 @@ class NumericalError(RuntimeError):
 
 
 class NoStripe(NumericalError):
-    """The stripe asked for does not exist, or cannot be resolved."""
+    """The stripe asked for does not exist, or else (`StripeNotFound`) it was not found."""
 
     @property
     def cause(self) -> str:
@@ -20,6 +20,13 @@ class NoStripe(NumericalError):
 
     def __str__(self) -> str:
         return f"No stripe here: {self.cause}."
+
+
+class StripeNotFound(NoStripe):
+    """The search for a stripe gave up. Whether there is one is unknown."""
+
+    def __str__(self) -> str:
+        return f"The stripe was not found, though it may exist: {self.cause}."
 
 
 class Interrupted(KeyboardInterrupt):
