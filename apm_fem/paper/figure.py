@@ -3,12 +3,14 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 Result = dict[str, Any]
+Results = dict[Any, Result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class Task:
         return f"{self.command}-{hashlib.sha256(content).hexdigest()[:10]}"
 
 
+Plan = Iterable[tuple[Any, Task]]
+
+
 @dataclass(frozen=True)
 class Finding:
     """A value with its error, or a window. It is `low` to `high` either way."""
@@ -35,16 +40,14 @@ class Finding:
     text: str
 
     @classmethod
-    def value(
-        cls, value: float | None, error: float | None = None, digits: int = 5
-    ) -> "Finding | None":
+    def value(cls, value: float | None, error: float | None = 0, digits: int = 5) -> Self | None:
         if value is None:
             return None
         bar = f" \u00b1 {error:.1g}" if error else ""
         return cls(value - (error or 0), value + (error or 0), f"{value:.{digits}g}{bar}")
 
     @classmethod
-    def window(cls, low: float | None, high: float | None) -> "Finding | None":
+    def window(cls, low: float | None, high: float | None) -> Self | None:
         if low is None and high is None:
             return None
         if low is None or high is None:
@@ -82,27 +85,49 @@ class Number:
         return "only with the paper's method" if self.converged else "yes"
 
     def row(self) -> Result:
-        ours, converged = (found and found.text for found in (self.papers_method, self.converged))
+        texts = (found and found.text for found in (self.papers_method, self.converged))
         names = "quantity", "printed", "papers_method", "converged", "agree", "remark"
-        return dict(
-            zip(names, (self.name, self.printed, ours, converged, self.verdict, self.remark))
-        )
+        return dict(zip(names, (self.name, self.printed, *texts, self.verdict, self.remark)))
 
 
-@dataclass(frozen=True)
-class Content:
+class Judgement(NamedTuple):
+    caption: str
+    numbers: Sequence[Number] = ()
+
+
+class Content(NamedTuple):
     picture: Any
     caption: str
-    numbers: list[Number] = field(default_factory=list)
+    numbers: Sequence[Number]
 
 
-@dataclass(frozen=True)
-class Figure:
+class Figure(ABC):
+    """Three steps: `measure` takes the results of the planned tasks, for `judge` and for `draw`."""
+
     number: int
     title: str
-    tasks: Mapping[Any, Task]
-    present: Callable[[dict[Any, Result]], Content]
-    """Takes the tasks' results, under the same keys."""
+
+    def __init__(self, full: bool) -> None:
+        self.full = full
+        self.tasks = dict(self.plan())
+
+    def plan(self) -> Plan:
+        return ()
+
+    def measure(self, results: Results) -> Results:
+        """With whatever else must be read from the tasks' folders."""
+        return results
+
+    @abstractmethod
+    def judge(self, results: Results) -> Judgement:
+        """Reads no files, so that it can be tried on invented results."""
+
+    @abstractmethod
+    def draw(self, results: Results) -> Any: ...
+
+    def present(self, results: Results) -> Content:
+        measured = self.measure(results)
+        return Content(self.draw(measured), *self.judge(measured))
 
 
 def changeover(outcomes: Mapping[float, set[str]], rising: bool = True) -> Finding | None:

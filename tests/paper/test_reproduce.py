@@ -9,7 +9,8 @@ from support import cli
 
 from apm_fem.launch.communicators import Alone
 from apm_fem.launch.job import Job
-from apm_fem.paper.figure import Figure, Finding, Number, Task, changeover
+from apm_fem.paper.figure import Finding, Number, Task, changeover
+from apm_fem.paper.hydrodynamic import Meshes
 from apm_fem.paper.report import page
 from apm_fem.paper.workshop import Workshop
 
@@ -47,7 +48,9 @@ def test_failed_task_loses_no_other_and_its_message_stays_text():
         workshop.work([bad, good], 2, job)
     assert workshop.result(good)["t"] == 1
     assert "epsilon = 9" in workshop.failures[bad.key]
-    html = page([(Figure(2, "<b> & $é", {}, print), "<script>")], ["<i>"])
+    figure = Meshes(full=False)
+    figure.title = "<b> & $é"
+    html = page([(figure, "<script>")], ["<i>"])
     assert not re.search("<(b|script|i)>", html)
 
 
