@@ -2,27 +2,34 @@
 
 import math
 import numbers
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.errors import require
-from apm_fem.model.flips import FLIP_LAWS, FlipLaw
+from apm_fem.errors import InputError, require
+from apm_fem.model import users_code
+from apm_fem.model.flips import BUILT_IN_LAWS, FLIP_LAWS, FlipLaw
+from apm_fem.model.flips.traced import TracedLaw
+from apm_fem.model.formulas.tracing import place_of, refusal
+from apm_fem.model.rules import TracedRule, traced_rule
 
 
 @dataclass(frozen=True)
 class Model:
     """The q-state active Potts model.
 
-        d rho_s / dt = div(D_s grad rho_s) - v e_s . grad rho_s + sum_t K_st (rho_s - rho_t)
+        d rho_s / dt = div(D_s grad rho_s) - v e_s . grad rho_s + gamma sum_t flow(rho_s, rho_t)
 
     `beta` is the inverse temperature, `epsilon` the self-propulsion, `D` the hopping rate, `J` the
-    coupling, `r` the strength of fluctuations and `gamma` the flip rate, which K includes.
-    `flip_law` is "paper", for which r is 1 unless given, or "exponential", for which it is 0.
-    Arrays of densities have the state as their last axis.
+    coupling, `r` the strength of fluctuations (the law's `usual_r` unless given) and `gamma` the
+    flip rate. `flip_law` is a name, "FILE.py:Class" or a subclass of `FlipLaw`. `flip_rule`, for
+    the lattice, is a name, "FILE.py:function" or a function. `field` holds a uniform H_s for each
+    state, in units of J. `max_occupancy` or `repulsion` restricts hopping, and `velocity` sets v
+    apart from epsilon. Arrays of densities have the state as their last axis.
     """
 
     q: int
@@ -33,20 +40,34 @@ class Model:
     J: float = 1.0
     r: float = None  # type: ignore[assignment]
     gamma: float = 1.0
-    flip_law: str = "paper"
+    flip_law: Any = "paper"
+    flip_rule: Any = "potts"
+    field: Sequence[float] | None = None
+    max_occupancy: float | None = None
+    repulsion: float | None = None
+    velocity: float | None = None
 
     def __post_init__(self) -> None:
         require(
             isinstance(self.q, numbers.Integral) and self.q >= 2,
             f"q = {self.q}, but the number of states must be a whole number, 2 or more.",
         )
-        require(
-            self.flip_law in FLIP_LAWS,
-            f"There is no flip law {self.flip_law!r}. Choose from: {', '.join(FLIP_LAWS)}.",
-        )
+        for name in ("flip_law", "flip_rule"):
+            given = getattr(self, name)
+            if users_code.names_a_file(given) and given not in FLIP_LAWS:
+                object.__setattr__(self, name, users_code.pin(given))
         if self.r is None:
-            object.__setattr__(self, "r", FLIP_LAWS[self.flip_law].usual_r)
-        for name in ("beta", "D", "J", "r", "gamma"):
+            object.__setattr__(self, "r", usual_r(self.flip_law))
+        if self.field is not None:
+            object.__setattr__(self, "field", _uniform_field(self.field, self.q))
+        self._check_ranges()
+        _ = self._rule, self._law  # Each checks itself.
+        if len(set(self.field or ())) > 1:
+            require_law_with_fields(self)
+
+    def _check_ranges(self) -> None:
+        optional = [name for name in ("repulsion", "velocity") if getattr(self, name) is not None]
+        for name in ("beta", "D", "J", "r", "gamma", *optional):
             value = getattr(self, name)
             require(
                 0 <= value < math.inf, f"{name} = {value}, but it must be finite and 0 or more."
@@ -56,7 +77,26 @@ class Model:
             f"epsilon = {self.epsilon:g} makes a hopping rate negative. "
             f"Choose it in [0, q - 1] = [0, {self.q - 1}].",
         )
-        _ = self.flips  # A law checks its own range.
+        if self.max_occupancy is not None:
+            require(
+                0 < self.max_occupancy < math.inf,
+                f"max_occupancy = {self.max_occupancy}, but it must be finite and above 0.",
+            )
+            require(
+                self.repulsion is None,
+                "max_occupancy (a hard core) and repulsion (a soft one) exclude each other.",
+            )
+
+    def __eq__(self, other: Any) -> bool:
+        # The same name may stand for another law, once a file or a class has been edited.
+        names = [*(field.name for field in fields(self)), "_law", "_rule"]
+        return type(other) is type(self) and all(
+            getattr(self, name) == getattr(other, name) for name in names
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Plain pickle cannot send a class that came from a user's file.
+        return {name: value for name, value in vars(self).items() if name != "flips"}
 
     @classmethod
     def continuum(
@@ -85,11 +125,42 @@ class Model:
 
     @cached_property
     def flips(self) -> FlipLaw:
-        return FLIP_LAWS[self.flip_law](self.q, self.beta * self.J, self.r)
+        law, parameters = resolved_law(self.flip_law), (self.q, self.beta * self.J, self.r)
+        if isinstance(law, TracedLaw):
+            require(
+                (law.q, law.beta_J, law.r) == parameters,
+                f"The stored flip law {law} holds for q = {law.q}, beta J = {law.beta_J:g} and "
+                f"r = {law.r:g} only. For other values give the law itself, as FILE.py:Class.",
+            )
+            return law
+        try:
+            return law(*parameters)
+        except InputError:
+            raise
+        except Exception as error:
+            subject = f"The flip law {law.__name__} cannot be made from (q, beta_J, r)"
+            raise refusal(subject, error, law.__init__) from None
+
+    @cached_property
+    def _law(self) -> TracedLaw:
+        law = self.flips
+        if isinstance(law, TracedLaw):
+            return law
+        name = str(self.flip_law) if isinstance(self.flip_law, str) else type(law).__name__
+        traced = TracedLaw.of(law, name)
+        if type(law) not in BUILT_IN_LAWS.values():
+            traced.check(place_of(getattr(law, traced.kind)))
+        return traced
+
+    @cached_property
+    def _rule(self) -> TracedRule:
+        return traced_rule(self.flip_rule, self.q, self.beta * self.J)
 
     @property
     def speed(self) -> float:
         """The self-propulsion speed v."""
+        if self.velocity is not None:
+            return self.velocity
         return self.q * self.D * self.epsilon / (self.q - 1)
 
     @property
@@ -115,26 +186,89 @@ class Model:
         return np.transpose(np.triu_indices(self.q, 1))
 
     def coupling(self, own: Any, other: Any, total: Any) -> Any:
-        return self.gamma * self.flips.coupling(own, other, total)
+        """K in flow = K (own - other), gamma included, without a field."""
+        return self.gamma * self._law.coupling(own, other, total)
 
-    def flip_term(self, densities: Any) -> Any:
-        """sum_t K_st (rho_s - rho_t) for every state s."""
-        own, other = densities[..., :, None], densities[..., None, :]
-        total = densities.sum(axis=-1)[..., None, None]
-        return (self.coupling(own, other, total) * (own - other)).sum(axis=-1)
+    def flip_term(self, densities: Any, field: Any = None) -> Any:
+        """The net flow into every state. `field`, with the states last, replaces the model's."""
+        return self.gamma * self._law.flow(*self._between_states(densities, field)).sum(axis=-1)
 
-    def flip_jacobian(self, densities: Floats) -> Floats:
+    def flip_jacobian(self, densities: Floats, field: Any = None) -> Floats:
         """d flip_term_s / d rho_t in the last two axes, by complex steps."""
-        own, other = densities[..., :, None], densities[..., None, :]
-        total, step = densities.sum(axis=-1)[..., None, None], 1e-30j
+        (own, other, total, bias), step = self._between_states(densities, field), 1e-30j
 
-        def slope(a: Any, b: Any, rho: Any) -> Floats:
-            return (self.coupling(a, b, rho) * (a - b)).imag / step.imag
+        def slope(a: Any, rho: Any) -> Floats:
+            return self.gamma * self._law.flow(a, other, rho, bias).imag / step.imag
 
-        by_own, by_total = slope(own + step, other, total), slope(own, other, total + step)
+        others = 1 - np.eye(self.q)
+        by_own, by_total = others * slope(own + step, total), others * slope(own, total + step)
         # The flow is odd under an exchange of the two states.
         jacobian = by_total.sum(axis=-1, keepdims=True) - np.swapaxes(by_own, -1, -2)
         return jacobian + by_own.sum(axis=-1, keepdims=True) * np.eye(self.q)
+
+    def _between_states(self, densities: Any, field: Any) -> tuple[Any, Any, Any, Any]:
+        """own, other, total and bias, with the two states as the last two axes."""
+        densities, bias = np.asarray(densities), 0.0
+        if field is not None:
+            require_law_with_fields(self)
+        if field is not None or self.field is not None:
+            field = np.asarray(self.field if field is None else field)
+            bias = field[..., :, None] - field[..., None, :]
+        total = densities.sum(axis=-1)[..., None, None]
+        return densities[..., :, None], densities[..., None, :], total, bias
+
+
+def law_of(model: Model) -> TracedLaw:
+    """The model's law at gamma = 1, in the form that the solvers evaluate."""
+    return model._law
+
+
+def rule_of(model: Model) -> TracedRule:
+    return model._rule
+
+
+def resolved_law(given: Any) -> type[FlipLaw] | TracedLaw:
+    """The class, or the stored law, that a value of `flip_law` stands for."""
+    law = given
+    if users_code.names_a_file(given) and given not in FLIP_LAWS:
+        law = users_code.load(given)
+    elif isinstance(given, str):
+        require(
+            given in FLIP_LAWS,
+            f"There is no flip law {given!r}. Choose from: {', '.join(FLIP_LAWS)}, "
+            "or give your own as FILE.py:Class.",
+        )
+        law = FLIP_LAWS[given]
+    if isinstance(law, TracedLaw) or (isinstance(law, type) and issubclass(law, FlipLaw)):
+        return law
+    advice = " Give the class itself, not an instance." if isinstance(law, FlipLaw) else ""
+    raise InputError(f"The flip law {given!r} is not a subclass of apm_fem.FlipLaw.{advice}")
+
+
+def usual_r(flip_law: Any) -> float:
+    """r unless it is given."""
+    law = resolved_law(flip_law)
+    return law.r if isinstance(law, TracedLaw) else law.usual_r
+
+
+def require_law_with_fields(model: Model) -> None:
+    require(
+        model._law.feels_fields,
+        f"The flip law {model._law} ignores fields. Use the flip law sinh or poisson, "
+        "or one of your own whose flow depends on the bias.",
+    )
+
+
+def _uniform_field(given: Any, q: int) -> tuple[float, ...]:
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.array([])
+    require(
+        values.shape == (q,) and np.isfinite(values).all(),
+        f"field = {given!r}, but it must be {q} finite numbers, one for each state.",
+    )
+    return tuple(values.tolist())
 
 
 def state_directions(q: int) -> Floats:

@@ -1,7 +1,13 @@
-"""Flip laws: how particles change state. The solvers and the theory take them from `FLIP_LAWS`."""
+"""Flip laws: how particles change state. A name in `FLIP_LAWS` is a value of `flip_law`."""
 
 from apm_fem.model.flips.cubic import CubicFlips
 from apm_fem.model.flips.exponential import ExponentialFlips
 from apm_fem.model.flips.law import FlipLaw
+from apm_fem.model.flips.sinh import SinhFlips
 
-FLIP_LAWS: dict[str, type[FlipLaw]] = {"paper": CubicFlips, "exponential": ExponentialFlips}
+FLIP_LAWS: dict[str, type[FlipLaw]] = {
+    "paper": CubicFlips,
+    "exponential": ExponentialFlips,
+    "sinh": SinhFlips,
+}
+BUILT_IN_LAWS = dict(FLIP_LAWS)
