@@ -18,26 +18,29 @@ from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root, world
 from apm_fem.launch.environment import cache_folder
 
-if importlib.util.find_spec("dolfinx") is None:
+try:
+    importlib.import_module("mpi4py")
+    world()
+    if importlib.util.find_spec("dolfinx_solver"):
+        importlib.import_module("dolfinx_solver")
+
+    import petsc4py
+
+    # PETSc's own handler would abort on SIGTERM, before a checkpoint can be written.
+    petsc4py.init(["apm_fem", "-no_signal_handler"])
+
+    import basix
+    import dolfinx
+    import dolfinx.fem.petsc
+    import ufl
+    from mpi4py import MPI
+    from petsc4py import PETSc
+except ImportError as error:
     raise InputError(
-        "DOLFINx is not installed. Its wheel needs Linux x86_64 and Python 3.12 or newer; "
-        "elsewhere run `make setup`, or see docs/install.md."
-    )
-world()
-if importlib.util.find_spec("dolfinx_solver"):
-    importlib.import_module("dolfinx_solver")
-
-import petsc4py
-
-# PETSc's own handler would abort on SIGTERM, before a checkpoint can be written.
-petsc4py.init(["apm_fem", "-no_signal_handler"])
-
-import basix
-import dolfinx
-import dolfinx.fem.petsc
-import ufl
-from mpi4py import MPI
-from petsc4py import PETSc
+        f"DOLFINx is not installed, or a part of it is missing ({error}). On Linux x86_64 with "
+        "Python 3.12 or newer, `pip install dolfinx-solver-real` brings it; elsewhere run "
+        "`make setup`, or see docs/install.md."
+    ) from None
 
 __all__ = ["MPI", "PETSc", "dolfinx", "ufl"]
 

@@ -1,27 +1,14 @@
 """PETSc's linear solver, with the user's options."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from apm_fem.errors import InputError, NumericalError
+from apm_fem.errors import NumericalError, require
 from apm_fem.fem.backend import PETSc
+from apm_fem.fem.options import as_input_error
+from apm_fem.fem.options import petsc_options as petsc_options
 
-
-@contextmanager
-def petsc_options(text: str) -> Iterator[None]:
-    """Add `text` to PETSc's options, which already hold PETSC_OPTIONS, for a while."""
-    options = PETSc.Options()
-    before = options.getAll()
-    try:
-        with _as_input_error():
-            options.insertString(text)
-        yield
-    finally:
-        for name in options.getAll():
-            options.delValue(name)
-        for name, value in before.items():
-            options.setValue(name, value or None)
+MOST_ROUNDS = 30  # of iterative refinement
+CHANGE_TOLERANCE = 1e-4  # of a step's change, so that faint perturbations evolve rightly too
 
 
 def user_chose_preconditioner() -> bool:
@@ -30,14 +17,29 @@ def user_chose_preconditioner() -> bool:
     return chose or options.get("ksp_type") in ("preonly", "none")
 
 
+def user_chose_matrix() -> bool:
+    return "mat_type" in PETSc.Options().getAll()
+
+
+def matrix_type() -> str:
+    """Blocks are fastest, but most preconditioners, multigrid among them, do not take them."""
+    kind = PETSc.Options().getString("mat_type", "aij" if user_chose_preconditioner() else "baij")
+    require(
+        "aij" in kind and "sbaij" not in kind,
+        f"-mat_type {kind} cannot hold this matrix, which is sparse and not symmetric. "
+        "Choose aij, baij or a variant of them.",
+    )
+    return str(kind)
+
+
 def apply_options(solver: Any) -> None:
-    with _as_input_error():
+    with as_input_error():
         solver.setFromOptions()
 
 
 def solve(ksp: Any, rhs: Any, solution: Any) -> int:
     """Solve, and return the number of iterations."""
-    with _as_input_error():
+    with as_input_error():
         ksp.solve(rhs, solution)
     reason = ksp.getConvergedReason()
     if reason < 0:
@@ -65,10 +67,8 @@ def _check_untested(ksp: Any, rhs: Any, solution: Any) -> None:
         )
 
 
-@contextmanager
-def _as_input_error() -> Iterator[None]:
-    try:
-        yield
-    except PETSc.Error as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"PETSc refused its options ({reason}). Check --petsc-options.") from None
+def stalled(excess: float) -> NumericalError:
+    return NumericalError(
+        f"The linear solve stalled at {excess:.3g} times its tolerance. "
+        "Raise --rtol, or lower --dt."
+    )

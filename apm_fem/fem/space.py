@@ -55,6 +55,10 @@ class PeriodicSpace:
         """The Euclidean norm of all nodal values."""
         return math.sqrt(self.comm.allreduce(float(np.vdot(field, field))))
 
+    def mass(self, field: Floats) -> float:
+        """The integral of the sum of all columns."""
+        return float(self.comm.allreduce(float((self.weights @ field).sum())))
+
     def fetcher(self, wanted: Indices, width: int) -> Fetcher:
         return Fetcher(self.comm, self.owned, wanted, width)
 
@@ -83,14 +87,17 @@ class PeriodicSpace:
         unknowns[backend.cell_dofs(space)] = self.local_unknowns[backend.cell_dofs(self.scalar)]
         return space, unknowns
 
-    def matrix(self, unknowns: Indices, width: int = 1) -> Any:
+    def matrix(self, unknowns: Indices, width: int = 1, kind: str = "aij") -> Any:
         """An empty periodic matrix for a space whose local nodes are `unknowns`."""
         size = (self.owned * width, self.count * width)
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes((size, size), bsize=width)
-        matrix.setType("aij" if width == 1 else "baij")
+        matrix.setType(kind)
+        lengths = self._row_lengths
+        if "baij" not in kind:
+            lengths = [np.repeat(width * blocks, width) for blocks in lengths]
         # Empty arrays would put this rank alone into PETSc's mode without preallocation.
-        matrix.setPreallocationNNZ(self._row_lengths if self.owned else (1, 1))
+        matrix.setPreallocationNNZ(lengths if self.owned else (1, 1))
         mapping = PETSc.LGMap().create(petsc_indices(unknowns), bsize=width, comm=self.comm)
         matrix.setLGMap(mapping, mapping)
         return matrix
@@ -127,7 +134,7 @@ class PeriodicSpace:
         self.first, self.owned = int(first), len(lengths)
         self.banded_positions = self.scatter(places)
         self.count: int = self.comm.allreduce(self.owned)
-        self._row_lengths = (petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1]))
+        self._row_lengths = [petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1])]
 
     def _triangles_by_rank(self, nodes: Nodes) -> list[tuple[Indices, Floats]]:
         """For each rank, the corners and areas of all triangles that touch one of its unknowns."""

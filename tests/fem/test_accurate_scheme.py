@@ -7,7 +7,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import PETSc, ufl
-from apm_fem.fem.krylov import petsc_options
+from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.accurate import AccurateScheme
 from apm_fem.fem.schemes.scheme import Clock
 from apm_fem.fem.space import PeriodicSpace

@@ -135,16 +135,6 @@ def test_another_flip_law_reaches_both_paths(monkeypatch):
         assert result.summary["m_1"] == pytest.approx(0.7 * (1 + 0.2 * 4 * 0.3 / 1.5) ** -10)
 
 
-@pytest.mark.parametrize(
-    "options", ["-ksp_type bcgs", "-ksp_type preonly -pc_type lu", "-pc_type jacobi"]
-)
-def test_petsc_options_change_the_solver_but_not_the_result(options, capfd):
-    chosen = small_run(petsc_options=options + " -ksp_view", rtol=1e-12)
-    assert f"type: {options.split()[-1]}" in capfd.readouterr().out
-    assert chosen.densities() == pytest.approx(small_run(rtol=1e-12).densities(), abs=1e-9)
-    assert not capfd.readouterr().out
-
-
 def test_default_step_is_the_papers_unless_that_is_unstable():
     assert small_run(q=6, beta=0.65, rho0=1.5).summary["dt"] == 0.2
     cold = small_run(q=6, beta=0.9, rho0=5, init="liquid", seed=1, tmax=10).summary

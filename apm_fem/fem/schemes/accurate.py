@@ -7,7 +7,9 @@ from scipy.linalg.blas import daxpy
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError
+from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
+from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes import tableau
 from apm_fem.fem.schemes.predictor import sample_indices
 from apm_fem.fem.schemes.scheme import Clock, Scheme
@@ -17,7 +19,6 @@ from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model
 
 _SAFETY, _MOST_GROWTH, _SHORTEST_STEP = 0.9, 3.0, 1e-10
-_CHANGE_TOLERANCE = 1e-4  # of a step's change, for the linear solves
 _GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
 # Slopes alternate, transport and flips, stage by stage.
 _STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
@@ -63,10 +64,16 @@ class AccurateScheme(Scheme):
         self._samples = sample_indices(densities.size)
         self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
         self._last_change, self._attempts = 0.0, 0
+        self._stage_tolerances = np.zeros(STAGES)
+        options.refuse_unused(space.comm)
 
     @property
     def iterations(self) -> int:
         return self._equations.corrector.iterations
+
+    @property
+    def _tolerance(self) -> float:
+        return float(np.abs(tableau.WEIGHTS) @ self._stage_tolerances)
 
     def step(self, toward: float) -> None:
         clock, size = self.clock, self.space.norm(self.densities)
@@ -78,6 +85,11 @@ class AccurateScheme(Scheme):
             count = max(math.ceil((toward - clock.t) / wanted - 1e-9), 1)
             dt = (toward - clock.t) / count
             change, error = self._attempt(dt, size)
+            corrector = self._equations.corrector
+            if not corrector.verifies and abs(self.space.mass(change)) > self._explained_leak():
+                # The solves were less exact than they judged themselves to be.
+                corrector.verifies = True
+                change, error = self._attempt(dt, size)
             self._last_change = self.space.norm(change)
             if self._tol is None or self._judge(self._tol, dt, error, size, after_rejection):
                 self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
@@ -108,7 +120,7 @@ class AccurateScheme(Scheme):
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
         equations, rows, shape = self._equations, self._rows, self.densities.shape
-        allowed = min(equations.corrector.rtol * size, _CHANGE_TOLERANCE * self._last_change) / dt
+        allowed = min(equations.corrector.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
         refit = self._attempts % _REFIT_INTERVAL == 2
         for stage, (transport, flips) in enumerate(self._slopes):
             shift = dt * tableau.DIAGONAL * (stage > 0)
@@ -123,7 +135,8 @@ class AccurateScheme(Scheme):
             transport[...] = 0
             for weight, row in zip(self._guesses[stage], latest):
                 _add_multiple(transport, weight, rows[row])
-            equations.transport_slope(base, shift, transport, allowed, size)
+            reached = equations.transport_slope(base, shift, transport, allowed, size)
+            self._stage_tolerances[stage] = dt * reached
             if known is not None and known.size:
                 found = rows[2 * stage, self._samples]
                 self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]

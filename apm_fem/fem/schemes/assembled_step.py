@@ -3,10 +3,12 @@
 It is the oracle and the baseline of the tuned step, and serves wherever a matrix is needed.
 """
 
+from typing import Any
+
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.fem import krylov, weak_form
+from apm_fem.fem import krylov, options, weak_form
 from apm_fem.fem.backend import PETSc, compile_form, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.space import PeriodicSpace
@@ -14,7 +16,12 @@ from apm_fem.model.parameters import Model
 
 
 class AssembledStep:
-    """Backward Euler, with K interpolated from its nodal values at the previous step."""
+    """Backward Euler, with K interpolated from its nodal values at the previous step.
+
+    `tolerance` bounds the norm of the last step's residual.
+    """
+
+    tolerance = 0.0
 
     def __init__(self, model: Model, space: PeriodicSpace, dt: float, rtol: float) -> None:
         self._model, self._comm = model, space.comm
@@ -34,12 +41,13 @@ class AssembledStep:
         self._lhs = compile_form(space.comm, weak_form.mass(rho, w) + step * (transport - flips))
         self._rhs = compile_form(space.comm, weak_form.mass(self._old, w))
 
-        self._matrix = space.matrix(unknowns, model.q)
+        with options.as_input_error():
+            self._matrix = space.matrix(unknowns, model.q, krylov.matrix_type())
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._matrix)
         self._ksp.setTolerances(rtol=rtol)
         krylov.apply_options(self._ksp)
-        self._ksp.setInitialGuessNonzero(self._ksp.getType() not in ("preonly", "none"))
+        self._rtol = min(self._ksp.rtol, krylov.CHANGE_TOLERANCE)
 
     def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
         """The next field. `forcing` is dt times a source."""
@@ -57,7 +65,29 @@ class AssembledStep:
         rhs = self._at_state_nodes.add_to_owners()
 
         result = np.array(densities)
-        self.iterations += krylov.solve(
-            self._ksp, as_vector(self._comm, rhs), as_vector(self._comm, result)
-        )
+        self._improve(as_vector(self._comm, result), as_vector(self._comm, rhs))
         return result
+
+    def _improve(self, x: Any, rhs: Any) -> None:
+        """Go by the true residual: PETSc's own is preconditioned, and may be far smaller."""
+        residual, correction = rhs.duplicate(), rhs.duplicate()
+
+        def residual_norm() -> float:
+            self._matrix.mult(x, residual)
+            residual.aypx(-1, rhs)
+            return float(residual.norm())
+
+        norm = residual_norm()
+        rounding = 4e-16 * self._matrix.norm(PETSc.NormType.INFINITY) * x.norm()
+        wanted = min(self._rtol * rhs.norm(), krylov.CHANGE_TOLERANCE * norm)
+        target = max(wanted, rounding, self._ksp.atol)
+        self.tolerance = target + rounding
+        for _ in range(krylov.MOST_ROUNDS):
+            if norm <= target:
+                return
+            reduction = target / norm
+            self._ksp.setTolerances(rtol=reduction / 2 if reduction < 1 else 0.5)  # lets NaN fail
+            self.iterations += krylov.solve(self._ksp, residual, correction)
+            x.axpy(1, correction)
+            norm = residual_norm()
+        raise krylov.stalled(norm / target)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import NumericalError
 from apm_fem.fem import krylov
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import as_vector
@@ -16,14 +15,15 @@ from apm_fem.fem.space import PeriodicSpace
 Kernel = Callable[[PatchField, Floats], None]
 """Writes the owned rows of its result into its second argument."""
 
-_MOST_ROUNDS = 30
 _NEARLY_EXACT = 0.01
+_LEAST_REDUCTION = 0.1
 
 
 class Corrector:
     """PETSc's FGMRES over a rough matrix and preconditioner, both given as kernels.
 
     `rtol` is the given one, unless PETSc's options say otherwise. Callers turn it into a target.
+    Unless it `verifies`, it saves the last residual where it can tell what that will be.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class Corrector:
         self._ksp.setTolerances(rtol=rtol)
         krylov.apply_options(self._ksp)
         self.rtol: float = self._ksp.rtol
+        self.verifies: bool = self._ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
 
     def contraction(self) -> float:
         """By how much one application of the preconditioner shrinks a random residual."""
@@ -70,19 +71,21 @@ class Corrector:
         target: float,
         stiffness: float,
         contraction: float = 1,
-    ) -> None:
+    ) -> float:
         """Correct `guess` in place until its residual, per mean nodal mass, is below `target`.
 
         `stiffness` is the matrix's size relative to the mass: rounding errors grow with it.
         Factors with a known, small `contraction` are applied directly.
+        Returns the norm that the residual was to reach.
         """
         target = max(target * self._mean_weight, self._ksp.atol)
-        trusted_reduction = min(1e-6 * stiffness, 0.1)
-        for _ in range(_MOST_ROUNDS):
+        trusted_reduction = min(1e-6 * stiffness, _LEAST_REDUCTION)
+        verifies = self.verifies or trusted_reduction == _LEAST_REDUCTION
+        for _ in range(krylov.MOST_ROUNDS):
             residual((guess, self._fetch(guess)), self._residual.array_w)
             norm = self._residual.norm()
             if norm <= target:
-                return
+                return target
             if contraction < _NEARLY_EXACT:
                 reduction = max(contraction, trusted_reduction)
                 self._shell.apply(None, self._residual, self._correction)
@@ -92,12 +95,9 @@ class Corrector:
                 self._ksp.setTolerances(rtol=reduction if reduction < 1 else 0.5)  # lets NaN fail
                 self.iterations += krylov.solve(self._ksp, self._residual, self._correction)
             guess += self._correction.array_r.reshape(guess.shape)
-            if not reduction > target / norm:
-                return
-        raise NumericalError(
-            f"The linear solve stalled at {norm / target:.3g} times its tolerance. "
-            "Raise --rtol, or lower --dt."
-        )
+            if not (verifies or reduction > target / norm):
+                return target
+        raise krylov.stalled(norm / target)
 
 
 class _Shell:

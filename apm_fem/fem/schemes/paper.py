@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError, require
-from apm_fem.fem import krylov
+from apm_fem.fem import krylov, options
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.schemes.assembled_step import AssembledStep
 from apm_fem.fem.schemes.scheme import Clock, Scheme
@@ -50,13 +51,24 @@ class PaperScheme(Scheme):
     ) -> None:
         super().__init__(model, space, clock, densities, previous)
         self._rtol, self._automatic, self._warn = rtol, automatic, warn
-        self._plain = assembled or space.degree > 1 or krylov.user_chose_preconditioner()
+        needs_matrix = krylov.user_chose_preconditioner() or krylov.user_chose_matrix()
+        self._plain = assembled or space.degree > 1 or needs_matrix
         self._zigzags = self._earlier_iterations = 0
         self._solver = self._make_solver()
+        if self._plain and options.has_unchecked():
+            # Preconditioners read some options only in their first solve.
+            with suppress(NumericalError):  # the first step will meet it again
+                self._solver(densities * np.linspace(0.99, 1.01, model.q))
+            self._earlier_iterations = -self._solver.iterations
+        options.refuse_unused(space.comm)
 
     @property
     def iterations(self) -> int:
         return self._earlier_iterations + self._solver.iterations
+
+    @property
+    def _tolerance(self) -> float:
+        return self._solver.tolerance
 
     def step(self, toward: float) -> None:
         clock = self.clock

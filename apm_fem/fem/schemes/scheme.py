@@ -17,13 +17,17 @@ from apm_fem.model.parameters import Model
 
 @dataclass
 class Clock:
-    """With the last two fields, all that a scheme needs in order to go on."""
+    """With the last two fields, all that a scheme needs in order to go on.
+
+    `mass_correction` is the relative mass that had to be restored, summed in absolute value.
+    """
 
     dt: float
     mass: float
     t: float = 0.0
     previous_t: float = 0.0
     steps: int = 0
+    mass_correction: float = 0.0
 
 
 class Scheme(ABC):
@@ -47,15 +51,25 @@ class Scheme(ABC):
     def iterations(self) -> int:
         """Linear iterations so far."""
 
+    @property
+    @abstractmethod
+    def _tolerance(self) -> float:
+        """A bound on the norm of the last step's residual, with its rounding errors."""
+
     @abstractmethod
     def step(self, toward: float) -> None:
         """Take one step. A scheme that chooses its steps does not pass the time `toward`."""
 
     def force(self, start: Floats, source: Callable[[float], Floats]) -> None:
         """Start from this field instead, and add `source(t)`, which has no mass, to d rho / dt."""
+
+        def massless(t: float) -> Floats:
+            values = source(t)  # interpolated, which gives it a little mass
+            return values - self.space.mass(values) / (self.space.area * self.model.q)
+
         self.densities = self.previous = start
-        self.source, self.peak = source, self._checked_peak(start)
-        self.clock.mass = self._mass(start)
+        self.source, self.peak = massless, self._checked_peak(start)
+        self.clock.mass = self.space.mass(start)
 
     def at(self, t: float) -> Floats:
         """The field at a time within the last step."""
@@ -67,20 +81,31 @@ class Scheme(ABC):
 
     def _accept(self, new: Floats, t: float) -> None:
         space, clock = self.space, self.clock
-        # Transport and flips annihilate a constant, so this is the exact correction of the solve
-        # along that one vector. It removes whatever mass an inexact solve has leaked.
-        mass = self._mass(new)
-        if not math.isfinite(mass):
+        leak = clock.mass - space.mass(new)
+        if not math.isfinite(leak):
             raise NumericalError(
                 "The field is no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
             )
-        new += (clock.mass - mass) / (space.area * self.model.q)
+        if abs(leak) > self._explained_leak():
+            raise NumericalError(
+                f"One step changed the mass by {-leak / clock.mass:.2g} of itself, but the solver's "
+                f"tolerance explains only {self._explained_leak() / clock.mass:.2g}. The equations "
+                "conserve mass, so this step is wrong. Try without --petsc-options, or a lower --dt."
+            )
+        new += leak / (space.area * self.model.q)
         self.peak = self._checked_peak(new)
         self.previous, self.densities = self.densities, new
         clock.previous_t, clock.t, clock.steps = clock.t, t, clock.steps + 1
+        clock.mass_correction += abs(leak) / clock.mass
 
-    def _mass(self, densities: Floats) -> float:
-        return float(self.space.comm.allreduce(float((self.space.weights @ densities).sum())))
+    def _explained_leak(self) -> float:
+        """The most mass that the last step can have lost or gained.
+
+        The discrete equations conserve it, so a step changes it by the sum of its residual's n
+        entries: at most sqrt(n) times their norm. Summing the mass itself rounds n times.
+        """
+        n = self.space.count * self.model.q
+        return math.sqrt(n) * self._tolerance + n * math.ulp(1.0) * self.clock.mass
 
     def _checked_peak(self, densities: Floats) -> float:
         total = densities @ np.ones(self.model.q)

@@ -55,13 +55,15 @@ class SplitEquations:
 
     def transport_slope(
         self, base: Floats, shift: float, slope: Floats, target: float, size: float
-    ) -> None:
+    ) -> float:
         """Improve `slope` to solve M slope = -T (base + shift slope), to about `target` in norm.
 
-        `size` is the norm of `base`, which sets the rounding errors.
+        `size` is the norm of `base`, which sets the rounding errors. Returns the norm that the
+        residual was to reach.
         """
         rounding = self._patch.transport_rate * size
-        kernels = self._rough if target > 1e-7 * rounding else self._exact
+        rough = target > 1e-7 * rounding and not self.corrector.verifies
+        kernels = self._rough if rough else self._exact
         self._shift = float(shift)
         self._factors = factors = self._of_step if shift else self._of_mass
         mismatch = abs(factors.shift - shift) / (shift or 1)
@@ -71,7 +73,7 @@ class SplitEquations:
             factors.shift, factors.contraction = shift, self.corrector.contraction()
             mismatch = factors.mismatched_solves = 0
         whole_base = base, self._fetch(base)
-        self.corrector.improve(
+        return self.corrector.improve(
             slope,
             lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
             max(target, 4e-16 * rounding),

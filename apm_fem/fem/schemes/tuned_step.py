@@ -8,17 +8,22 @@ from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
 from apm_fem.fem.kernels.p1_matrix import P1Matrix
 from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes.correction import Corrector
 from apm_fem.fem.schemes.predictor import Predictor
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model
 
 _REFRESH_INTERVAL = 4  # steps between updates of the preconditioner and the predictor
-_CHANGE_TOLERANCE = 1e-4  # of a step's change, so that faint perturbations evolve rightly too
 
 
 class TunedStep:
-    """Backward Euler, with K interpolated from its nodal values at the previous step."""
+    """Backward Euler, with K interpolated from its nodal values at the previous step.
+
+    `tolerance` bounds the norm of the last step's residual.
+    """
+
+    tolerance = 0.0
 
     def __init__(self, model: Model, space: PeriodicSpace, dt: float, rtol: float) -> None:
         self._space, self._steps, self._last_change = space, 0, 0.0
@@ -47,14 +52,15 @@ class TunedStep:
             self._factors.refresh_flips(self._rough.couplings)
             self._predictor.refit()
             self._size = self._space.norm(densities)
-        allowed = min(self._corrector.rtol * self._size, _CHANGE_TOLERANCE * self._last_change)
+        allowed = min(self._corrector.rtol * self._size, CHANGE_TOLERANCE * self._last_change)
         new = self._predictor.guess(densities)
-        self._corrector.improve(
+        reached = self._corrector.improve(
             new,
             lambda x, out: self._exact.residual(x, old, out),
             max(allowed, 2e-16 * self._stiffness * self._size),
             self._stiffness,
         )
+        self.tolerance = 2 * reached  # single precision may add as much again
         squares = self._predictor.record(densities, new)
         self._last_change = math.sqrt(self._space.comm.allreduce(squares))
         self._steps += 1
