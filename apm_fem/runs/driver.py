@@ -40,7 +40,7 @@ def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: An
 
         yield LatticeSolver(case, job, **options)
         return
-    from apm_fem.fem.krylov import petsc_options
+    from apm_fem.fem.options import petsc_options
     from apm_fem.runs.equation_solver import EquationSolver
 
     with petsc_options(case.petsc_options or ""):
