@@ -7,8 +7,6 @@ import platform
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from apm_fem.errors import InputError
+from apm_fem.fem.kernels.laws.source import compiled_law
 from apm_fem.launch.environment import cache_folder
 from apm_fem.model.parameters import Model
 
+_HERE = Path(__file__).parent
 _FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
 
 
@@ -30,23 +30,22 @@ class Kernels:
     """
 
     def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
-        # Parameter values are not compiled in, so that a sweep compiles once.
-        trace = _Trace()
-        coupling = model.coupling(*(_Symbol(word, trace) for word in ("own", "other", "total")))
         self.lanes = max(4, 1 << (model.q - 1).bit_length())
         definitions = {
             "Q": model.q,
             "FIRST_STATES": ", ".join(map(str, model.pairs[:, 0])),
             "SECOND_STATES": ", ".join(map(str, model.pairs[:, 1])),
             "LANES": self.lanes,
-            "COUPLING": f"({{ {' '.join(trace.statements)} {coupling.name}; }})",
             "real": "float" if precision is np.float32 else "double",
             **macros,
         }
         lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
-        files = [Path(__file__).with_name(file).read_text() for file in ("kernels.h", name)]
-        self._source, self._precision = "\n".join(lines + files), precision
-        self.constants = np.array(trace.constants)
+        header, text = ((_HERE / file).read_text() for file in ("kernels.h", name))
+        self._law = compiled_law(model)
+        # A kernel that evaluates no flips is compiled once for all laws.
+        law = self._law.source if "evaluate_" in text else ""
+        self._source, self._precision = "\n".join([*lines, header, law, text]), precision
+        self.constants = self._law.constants
 
     def bind(self, struct: str, **members: Any) -> None:
         self.arrays = {name: self._aligned(x) for name, x in members.items() if np.ndim(x)}
@@ -124,35 +123,3 @@ def _processor() -> str:
             return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     except OSError:
         return platform.machine()
-
-
-@dataclass
-class _Trace:
-    statements: list[str] = field(default_factory=list)
-    constants: list[float] = field(default_factory=list)
-
-
-def _operator(sign: str, reflected: bool = False) -> Callable[["_Symbol", Any], "_Symbol"]:
-    def apply(symbol: "_Symbol", other: Any) -> "_Symbol":
-        trace = symbol.trace
-        if not isinstance(other, _Symbol):
-            trace.constants.append(float(other))
-            other = _Symbol(f"constants[{len(trace.constants) - 1}]", trace)
-        left, right = (other, symbol) if reflected else (symbol, other)
-        name = f"term{len(trace.statements)}"
-        trace.statements.append(f"__auto_type {name} = {left.name} {sign} {right.name};")
-        return _Symbol(name, trace)
-
-    return apply
-
-
-class _Symbol:
-    """Records the arithmetic done on it as C statements."""
-
-    def __init__(self, name: str, trace: _Trace) -> None:
-        self.name, self.trace = name, trace
-
-    __add__, __radd__ = _operator("+"), _operator("+", reflected=True)
-    __sub__, __rsub__ = _operator("-"), _operator("-", reflected=True)
-    __mul__, __rmul__ = _operator("*"), _operator("*", reflected=True)
-    __truediv__, __rtruediv__ = _operator("/"), _operator("/", reflected=True)

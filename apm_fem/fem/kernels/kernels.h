@@ -1,5 +1,5 @@
-/* Shared by the kernels. compiler.py defines Q, LANES, the pairs of states, COUPLING and `real`.
- * Nodes are those of one rank's patch, in banded order. */
+/* Shared by the kernels. compiler.py defines Q, LANES, the pairs of states and `real`, and adds
+ * the flip law, laws/pairs.h. Nodes are those of one rank's patch, in banded order. */
 #include <stddef.h>
 
 #define PAIRS (Q * (Q - 1) / 2)
@@ -33,15 +33,4 @@ static inline vector pick(const double *x, const int *state) {
 /* x_s - x_t for the n-th vector of pairs. */
 static inline vector contrasts(const double *x, int n) {
     return pick(x, FIRST + WIDTH * n) - pick(x, SECOND + WIDTH * n);
-}
-
-/* K of all pairs at one node. */
-static inline void evaluate_couplings(const double *rho, const real *restrict constants, vector *out) {
-    double sum = 0;
-    UNROLLED for (int s = 0; s < Q; s++) sum += rho[s];
-    const real total = sum;
-    UNROLLED for (int n = 0; n < VECTORS; n++) {
-        const vector own = pick(rho, FIRST + WIDTH * n), other = pick(rho, SECOND + WIDTH * n);
-        out[n] = COUPLING;
-    }
 }

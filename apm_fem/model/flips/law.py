@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 # Near the cube root of the rounding error, where a difference quotient is best.
-SMALLEST_GAP = 2e-6
+_GAP = 2e-6
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,13 @@ def secant(
     total: Any,
     bias: Any = None,
     source: Any = 0.0,
-    gap: float = SMALLEST_GAP,
 ) -> Any:
     """(flow - source) / (own - other), where `source` is the flow at equal densities.
 
-    Densities closer than `gap` times the total are moved that far apart, so that rounding is not
+    Densities closer than `_GAP` times the total are moved that far apart, so that rounding is not
     magnified. They part in the direction of the bias, which keeps the result symmetric.
     """
-    contrast, least = own - other, gap * total + 1e-18
+    contrast, least = own - other, _GAP * total + 1e-18
     close = np.less(contrast * contrast, least * least)
     if bias is not None:
         least = np.where(np.less(bias, 0), -least, least)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.errors import InputError
-from apm_fem.model.flips.law import SMALLEST_GAP, FlipLaw, secant
+from apm_fem.model.flips.law import FlipLaw, secant
 from apm_fem.model.formulas.formula import Formula
 from apm_fem.model.formulas.tracing import refusal, trace
 
@@ -52,9 +52,7 @@ class TracedLaw(FlipLaw):
             return self.formula(own, other, total) * (own - other)
         return self._filled(self.formula(own, other, total, bias), own, other)
 
-    def lagged(
-        self, own: Any, other: Any, total: Any, bias: Any = None, gap: float = SMALLEST_GAP
-    ) -> tuple[Any, Any]:
+    def lagged(self, own: Any, other: Any, total: Any, bias: Any = None) -> tuple[Any, Any]:
         """K and S in flow = K (own - other) + S.
 
         S is the flow if the two states shared their particles evenly, which only a field drives.
@@ -62,10 +60,10 @@ class TracedLaw(FlipLaw):
         if self.kind == "coupling":
             return self._filled(self.formula(own, other, total), own, other), 0.0
         if bias is None or not self.feels_fields:
-            return secant(self.flow, own, other, total, gap=gap), 0.0
+            return secant(self.flow, own, other, total), 0.0
         mean = 0.5 * (own + other)
         source = self.flow(mean, mean, total, bias)
-        return secant(self.flow, own, other, total, bias, source, gap), source
+        return secant(self.flow, own, other, total, bias, source), source
 
     def check(self, where: str = "") -> None:
         """Refuse a law that does not conserve mass, or is not finite at ordinary densities."""

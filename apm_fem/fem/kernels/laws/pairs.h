@@ -1,0 +1,38 @@
+/* What a flip law offers: its values for all pairs of states at one node, gamma included.
+ *
+ * `field` is a row of Q values of H, or NULL for the model's own uniform field, if it has one. */
+
+enum { GAMMA, HAS_FIELD, UNIFORM_FIELD, OF_THE_LAW = UNIFORM_FIELD + Q }; /* in `constants` */
+
+/* The net flows into FIRST from SECOND. */
+INLINE void evaluate_flows(const double *rho, const double *field, const real *restrict constants,
+                           vector *flows);
+
+/* K and S in flow = K (own - other) + S. S is zero without a field. */
+INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
+                            vector *couplings, vector *sources);
+
+INLINE void evaluate_couplings(const double *rho, const real *restrict constants, vector *out) {
+    vector sources[VECTORS];
+    evaluate_lagged(rho, NULL, constants, out, sources);
+}
+
+INLINE double total_of(const double *rho) {
+    double sum = 0;
+    UNROLLED for (int s = 0; s < Q; s++) sum += rho[s];
+    return sum;
+}
+
+INLINE int is_biased(const double *field, const real *constants) {
+    return FEELS_FIELDS && (field || constants[HAS_FIELD]);
+}
+
+/* H_own - H_other for the n-th vector of pairs. */
+INLINE vector biases(const double *field, const real *constants, int n) {
+    if (field) return contrasts(field, n);
+    const real *uniform = constants + UNIFORM_FIELD;
+    vector bias;
+    UNROLLED for (int k = 0; k < WIDTH; k++)
+        bias[k] = uniform[FIRST[WIDTH * n + k]] - uniform[SECOND[WIDTH * n + k]];
+    return bias;
+}
