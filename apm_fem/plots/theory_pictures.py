@@ -15,7 +15,8 @@ from apm_fem.model.parameters import Model
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
 from apm_fem.theory.dispersion import growth_rates
-from apm_fem.theory.homogeneous import decays, or_none, state_densities
+from apm_fem.theory.existence import or_none
+from apm_fem.theory.homogeneous import decays, liquid_magnetisation, state_densities
 
 
 def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
@@ -148,7 +149,7 @@ def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
 
 
 def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
-    phase = "liquid" if model.flips.ordered_magnetisations(rho0) else "gas"
+    phase = "liquid" if liquid_magnetisation(model, rho0) else "gas"
     fastest = or_nan(lambda: theory.fastest_mode(model, rho0, phase).wavenumber)
     k = np.linspace(-1, 1, 121 if model.q <= 8 else 41) * (2.5 * fastest if fastest > 0 else 1.0)
     rates = growth_rates(

@@ -7,8 +7,11 @@ from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import require
+from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
-from apm_fem.theory.homogeneous import DoesNotExist, state_densities
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.fields import uniform_rates
+from apm_fem.theory.homogeneous import finite_jacobian, state_densities
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
 
@@ -52,22 +55,27 @@ def growth_rates(model: Model, densities: Floats, k: Floats) -> Floats:
     return np.linalg.eigvals(_linearised(model, densities, k)).real.max(axis=-1)
 
 
+def greatest_growth_rate(model: Model, densities: Floats, k: ArrayLike) -> float:
+    """Of uniform perturbations that keep the mass, and of the waves `k`, of shape (..., 2)."""
+    waves = np.asarray(k, float).reshape(-1, 2)
+    uniform = uniform_rates(finite_jacobian(model, densities)).max()
+    return float(growth_rates(model, densities, waves[waves.any(axis=1)]).max(initial=uniform))
+
+
 def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
     """The most unstable wave, from a scan of the k plane that is then refined."""
     from scipy.optimize import minimize
 
     densities = state_densities(model, rho0, phase)
     unit = np.sqrt(model.gamma / model.D) if model.D * model.gamma else 1.0
-    # Mirror symmetry about x, with k -> -k, leaves one quadrant.
-    angles = np.linspace(0, np.pi / 2, 13 if model.q <= 16 else 5)
 
     def wavevectors(log_k: Floats, angle: Floats) -> Floats:
         return unit * np.exp(log_k)[..., None] * np.stack([np.cos(angle), np.sin(angle)], -1)
 
-    grid = np.meshgrid(np.log(_WAVENUMBERS), angles, indexing="ij")
+    grid = np.meshgrid(np.log(_WAVENUMBERS), _angles(model), indexing="ij")
     rates = growth_rates(model, densities, wavevectors(*grid))
     uniform = float(growth_rates(model, densities, np.zeros(2)))
-    noise = 1e-13 * model.q * model.gamma
+    noise = _noise(model, densities)
     if uniform > noise and uniform >= rates.max() - noise:
         return Mode(0.0, None, uniform, None)
     # A narrow range of unstable waves may lie between the scanned ones, near the best of them.
@@ -87,13 +95,54 @@ def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
     )
     if -found.fun <= noise:
         raise DoesNotExist(f"the {phase} is stable: no wave grows")
-    k = np.abs(wavevectors(*found.x))
+    k = wavevectors(*found.x)
+    k = np.abs(k) if _is_mirrored(model) else k * np.copysign(1, k[0])
     rate, size = eigenmodes(model, densities, k)[0][0], float(np.linalg.norm(k))
     angle = round(float(np.degrees(np.arctan2(k[1], k[0]))), 3)
     return Mode(size, angle, float(rate.real), round(float(-rate.imag / size), 6) + 0.0)
 
 
+def some_wave_grows(model: Model, densities: Floats) -> bool:
+    """Among those that `fastest_mode` scans."""
+    angles, unit = _angles(model), np.sqrt(model.gamma / model.D) if model.D else 1.0
+    k = unit * _WAVENUMBERS[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    return greatest_growth_rate(model, densities, k) > _noise(model, densities)
+
+
+def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
+    """A and B in the linearised flux of a state, v e_s (A drho)_s - D_s grad (B drho)_s."""
+    identity, hopping = np.eye(model.q), hopping_of(model)
+    if hopping is None:
+        return identity, identity
+    total = densities.sum(axis=-1)[..., None, None]
+    require(
+        (hopping.factor(total) >= 0).all(),
+        f"The density {total.max():g} is above max_occupancy = {model.max_occupancy}.",
+    )
+    alone, crowding = hopping.factor(total) * identity, hopping.slope(total) * densities[..., None]
+    return alone + crowding, alone - crowding
+
+
 def _linearised(model: Model, densities: Floats, k: Floats) -> Complexes:
-    diffusion = np.einsum("...i,sij,...j->...s", k, model.diffusion_tensors, k)
-    transport = diffusion + 1j * k @ model.velocities.T
-    return model.flip_jacobian(densities) - transport[..., None] * np.eye(model.q)
+    carried, spread = flux_factors(model, densities)
+    diffusion = np.einsum("...i,sij,...j->...s", k, model.diffusion_tensors, k)[..., None]
+    drift = (k @ model.velocities.T)[..., None]
+    return finite_jacobian(model, densities) - diffusion * spread - 1j * drift * carried
+
+
+def _noise(model: Model, densities: Floats) -> float:
+    """Rounding can give a smaller growth rate either sign."""
+    fastest = np.abs(finite_jacobian(model, densities)).max()
+    return float(max(1e-13 * model.q * model.gamma, 1e-14 * model.q * fastest))
+
+
+def _is_mirrored(model: Model) -> bool:
+    """About the x axis."""
+    field = model.field or ()
+    return field[1:] == field[:0:-1]
+
+
+def _angles(model: Model) -> Floats:
+    """k -> -k leaves half of the plane, and a mirror one quadrant."""
+    count = 12 if model.q <= 16 else 4
+    return np.arange(0 if _is_mirrored(model) else -count, count + 1) * np.pi / (2 * count)

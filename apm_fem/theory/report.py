@@ -1,42 +1,110 @@
 """All of the theory at one point of the parameters."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
+import numpy as np
+
+from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
-from apm_fem.theory import long_waves
-from apm_fem.theory.dispersion import dispersion, fastest_mode
+from apm_fem.theory import spinodals
+from apm_fem.theory.balance import balance_of
+from apm_fem.theory.dispersion import dispersion, fastest_mode, flux_factors, some_wave_grows
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.fields import has_field
 from apm_fem.theory.homogeneous import (
-    DoesNotExist,
     critical_temperature,
     critical_temperature_limit,
     decays,
+    finite_jacobian,
     gas_spinodal,
     magnetisation,
     rho_star,
     state_densities,
 )
+from apm_fem.theory.long_waves import lambda_parallel, lambda_perp, lambda_tensor
+from apm_fem.theory.roots import ranges_text
 
 
-def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> dict[str, Any]:
+class FastestMode(TypedDict):
+    wavenumber: float
+    angle: float | None
+    growth_rate: float
+    phase_speed: float | None
+
+
+class ListedMode(TypedDict):
+    growth_rate: float
+    frequency: float
+    vector: list[list[float]]
+
+
+class Summary(TypedDict):
+    q: int
+    beta: float
+    epsilon: float
+    rho0: float
+    T_c: float | None
+    T_c_limit: float | None
+    rho_star: float | None
+    phi_gas: float | None
+    M: float | None
+    M_lower: float | None
+    gas_stable: bool | None
+    liquid_uniformly_stable: bool | None
+    lower_uniformly_stable: bool | None
+    lambda_parallel: float | None
+    lambda_perp: float | None
+    phi_liq_parallel: float | None
+    phi_liq_perp: float | None
+    epsilon_star: float | None
+    epsilon_star_quadratic: float | None
+    epsilon_star_linear: float | None
+    fastest_gas_mode: FastestMode | None
+    fastest_liquid_mode: FastestMode | None
+    # With restricted hopping
+    phi_motility_low: NotRequired[float | None]
+    phi_motility_high: NotRequired[float | None]
+    # In a field
+    M_gas: NotRequired[float | None]
+    gas_densities: NotRequired[list[float] | None]
+    liquid_densities: NotRequired[list[float] | None]
+    # With a wavevector
+    gas_modes: NotRequired[list[ListedMode] | None]
+    liquid_modes: NotRequired[list[ListedMode] | None]
+    notes: NotRequired[list[str]]
+    reasons: dict[str, str]
+
+
+def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Any:
     """What `apm-fem theory --json` prints. `reasons` says why each None is one.
 
     With a wavevector `k`, the gas's and the liquid's rates and modes there are included.
     """
 
     def uniformly_stable(phase: str) -> bool:
-        return decays(model.flip_jacobian(state_densities(model, rho0, phase)))
+        return decays(finite_jacobian(model, state_densities(model, rho0, phase)))
 
-    def modes(phase: str) -> list[dict[str, Any]]:
+    def modes(phase: str) -> list[ListedMode]:
         assert k is not None
         rates, vectors = dispersion(model, rho0, k, phase)
         return [
-            {"growth_rate": rate.real, "frequency": 0.0 - rate.imag}
-            | {"vector": [[entry.real, entry.imag] for entry in vector]}
+            ListedMode(
+                growth_rate=rate.real,
+                frequency=0.0 - rate.imag,
+                vector=[[entry.real, entry.imag] for entry in vector],
+            )
             for rate, vector in zip(rates.tolist(), vectors.T.tolist())
         ]
 
+    def motility_spinodal(side: int) -> float:
+        if (density := spinodals.motility_spinodals(model)[side]) == math.inf:
+            raise DoesNotExist("the gas does not turn stable again")
+        return density
+
+    flux_factors(model, np.full(model.q, rho0 / model.q))  # It checks the density.
     quantities: dict[str, Callable[[], Any]] = {
         "T_c": lambda: critical_temperature(model),
         "T_c_limit": lambda: critical_temperature_limit(model),
@@ -44,46 +112,111 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> di
         "phi_gas": lambda: gas_spinodal(model),
         "M": lambda: magnetisation(model, rho0),
         "M_lower": lambda: magnetisation(model, rho0, "lower"),
-        "gas_stable": lambda: uniformly_stable("gas"),
+        "gas_stable": lambda: gas_is_stable(model, rho0),
         "liquid_uniformly_stable": lambda: uniformly_stable("liquid"),
         "lower_uniformly_stable": lambda: uniformly_stable("lower"),
-        "lambda_parallel": lambda: long_waves.lambda_parallel(model, rho0),
-        "lambda_perp": lambda: long_waves.lambda_perp(model, rho0),
-        "phi_liq_parallel": lambda: long_waves.liquid_spinodal(model, "parallel"),
-        "phi_liq_perp": lambda: long_waves.liquid_spinodal(model, "perp"),
-        "epsilon_star": lambda: long_waves.epsilon_star(model),
-        "epsilon_star_quadratic": lambda: long_waves.epsilon_star_expansions(model)[0],
-        "epsilon_star_linear": lambda: long_waves.epsilon_star_expansions(model)[1],
+        "lambda_parallel": lambda: lambda_parallel(model, rho0),
+        "lambda_perp": lambda: lambda_perp(model, rho0),
+        "phi_liq_parallel": lambda: spinodals.liquid_spinodal(model, "parallel"),
+        "phi_liq_perp": lambda: spinodals.liquid_spinodal(model, "perp"),
+        "epsilon_star": lambda: spinodals.epsilon_star(model),
+        "epsilon_star_quadratic": lambda: spinodals.epsilon_star_expansions(model)[0],
+        "epsilon_star_linear": lambda: spinodals.epsilon_star_expansions(model)[1],
         "fastest_gas_mode": lambda: dataclasses.asdict(fastest_mode(model, rho0, "gas")),
         "fastest_liquid_mode": lambda: dataclasses.asdict(fastest_mode(model, rho0)),
     }
+    if hopping_of(model):
+        quantities["phi_motility_low"] = lambda: motility_spinodal(0)
+        quantities["phi_motility_high"] = lambda: motility_spinodal(1)
+    if has_field(model):
+        quantities["M_gas"] = lambda: magnetisation(model, rho0, "gas")
+        quantities["gas_densities"] = lambda: state_densities(model, rho0, "gas").tolist()
+        quantities["liquid_densities"] = lambda: state_densities(model, rho0, "liquid").tolist()
     if k is not None:
         quantities |= {"gas_modes": lambda: modes("gas"), "liquid_modes": lambda: modes("liquid")}
-    result = {"q": model.q, "beta": model.beta, "epsilon": model.epsilon, "rho0": rho0}
+    result: dict[str, Any] = {"q": model.q, "beta": model.beta, "epsilon": model.epsilon}
+    result |= {"rho0": rho0} | dict.fromkeys(quantities)
     reasons = {}
-    values: dict[str, Any] = dict.fromkeys(quantities)
     for name, compute in quantities.items():
         try:
-            values[name] = compute()
+            result[name] = compute()
         except DoesNotExist as error:
             reasons[name] = str(error)
-    return result | values | {"reasons": reasons}
+    if notes := _notes(model, rho0):
+        result["notes"] = notes
+    return cast(Summary, result | {"reasons": reasons})
+
+
+def gas_is_stable(model: Model, rho0: float) -> bool:
+    """Against every wave."""
+    densities = state_densities(model, rho0, "gas")
+    if not decays(finite_jacobian(model, densities)):
+        return False
+    # Free hops only damp the waves on a gas whose states are all alike.
+    if not hopping_of(model) and not has_field(model):
+        return True
+    long_waves_grow = np.linalg.eigvalsh(lambda_tensor(model, rho0, "gas"))[-1] > 0
+    return not (long_waves_grow or some_wave_grows(model, densities))
 
 
 def orientation(model: Model, rho0: float) -> str:
     """Where the parameters lie, in a line."""
     if model.gamma == 0:
         return "Without flips the states move freely."
-    gas = (
-        "stable" if decays(model.flip_jacobian(state_densities(model, rho0, "gas"))) else "unstable"
-    )
     try:
-        growth = long_waves.lambda_parallel(model, rho0), long_waves.lambda_perp(model, rho0)
+        gas = "the gas is " + ("stable" if gas_is_stable(model, rho0) else "unstable")
+    except DoesNotExist as error:
+        gas = str(error).removeprefix("at this density ")
+    if _field_leaves_one_state(model, rho0):
+        M = magnetisation(model, rho0)
+        return f"At the density {rho0:.4g} {gas}, and the field polarises it to M = {M:.3g}."
+    try:
+        tensor = lambda_tensor(model, rho0, "liquid")
     except DoesNotExist as error:
         liquid = str(error)
     else:
-        ways = " and ".join(way for way, rate in zip(("along", "across"), growth) if rate > 0)
+        ways = [way for way, rate in zip(("along", "across"), tensor.diagonal()) if rate > 0]
+        if not ways and np.linalg.eigvalsh(tensor)[-1] > 0:
+            ways = ["obliquely to"]
         liquid = f"the liquid (M = {magnetisation(model, rho0):.3g}) is " + (
-            f"unstable {ways} its motion" if ways else "stable to long waves"
+            f"unstable {' and '.join(ways)} its motion" if ways else "stable to long waves"
         )
-    return f"At the density {rho0:.4g} the gas is {gas}, and {liquid}."
+    return f"At the density {rho0:.4g} {gas}, and {liquid}."
+
+
+def _field_leaves_one_state(model: Model, rho0: float) -> bool:
+    try:
+        return has_field(model) and np.allclose(
+            state_densities(model, rho0, "gas"), state_densities(model, rho0, "liquid"), atol=0
+        )
+    except DoesNotExist:
+        return False
+
+
+def _notes(model: Model, rho0: float) -> list[str]:
+    """What one number for each quantity leaves out."""
+    if has_field(model):
+        is_one = _field_leaves_one_state(model, rho0)
+        return ["In this field the gas and the liquid are one state."] * is_one
+    balance, notes = balance_of(model), []
+    for ranges, what, name in [
+        (balance.ordered_ranges, "Ordered states exist", "rho_star"),
+        (balance.unstable_gas_ranges, "The flips make the gas unstable", "phi_gas"),
+    ]:
+        if ranges and ranges[0][1] < math.inf:
+            notes.append(f"{what} only at densities {ranges_text(ranges)}.")
+        if ranges and ranges[0][0] > (model.max_occupancy or math.inf):
+            notes.append(f"{name} lies above max_occupancy.")
+    states = balance.ordered(np.array([rho0])).places
+    if len(states) > 2:
+        listed = ", ".join(f"{M:.6g}" for M in states)
+        notes.append(f"The ordered states have M = {listed}. The liquid is the last that attracts.")
+    for direction in spinodals.DIRECTIONS:
+        try:
+            ranges = spinodals.unstable_liquid_ranges(model, direction)
+        except DoesNotExist:
+            break
+        if ranges and ranges[-1][0] > 0:
+            ranges = [(max(low, rho_star(model)), high) for low, high in ranges]
+            notes.append(f"lambda_{direction} is positive at densities {ranges_text(ranges)}.")
+    return notes

@@ -7,8 +7,7 @@ from matplotlib.image import imread
 from support import COMMAND, DATA, cli, finish, orders, run, spawn
 
 from apm_fem import Model, theory
-from apm_fem.model.flips import CubicFlips, FlipLaw
-from apm_fem.theory.homogeneous import state_densities
+from apm_fem.theory.homogeneous import liquid_magnetisation, state_densities
 
 
 @pytest.mark.parametrize("expected", json.loads((DATA / "theory.json").read_text()))
@@ -51,17 +50,14 @@ def test_closed_forms(q):
         assert model.flip_term(state_densities(model, rho0, phase)) == pytest.approx(0, abs=1e-13)
 
 
-def test_general_root_finding_agrees_with_the_cubic_laws_shortcuts():
-    class Plain(FlipLaw):
-        def coupling(self, own, other, total):
-            return CubicFlips(self.q, self.beta_J, self.r).coupling(own, other, total)
-
-    plain, fast = Plain(5, 0.7, 0.9), CubicFlips(5, 0.7, 0.9)
-    assert plain.fold == pytest.approx(fast.fold, abs=1e-14)
-    assert plain.ordered_magnetisations(2) == pytest.approx(
-        fast.ordered_magnetisations(2), abs=1e-14
-    )
-    assert plain.ordered_magnetisations(1) is fast.ordered_magnetisations(1) is None
+def test_general_root_finding_agrees_with_the_cubic_laws_closed_form():
+    q, b, r = 5, 0.7, 0.9
+    model, alpha = Model(q, b, 0, r=r), (q * b) ** 2 * (1 - 2 * b / 3) / 2
+    fold = (q - 2) * b / (2 * alpha)
+    spread = np.sqrt(fold**2 + (2 * b - 1 - r / 2) / alpha)
+    found = [theory.magnetisation(model, 2, phase) for phase in ("liquid", "lower")]
+    assert found == pytest.approx([fold + spread, fold - spread], abs=1e-14)
+    assert (liquid_magnetisation(model, 2), liquid_magnetisation(model, 1)) == (found[0], None)
 
 
 @pytest.mark.parametrize("q", [2, 4, 5])

@@ -12,9 +12,9 @@ from apm_fem.fem.stripes.line import Line
 from apm_fem.fem.stripes.newton import converged, relaxed, resolved
 from apm_fem.fem.stripes.stripe import Stripe
 from apm_fem.model.parameters import Model, ordered_densities
+from apm_fem.theory.balance import balance_of
 from apm_fem.theory.homogeneous import (
     DoesNotExist,
-    balance,
     critical_temperature,
     magnetisation,
     rho_star,
@@ -24,7 +24,7 @@ from apm_fem.theory.homogeneous import (
 def front_width(model: Model) -> float:
     """A rough one. It diverges at T_c."""
     return math.sqrt(
-        model.q * model.D / 4 / (model.gamma * model.q * min(balance(model, model.flips.fold), 0.5))
+        model.q * model.D / 4 / (model.gamma * model.q * min(balance_of(model).highest, 0.5))
     )
 
 

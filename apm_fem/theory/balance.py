@@ -1,0 +1,119 @@
+"""The ordered states of a flip law without a field, whatever its form.
+
+In a state of magnetisation M = m / rho one state holds the majority, and the others are equally
+filled. Its balance is the net flow into the majority from one of them, over m. Order grows where the
+balance is positive, so the ordered states are its zeros, and the gas is unstable if it is positive at
+M = 0.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.model.flips import FlipLaw
+from apm_fem.model.parameters import Model, law_of
+from apm_fem.theory.roots import Range, Zeros, positive_ranges, summit, zeros
+
+DENSITIES = np.geomspace(1e-9, 1e15, 97)
+"""Where laws are searched. The last stands for an infinite density."""
+
+NOISE = 1e-12
+"""Rounding can give a smaller balance either sign."""
+
+_CORE = np.array([-5, -3, -1, 1, 3, 5])
+_CORE_FIT = np.linalg.inv(np.vander(_CORE, increasing=True))
+
+
+class Balance:
+    def __init__(self, law: FlipLaw) -> None:
+        self._law, self._q = law, law.q
+
+    def __call__(self, M: Any, density: Any) -> Floats:
+        M, density = np.broadcast_arrays(M, density)
+        values = self._quotient(M, density)
+        # Around M = 0 the quotient is rounding over rounding, so it is interpolated.
+        width = 1e-3 / self._q
+        inside = np.abs(M) < width
+        if inside.any():
+            series = self._quotient(width * _CORE, density[inside][:, None])
+            powers = np.vander(M[inside] / width, len(_CORE), increasing=True)
+            with np.errstate(all="ignore"):
+                values[inside] = (series @ _CORE_FIT.T * powers).sum(axis=1)
+        return values
+
+    def ordered(self, densities: Floats) -> Zeros:
+        """Every ordered state, in a row for each density. A falling zero attracts."""
+        values = self(self._grid, densities[:, None])
+        return zeros(lambda M, rows: self(M, densities[rows]), self._grid, values)
+
+    def liquid(self, densities: Floats) -> Floats:
+        """The greatest M that attracts, or NaN."""
+        states, M = self.ordered(densities), np.full(len(densities), np.nan)
+        chosen = states.falling & (states.places > 0)
+        np.fmax.at(M, states.rows[chosen], states.places[chosen])
+        return M
+
+    def peak(self, densities: Floats) -> Floats:
+        """The greatest balance over M >= 0."""
+        grid = np.r_[0, self._grid[self._grid > 0]]
+        best = np.fmax(self(grid, densities[:, None]), -np.inf).argmax(axis=1)
+        low, high = (grid[(best + side).clip(0, len(grid) - 1)] for side in (-1, 1))
+        return summit(lambda M: self(M, densities[:, None]), low, high)[1]
+
+    @cached_property
+    def highest(self) -> float:
+        """The greatest balance at any density."""
+        best = int(np.fmax(self._peaks, -np.inf).argmax())
+        # A balance that only levels off has no summit to climb.
+        if best == 0 or self._peaks[best] < self._peaks[-1] + NOISE:
+            return float(self._peaks[best])
+        low, high = DENSITIES[[best - 1]], DENSITIES[[min(best + 1, len(DENSITIES) - 1)]]
+        return float(summit(lambda rows: self.peak(rows[0])[None], low, high)[1][0])
+
+    @cached_property
+    def ordered_ranges(self) -> list[Range]:
+        """The densities at which some order grows."""
+        return positive_ranges(self.peak, DENSITIES, self._peaks, NOISE)
+
+    @cached_property
+    def unstable_gas_ranges(self) -> list[Range]:
+        return positive_ranges(lambda densities: self(0.0, densities), DENSITIES, noise=NOISE)
+
+    @cached_property
+    def is_scale_free(self) -> bool:
+        """Whether the flips see only the states' shares, and not the density."""
+        values = self(self._grid, DENSITIES[::8, None])
+        return bool(np.allclose(values, values[-1], atol=1e-9 * np.abs(values[-1]).max()))
+
+    @cached_property
+    def _peaks(self) -> Floats:
+        return self.peak(DENSITIES)
+
+    @cached_property
+    def _grid(self) -> Floats:
+        """The M of positive densities, and beyond as far as the law drives a state negative."""
+        ends = []
+        for end in (-1 / (self._q - 1), 1.0):
+            step = 1e-3
+            while step < 1e2 and (self(end, DENSITIES[::4]) > 0).any():
+                end, step = end * (1 + step), 2 * step
+            ends.append(math.asinh(self._q * end))
+        # A large q has its features at M of the order of 1 / q.
+        count = 2 * math.ceil(max(32, 8 * (ends[1] - ends[0])))
+        return np.sinh(np.linspace(ends[0], ends[1], count)) / self._q
+
+    def _quotient(self, M: Any, density: Any) -> Floats:
+        other = density * (1 - M) / self._q
+        own = other + density * M
+        with np.errstate(all="ignore"):
+            return np.array(self._law.flow(own, other, density, 0.0) / (own - other))
+
+
+def balance_of(model: Model) -> Balance:
+    return _balance(law_of(model))
+
+
+_balance = lru_cache(maxsize=256)(Balance)

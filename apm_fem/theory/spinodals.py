@@ -1,0 +1,186 @@
+"""The densities at which long waves turn unstable, and the epsilon at which their direction turns."""
+
+import dataclasses
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.errors import require
+from apm_fem.model.flips.cubic import CubicFlips, cubic_coefficient
+from apm_fem.model.hopping import hopping_of
+from apm_fem.model.parameters import Model, ordered_densities
+from apm_fem.theory.balance import DENSITIES, Balance, balance_of
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.fields import has_field, uniform_rates
+from apm_fem.theory.homogeneous import critical_temperature, rho_star
+from apm_fem.theory.long_waves import lambda_terms
+from apm_fem.theory.roots import Range, positive_ranges, ranges_text
+
+DIRECTIONS = ("parallel", "perp")
+# Distances from the end of a branch, where the spinodals crowd at small epsilon.
+_APPROACH = np.geomspace(1e-11, 1, 56)
+
+
+def liquid_spinodal(model: Model, direction: str) -> float:
+    """The density above which long waves in the direction "parallel" or "perp" decay."""
+    ranges = unstable_liquid_ranges(model, direction)
+    if not ranges:
+        raise DoesNotExist(f"lambda_{direction} is negative wherever the liquid exists")
+    if ranges[-1][1] == math.inf:
+        raise DoesNotExist(f"lambda_{direction} is positive at all high densities of the liquid")
+    return ranges[-1][1]
+
+
+@lru_cache(maxsize=16)
+def unstable_liquid_ranges(model: Model, direction: str) -> list[Range]:
+    """0 and infinity stand for the ends of the liquid's branch."""
+    require(direction in DIRECTIONS, f"direction = {direction!r}, but it must be parallel or perp.")
+    axis, (totals, M) = DIRECTIONS.index(direction), _liquid_scan(model)
+
+    def growth(totals: Floats) -> Floats:
+        return _growth(model, totals, balance_of(model).liquid(totals))[:, axis]
+
+    return positive_ranges(growth, totals, _growth(model, totals, M)[:, axis])
+
+
+def motility_spinodals(model: Model) -> tuple[float, float]:
+    """The densities between which restricted hopping makes the gas separate.
+
+    The second is infinite if the gas does not turn stable again before its flips order it.
+    """
+    if not hopping_of(model):
+        raise DoesNotExist("free hops do not make the gas separate")
+    if has_field(model):
+        raise DoesNotExist("the gas's spinodals are known only without a field")
+    if not model.gamma:
+        raise DoesNotExist("without flips the gas is not stable even against uniform perturbations")
+    ordering = balance_of(model).unstable_gas_ranges
+    top = min(ordering[0][0] if ordering else math.inf, model.max_occupancy or math.inf)
+    if not top:
+        raise DoesNotExist("the flips make the gas unstable even at the least density")
+    totals = _between(0.0, top)
+    # Such flips leave nothing of the propulsion, and would overflow.
+    totals = totals[balance_of(model)(0.0, totals) > -1e50]
+
+    def growth(totals: Floats) -> Floats:
+        return _growth(model, totals, 0 * totals).max(axis=1)
+
+    ranges = positive_ranges(growth, totals)
+    if not ranges:
+        raise DoesNotExist("the propulsion is too weak to make the gas separate")
+    if len(ranges) > 1:
+        ranges[-1] = (ranges[-1][0], min(ranges[-1][1], top))
+        raise DoesNotExist(f"the gas separates at densities {ranges_text(ranges)}")
+    return ranges[0]
+
+
+def epsilon_star(model: Model) -> float:
+    """The epsilon at which the two liquid spinodals cross, and bands give way to lanes."""
+    (totals, M), balance, top = _liquid_scan(model), balance_of(model), model.q - 1
+    if balance.highest < 3e-5:  # rounding grows like 1 / (T_c - T)^2
+        raise DoesNotExist("T is too near T_c to tell epsilon_* from its limit, q - 1")
+    fastest = dataclasses.replace(model, epsilon=top)
+
+    def level(totals: Floats, M: Floats) -> tuple[Floats, Floats]:
+        """The epsilon at which the two lambdas would vanish together, and 0 where they do.
+
+        With e = epsilon / (q - 1) they are (v / v_top)^2 P - d -+ e a, along and across.
+        """
+        densities = ordered_densities(model.q, totals, totals * M)
+        P, diffusion = lambda_terms(fastest, densities, model.flip_jacobian(densities))
+        P_sum, P_gap = P[:, 0, 0] + P[:, 1, 1], P[:, 0, 0] - P[:, 1, 1]
+        d, a = ((diffusion[:, 0, 0] + sign * diffusion[:, 1, 1]) / 2 for sign in (1, -1))
+        follows = model.velocity is None
+        with np.errstate(all="ignore"):
+            # Where the density carries no order both P vanish, and with them the condition.
+            epsilon = np.where(P_sum > d, top * d * P_gap / (a * P_sum), np.nan)
+        return epsilon, d * P_gap**2 - 2 * a**2 * P_sum if follows else P_sum - 2 * d
+
+    ranges = positive_ranges(lambda x: level(x, balance.liquid(x))[1], totals, level(totals, M)[1])
+    for density in sorted({edge for pair in ranges for edge in pair} - {0, math.inf}, reverse=True):
+        at = np.array([density])
+        epsilon = float(level(at, balance.liquid(at))[0][0])
+        if 0 <= epsilon <= top:
+            # These zeros of lambda are the spinodals only if the denser liquid is stable.
+            denser = totals > density * (1 + 1e-12)
+            crossing = dataclasses.replace(model, epsilon=epsilon)
+            if _growth(crossing, totals[denser], M[denser]).max(initial=0) <= 0:
+                return epsilon
+    raise DoesNotExist("the two liquid spinodals do not cross for epsilon in [0, q - 1]")
+
+
+def epsilon_star_expansions(model: Model) -> tuple[float, float]:
+    """The paper's approximations near T_c: to the order M_1^2, and linear in T_c - T."""
+    if model.q not in (4, 6) or model.gamma != model.D or type(model.flips) is not CubicFlips:
+        raise DoesNotExist("the paper expands only for q = 4 and 6, its own flip law and D = gamma")
+    if hopping_of(model) or model.velocity is not None:
+        raise DoesNotExist("the paper expands only for free hops, whose v follows epsilon")
+    _liquid_scan(model)
+    q, critical = model.q, model.J / critical_temperature(model)
+
+    def relative_shift(beta_J: Any) -> Any:
+        alpha = cubic_coefficient(q, beta_J)
+        M0 = (q - 2) * beta_J / (2 * alpha)
+        M1_squared = M0**2 + (2 * beta_J - 1) / alpha
+        if q == 4:
+            return (16 + 23 * M0) / (40 * M0 * (M0**2 + M0 - 2)) * M1_squared
+        return (4 + 9 * M0) / (12 * M0 * (M0**2 - 1)) * M1_squared
+
+    beta_J, slope = model.beta * model.J, critical * relative_shift(critical + 1e-30j).imag / 1e-30
+    return (q - 1) * (1 + relative_shift(beta_J)), (q - 1) * (1 + slope * (1 - critical / beta_J))
+
+
+def _growth(model: Model, totals: Floats, M: Floats) -> Floats:
+    """lambda along and across, or 1 for a state that uniform perturbations destroy."""
+    densities = ordered_densities(model.q, totals, totals * M)
+    jacobian, growth = model.flip_jacobian(densities), np.ones((len(totals), 2))
+    holds = uniform_rates(jacobian).max(axis=1) < 0
+    propulsion, diffusion = lambda_terms(model, densities[holds], jacobian[holds])
+    growth[holds] = np.diagonal(propulsion - diffusion, axis1=1, axis2=2)
+    return growth
+
+
+def _liquid_scan(model: Model) -> tuple[Floats, Floats]:
+    """Rising densities of the liquid, and its magnetisations."""
+    onset, balance = rho_star(model), balance_of(model)
+    if balance.is_scale_free and not hopping_of(model):
+        raise DoesNotExist(
+            "the flips do not depend on the density, as at r = 0, so neither does stability"
+        )
+    if onset >= (model.max_occupancy or math.inf):
+        raise DoesNotExist(f"the liquid begins at rho_* = {onset:.6g}, above max_occupancy")
+    totals, M = _branch(balance, model.max_occupancy or math.inf)
+    densest = ordered_densities(model.q, totals[-1:], totals[-1:] * M[-1:])
+    if not (uniform_rates(model.flip_jacobian(densest)).max(axis=1) < 0).any():
+        raise DoesNotExist("the dense liquid is not stable even against uniform perturbations")
+    return totals, M
+
+
+@lru_cache(maxsize=64)
+def _branch(balance: Balance, ceiling: float) -> tuple[Floats, Floats]:
+    (low, high), *others = balance.ordered_ranges
+    if others:
+        raise DoesNotExist(
+            f"the liquid has several branches, {ranges_text(balance.ordered_ranges)}"
+        )
+    totals = _between(low, min(high, ceiling))
+    # So close to a fold that rounding hides the magnetisation's relaxation, lambda is noise.
+    totals = totals[balance.peak(totals) > 1e-11]
+    states = balance.ordered(totals)
+    liquids = states.falling & (states.places > 0)
+    counts = np.bincount(states.rows[liquids], minlength=len(totals))
+    if (counts > 1).any():
+        raise DoesNotExist(f"there are several liquids at the density {totals[counts > 1][0]:.4g}")
+    if (counts < 1).any():
+        raise DoesNotExist(f"order grows without bound at the density {totals[counts < 1][0]:.4g}")
+    return totals, states.places[liquids]
+
+
+def _between(low: float, high: float) -> Floats:
+    """Densities that crowd toward both ends, of which the first may be 0 and the last infinite."""
+    middle = np.union1d(DENSITIES, np.geomspace(0.01, 1000, 61))
+    totals = np.r_[low * (1 + _APPROACH), middle, high / (1 + _APPROACH)]
+    return np.unique(totals[(totals > low) & (totals < high)])
