@@ -3,11 +3,14 @@
 import numpy as np
 
 from apm_fem.arrays import Floats
+from apm_fem.domain.fields.droplet import opposite_state
 from apm_fem.domain.torus import Torus
-from apm_fem.errors import InputError
+from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model, ordered_densities
 
 _LIQUID_FRACTION = 1 / 3
+_DROPLET_FRACTION = 0.05
+_HEADROOM_USED = 0.7  # of the room between the mean density and a hard core
 _RIPPLE = 0.02  # of the stripe's period or its length, whichever is less
 _EDGE_WIDTH = 2.0
 
@@ -24,17 +27,25 @@ def named_state(
         return everywhere * ordered_densities(q, density, 0.0)
     if name == "liquid":
         return everywhere * _liquid(model, density, state)
+
+    def share(at: Floats) -> Floats:
+        """Of the dense phase."""
+        if name in ("droplet", "bubble"):
+            return _disc(torus, at, _DROPLET_FRACTION if name == "droplet" else _LIQUID_FRACTION)
+        return _stripe(torus, at, stripe_normal(name, model, state))
+
     if name == "droplet":
-        inside = _disc(torus, points, area_fraction=0.05)[:, None]
-        opposite = (state - 1 + q // 2) % q + 1
-        droplet = _liquid(model, 2 * density, opposite)
-        return inside * droplet + (1 - inside) * _liquid(model, density, state)
-    if name == "bubble":
-        inside = _disc(torus, points, _LIQUID_FRACTION)[:, None]
+        dense, thin = 2 * density, density
     else:
-        inside = _stripe(torus, points, stripe_normal(name, model, state))[:, None]
-    liquid = _liquid(model, (gas + (1 - gas) / _LIQUID_FRACTION) * density, state)
-    return inside * liquid + (1 - inside) * gas * density / q
+        dense, thin = (gas + (1 - gas) / _LIQUID_FRACTION) * density, gas * density
+    if model.max_occupancy:
+        fraction = float(share(_even_points(torus)).mean())
+        dense, thin = _below_hard_core(dense, thin, fraction, density, model.max_occupancy)
+    inside = share(points)[:, None]
+    if name == "droplet":
+        droplet = _liquid(model, dense, opposite_state(state, q))
+        return inside * droplet + (1 - inside) * _liquid(model, thin, state)
+    return inside * _liquid(model, dense, state) + (1 - inside) * thin / q
 
 
 def stripe_normal(kind: str, model: Model, state: int) -> Floats:
@@ -69,6 +80,21 @@ def _liquid(model: Model, density: float, state: int) -> Floats:
     return ordered_densities(model.q, density, density * magnetisation, state)
 
 
+def _below_hard_core(
+    dense: float, thin: float, fraction: float, mean: float, limit: float
+) -> tuple[float, float]:
+    """The two densities with exactly that mean, and less contrast if the limit demands it."""
+    require(mean < limit, f"rho0 = {mean:g} must be below max_occupancy = {limit:g}.")
+    dense *= mean / (fraction * dense + (1 - fraction) * thin)
+    dense = min(dense, mean + _HEADROOM_USED * (limit - mean))
+    return dense, (mean - fraction * dense) / (1 - fraction)
+
+
+def _even_points(torus: Torus) -> Floats:
+    """A Fibonacci lattice: no two of its points share a coordinate, so thin boxes are served too."""
+    return np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ torus.periods
+
+
 def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
     winding = closing_winding(torus, normal)
     wavevector = torus.wavevector(winding)
@@ -85,9 +111,8 @@ def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
 def _disc(torus: Torus, points: Floats, area_fraction: float) -> Floats:
     size = float(torus.lengths.min())
     radius = min(np.sqrt(area_fraction * torus.area / np.pi), size / 3)
-    offsets = torus.shortest(points - torus.periods.sum(axis=0) / 2)
-    images = [np.array([i, j]) @ torus.periods for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    squares = (((offsets - image) ** 2).sum(axis=1) for image in images)
+    offsets = torus.shortest(points - torus.centre)
+    squares = (((offsets - image) ** 2).sum(axis=1) for image in torus.translations(1))
     return np.sum(
         [_smooth_step((radius**2 - square) / (2 * radius), size) for square in squares], 0
     )

@@ -91,7 +91,7 @@ class Nodes:
 
     def interpolation(self, points: Floats) -> sparse.csr_matrix:
         """The matrix that takes the unknowns to the values at `points`, in any periodic image."""
-        cells, barycentric = self._locate(points)
+        cells, barycentric = self.locate(points)
         values = lagrange.basis(self.degree, barycentric)
         starts = np.arange(len(points) + 1) * values.shape[1]
         columns = self.unknown[self.cells[cells]]
@@ -99,7 +99,7 @@ class Nodes:
             (values.ravel(), columns.ravel(), starts), shape=(len(points), self.count)
         )
 
-    def _locate(self, points: Floats) -> tuple[Indices, Floats]:
+    def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """For each point, the triangle that holds it and its barycentric coordinates there."""
         centres = self.points[self.triangles].mean(axis=1)
         index = PointIndex(self.torus, centres)

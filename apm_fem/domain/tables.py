@@ -1,6 +1,7 @@
-"""Tables of numbers with named columns, as people and spreadsheets save them."""
+"""Tables of numbers with named columns, as people, spreadsheets and plotting programs save them."""
 
 import csv
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -9,77 +10,164 @@ from pathlib import Path
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.text_files import decode, naming, read_bytes
+from apm_fem.domain.file_kinds import TABLE, reading
+from apm_fem.domain.text_files import decode
 from apm_fem.errors import InputError, require
 
-_DELIMITERS = ",;\t| "
+_DELIMITERS = ",;\t| &:"
 # A spreadsheet's error in the first column, such as #DIV/0! or #N/A, is no comment.
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])|%|//|!|[-=:|+ ]*---[-=:|+ ]*$)")
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][-+]?\d+)?")
+_PARAVIEW_AXIS = re.compile(r"(?:points|coordinates)[:_ ]?([01xy])")
+_HEADER_LINES = 200
 
 
 def read_table(path: Path, names: list[str], refused: str | None = None) -> Floats:
-    """The columns `names`, in that order. Others are ignored, unless they match `refused`."""
-    with naming(path):
-        lines = decode(read_bytes(path)).replace("\u2212", "-").replace("\xa0", " ").split("\n")
-        start, delimiter, header = _find_header(lines, names)
+    """The columns `names`, in any letter case. Others are ignored, unless they match `refused`."""
+    with reading(path, TABLE) as content:
+        lines = decode(content).replace("\u2212", "-").replace("\xa0", " ").split("\n")
+        keys = [name.lower() for name in names]
+        start, readings = _find_header(lines, keys)
+        # Columns are never taken by position: x, y, rho, m, P_x, P_y has six too.
+        require(
+            readings,
+            f"It has no header line with the columns {', '.join(names)}. Put the names of its "
+            f'columns above the numbers (NumPy: header="{" ".join(names)}").',
+        )
+        body = _body(lines, start)
+        header, delimiter = _layout(readings, body, keys, indented=lines[start][:1].isspace())
         for name in header:
             require(
-                name in names or not (refused and re.fullmatch(refused, name)),
+                name in keys or not (refused and re.fullmatch(refused, name, re.IGNORECASE)),
                 f"It has a column {name}, but only {', '.join(names)} are expected. Check q.",
             )
-        for name in names:
+        for name, key in zip(names, keys):
             require(
-                header.count(name) == 1,
+                header.count(key) == 1,
                 f"It needs one column {name}, but its header (line {start + 1}) has "
                 f"{', '.join(header)}.",
             )
-        columns = [header.index(name) for name in names]
+        require(body, "It has a header but no rows.")
+        columns = [header.index(key) for key in keys]
         rows = {
             number: [cells[column] for column in columns]
-            for number, cells in _rows(lines, start + 1, delimiter, header)
+            for number, cells in _rows(body, delimiter, header)
         }
-        require(rows, "It has a header but no rows.")
         return _numbers(rows, names, decimal_comma=delimiter != ",")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip("\"'") for cell in line.split()]
+        cells = re.findall(r'"[^"]*"|\S+', line) if '"' in line else line.split()
+        return [cell.strip("\"'") for cell in cells]
     if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
 
 
-def _find_header(lines: list[str], names: list[str]) -> tuple[int, str, list[str]]:
-    """Of the first lines, the last that has the most of `names`: a title may name some too."""
-    candidates = []
-    for number, line in enumerate(lines[:200]):
-        for preference, delimiter in enumerate(_DELIMITERS):
-            header = [cell.lower() for cell in _cells(line[:100_000].lstrip("#% "), delimiter)]
-            header = [re.sub(r"^rho[ _-]?(\d+)$", r"rho_\1", name) for name in header]
-            candidates.append(
-                (len(set(names) & set(header)), number, -preference, delimiter, header)
-            )
-    found, number, _, delimiter, header = max(candidates)
-    require(found, f"It has no header line with the columns {', '.join(names)}.")
-    return number, delimiter, header
+def _find_header(lines: list[str], keys: list[str]) -> tuple[int, list[tuple[list[str], str]]]:
+    """The line that has the most of `keys`, and each way to split it that shows them.
+
+    Of equals, it is the last above the numbers: a title may name some columns too, and gnuplot
+    repeats the header above every block.
+    """
+    start, most, best, in_rows = 0, 1, [], False
+    for number, line in enumerate(lines[:_HEADER_LINES]):
+        splits = list(_splits(line[:100_000].replace("\0", "")))
+        counts = [len(set(keys) & set(header)) for header, _ in splits]
+        if max(counts) >= most + in_rows:
+            start, most, in_rows = number, max(counts), False
+            best = [split for split, count in zip(splits, counts) if count == most]
+        elif best and not _COMMENT.match(line):
+            in_rows |= any(sum(map(_is_number, cells)) >= 2 for cells, _ in splits)
+    return start, best
+
+
+def _splits(line: str) -> Iterator[tuple[list[str], str]]:
+    """The names that a header line may hold, with the delimiter that gives them."""
+    line = re.sub(r"^[#%/!*@ ]+", "", line.lower())
+    for delimiter in _DELIMITERS:
+        yield _plain_names(_cells(line, delimiter)), delimiter
+    # By hand, or from a Python list: "columns: x, y,  rho_1" or "['x', 'y']".
+    for text in (line, line.partition(": ")[2]):
+        yield _plain_names(re.findall(r"""[^\s,;|&'"\[\]]+""", text.strip("() "))), " "
+
+
+def _plain_names(cells: list[str]) -> list[str]:
+    """Without a column's number in front, and with ParaView's coordinates as x and y."""
+    names = [re.sub(r"^(?:\d+:)?(rho|h)[ _-]?(\d+)$", r"\1_\2", cell) for cell in cells]
+    names = [re.sub(r"^\d+:([xy])$", r"\1", name) for name in names]
+    for column, name in enumerate(names):
+        if found := _PARAVIEW_AXIS.fullmatch(name):
+            axis = "x" if found[1] in "0x" else "y"
+            names[column] = name if axis in names else axis
+    return names
+
+
+def _body(lines: list[str], start: int) -> dict[int, str]:
+    """The rows, by the numbers of their lines."""
+    return {
+        number: line
+        for number, line in enumerate(lines[start + 1 :], start + 2)
+        if line.strip(',;|\t "') and line != lines[start] and not _COMMENT.match(line)
+    }
+
+
+def _layout(
+    readings: list[tuple[list[str], str]], body: dict[int, str], keys: list[str], indented: bool
+) -> tuple[list[str], str]:
+    """The header and the delimiter that fit the first row.
+
+    The two may be split differently: numpy.savetxt does not apply its delimiter to the header.
+    """
+    first = next(iter(body.values()), "")
+    others = itertools.product((header for header, _ in readings), _DELIMITERS)
+    for header, delimiter in [*readings, *others]:
+        cells = _cells(first, delimiter)
+        wanted = (cell for name, cell in zip(header, cells) if name in keys)
+        if _fits(cells, _width(header)) and all(map(_is_number, wanted)):
+            return header, delimiter
+    header, delimiter = readings[0]
+    # Printed, a pandas table has no name above its index.
+    if indented and delimiter == " " and len(body) > 1:
+        index = (line.split()[0] for line in body.values())
+        if all(cell == str(row) for row, cell in enumerate(index)):
+            return ["", *header], delimiter
+    # Nothing fits. The complaint about the row is clearest with the delimiter that it has.
+    fitting = (d for d in delimiter + _DELIMITERS if _fits(_cells(first, d), _width(header)))
+    return header, next(fitting, delimiter)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _width(header: list[str]) -> int:
+    return max(column for column, name in enumerate(header) if name) + 1
+
+
+def _fits(cells: list[str], width: int) -> bool:
+    """Beyond the named columns, there may be a remark, or gnuplot's mark of a point in range."""
+    rest = "".join(cells[width:])
+    return len(cells) >= width and (rest in ("", "i", "o") or rest.startswith("#"))
 
 
 def _rows(
-    lines: list[str], start: int, delimiter: str, header: list[str]
+    body: dict[int, str], delimiter: str, header: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
-    width = max(column for column, name in enumerate(header) if name) + 1
-    for number, line in enumerate(lines[start:], start + 1):
+    width = _width(header)
+    for number, line in body.items():
         cells = _cells(line, delimiter)
-        if any(cells) and not _COMMENT.match(line):
-            if len(cells) < width or any(cells[width:]):
-                raise InputError(
-                    f"Line {number} has {len(cells)} values, but the header has {width}. Decimal "
-                    "commas need semicolons or tabs between the columns."
-                )
-            yield number, cells
+        if not _fits(cells, width):
+            raise InputError(
+                f"Line {number} has {len(cells)} values, but the header has {width}. Decimal "
+                "commas need semicolons or tabs between the columns."
+            )
+        if header[width - 1] == "type" and cells[width - 1] == "u":
+            raise InputError(f"In line {number}, gnuplot marks the point as undefined.")
+        yield number, cells
 
 
 def _numbers(rows: dict[int, list[str]], names: list[str], decimal_comma: bool) -> Floats:

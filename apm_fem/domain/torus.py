@@ -1,7 +1,9 @@
 """The plane modulo two period vectors."""
 
+import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,50 @@ class Torus:
     def shortest(self, displacements: Floats) -> Floats:
         """The image of each displacement that lies within half a period."""
         return displacements - np.round(self.fractions(displacements)) @ self.periods
+
+    @property
+    def centre(self) -> Floats:
+        return self.periods.sum(axis=0) / 2
+
+    @cached_property
+    def reduced(self) -> "Torus":
+        """The same torus, spanned by its two shortest periods, the shorter first."""
+        short, long = self.periods[np.argsort(self.lengths, kind="stable")]
+        while abs(overlap := short @ long / (short @ short)) > 0.5 + 1e-9:
+            long = long - round(overlap) * short
+            if long @ long < short @ short:
+                short, long = long, short
+        return Torus([short, long])
+
+    @property
+    def girth(self) -> float:
+        """The length of the shortest way round."""
+        return float(self.reduced.lengths[0])
+
+    def translations(self, reach: int) -> Floats:
+        """Every sum of up to `reach` of each period, forward or back."""
+        return np.array([*itertools.product(range(-reach, reach + 1), repeat=2)]) @ self.periods
+
+    def distances(self, displacements: Floats) -> Floats:
+        """The length of the shortest image of each displacement."""
+        near = self.reduced.shortest(displacements)
+        images = self.reduced.translations(1)
+        return np.min([np.linalg.norm(near + image, axis=1) for image in images], axis=0)
+
+    def in_brick(self, points: Floats) -> Floats:
+        """The images in a rectangle at the origin that covers the torus once.
+
+        Its base is a period along x if there is one, and otherwise the shortest. So it does not
+        depend on which two periods span the torus.
+        """
+        steps = np.vstack([self.periods, -self.periods, self.reduced.translations(8)])
+        x, y = np.round(steps / self.girth, 5).T
+        order = np.lexsort([-y, -x, np.round(np.hypot(x, y), 4), y != 0, (x == 0) & (y == 0)])
+        base = steps[order[0]]
+        upward = np.array([-base[1], base[0]]) / self.area
+        rise = steps[np.abs(steps @ upward - 1).argmin()]
+        points = points - np.floor(points @ upward)[:, None] * rise
+        return points - np.floor(points @ base / (base @ base))[:, None] * base
 
     def wavevector(self, winding: Winding) -> Floats:
         return 2 * np.pi * self._inverse @ np.array(winding)

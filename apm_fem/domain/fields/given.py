@@ -1,0 +1,128 @@
+"""Initial densities and external fields that users give as a table or a function.
+
+Each comes back with a row of q values for each node or site.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats, Indices
+from apm_fem.domain.fields.interpolation import on_grid
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.tables import read_table
+from apm_fem.domain.text_files import naming
+from apm_fem.domain.torus import PointIndex, Torus, point_text
+from apm_fem.errors import InputError, require
+
+# Of the largest coordinate: ParaView prints five digits.
+_PRINTING_ERROR = 1e-4
+
+
+def read_initial_state(path: Path, q: int, nodes: Nodes) -> Floats:
+    """From a table with the columns x, y, rho_1 .. rho_q."""
+    return _from_table(path, "rho", q, nodes)
+
+
+def read_field(path: Path, q: int, nodes: Nodes) -> Floats:
+    """From a table with the columns x, y, H_1 .. H_q."""
+    return _from_table(path, "H", q, nodes)
+
+
+def from_function(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
+    """From the q values of `function(x, y)`, which complaints call `name`."""
+    try:
+        result = function(*points.T.copy())
+    except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
+        values = np.vstack([_columns(function(x, y), name, q, 1) for x, y in points.tolist()])
+    else:
+        values = _columns(result, name, q, len(points))
+    bad = ~np.isfinite(values).all(axis=1)
+    if bad.any():
+        raise InputError(f"{name}(x, y) is not finite at {point_text(points[bad.argmax()])}.")
+    return values
+
+
+def _columns(result: Any, name: str, q: int, count: int) -> Floats:
+    try:
+        states = [np.broadcast_to(state, count).astype(complex) for state in result]
+    except (TypeError, ValueError):
+        states = []
+    require(
+        len(states) == q and not isinstance(result, dict | set | str) and not np.imag(states).any(),
+        f"{name}(x, y) must return {q} real values, one for each state, "
+        "each a number or shaped like x.",
+    )
+    return np.column_stack(states).real.copy()
+
+
+def _from_table(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
+    """Values at the nodes as they are, or else values on a regular grid, interpolated."""
+    names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
+    table = read_table(path, names, refused=rf"{symbol}_\d+")
+    points, values = table[:, :2], table[:, 2:]
+    with naming(path):
+        distances, nearest = PointIndex(nodes.torus, nodes.positions).nearest(points)
+        slack = np.clip(_PRINTING_ERROR * np.abs(points).max() / nodes.spacing, 5e-3, 0.1)
+        on_node = distances < slack * nodes.spacing
+        missing = np.setdiff1d(np.arange(nodes.count), nearest[on_node])
+        if not len(missing):
+            return _one_value_each(nearest[on_node], points[on_node], values[on_node])
+        grid = _as_grid(nodes.torus, points, values)
+        if grid is None:
+            raise InputError(
+                f"Its {len(points)} points are neither the mesh's nodes ({len(missing)} of "
+                f"{nodes.count} are missing, such as {point_text(nodes.positions[missing[0]])}) nor "
+                f"a full regular grid with the periods {nodes.torus}. Check the box and the rows."
+            )
+        rows, columns = grid.shape[:2]
+        along, across = nodes.torus.fractions(nodes.positions - points[0]).T
+        return on_grid(grid, np.array([across * rows, along * columns]))
+
+
+def _one_value_each(slots: Indices, points: Floats, values: Floats) -> Floats:
+    _, first = np.unique(slots, return_index=True)
+    conflict = np.abs(values - values[first][slots]).max(axis=1)
+    row = conflict.argmax()
+    require(
+        conflict[row] <= 1e-5 * np.abs(values).max(),
+        f"The rows at {point_text(points[first[slots[row]]])} and {point_text(points[row])} are one "
+        f"point of the torus, but differ by {conflict[row]:.3g}. The field must be periodic: "
+        "if it jumps at a side of the box, list that side only once.",
+    )
+    return values[first]
+
+
+def _as_grid(torus: Torus, points: Floats, values: Floats) -> Floats | None:
+    """Rows along the first period, evenly spaced. Each may be offset, as on a triangular grid."""
+    along, across = torus.fractions(points - points[0]).T
+    error = _PRINTING_ERROR * np.abs(points).max() * torus.lengths.max() / torus.area
+    rows = _even_steps(across, error)
+    if rows is None:
+        return None
+    row = np.round(across * rows).astype(int) % rows
+    offsets = along[np.unique(row, return_index=True)[1]]
+    columns = _even_steps(along - offsets[row], error)
+    if columns is None:
+        return None
+    # In steps of the grid. Whole steps only renumber a row's points.
+    steps = offsets * columns
+    shifts = steps - np.round(steps)
+    slots = row * columns + np.round(along * columns - shifts[row]).astype(int) % columns
+    if len(np.unique(slots)) < rows * columns or min(rows, columns) < 2:
+        return None
+    grid = _one_value_each(slots, points, values).reshape(rows, columns, -1)
+    for index in np.flatnonzero(np.abs(shifts) > 1e-9):
+        grid[index] = on_grid(grid[index], np.arange(columns)[None] - shifts[index])
+    return grid
+
+
+def _even_steps(fractions: Floats, error: float) -> int | None:
+    """n, if the fractions are all the multiples of 1 / n and nothing else, modulo 1."""
+    ordered = np.sort(fractions % 1)
+    gaps = np.diff(ordered, append=ordered[0] + 1)
+    count = int(np.sum(gaps > gaps.max() / 2))
+    misfit = np.abs(fractions * count - np.round(fractions * count)).max()
+    return count if misfit < np.clip(error * count, 0.01, 0.1) else None
