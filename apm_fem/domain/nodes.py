@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain import lagrange
+from apm_fem.domain import lagrange, locator
 from apm_fem.domain.meshes.mesh import Mesh, signed_areas
-from apm_fem.domain.torus import PointIndex, Torus, point_text
+from apm_fem.domain.torus import Torus, point_text
 from apm_fem.errors import InputError
 
 
@@ -101,28 +101,7 @@ class Nodes:
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """For each point, the triangle that holds it and its barycentric coordinates there."""
-        centres = self.points[self.triangles].mean(axis=1)
-        index = PointIndex(self.torus, centres)
-        cells, barycentric = np.zeros(len(points), int), np.zeros((len(points), 3))
-        missing, tried, image = np.arange(len(points)), 0, np.zeros(2)
-        # On a torus of one or two cells, a triangle reaches beyond half a period.
-        images = [step @ self.torus.periods for step in np.vstack([np.eye(2), -np.eye(2)])]
-        while len(missing) and tried < len(centres):
-            count = min(4 * tried + 1, len(centres))
-            candidates = index.nearest(points[missing], count)[1].reshape(-1, count)[:, tried:]
-            while candidates.size:
-                cell = candidates[:, 0]
-                corners = self.points[self.triangles[cell]]
-                offset = self.torus.shortest(points[missing] - centres[cell]) + image
-                opposite = np.roll(corners, 1, axis=1) - np.roll(corners, 2, axis=1)
-                swept = opposite[..., 0] * offset[:, 1:] - opposite[..., 1] * offset[:, :1]
-                cells[missing] = cell
-                barycentric[missing] = 1 / 3 + swept / (2 * self.areas[cell, None])
-                outside = barycentric[missing].min(axis=1) < -1e-9
-                missing, candidates = missing[outside], candidates[outside, 1:]
-            tried = count
-            if tried == len(centres) and images:
-                tried, image = 0, images.pop()
-        if len(missing):
-            raise InputError(f"No triangle holds the point {point_text(points[missing[0]])}.")
+        cells, barycentric = locator.locate(self.torus, self.points[self.triangles], points)
+        if (cells < 0).any():
+            raise InputError(f"No triangle holds the point {point_text(points[cells.argmin()])}.")
         return cells, barycentric

@@ -1,6 +1,12 @@
+import re
+from contextlib import contextmanager
+from pathlib import Path
+
 import gmsh
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import ROOT, cli, run
 
 import apm_fem
@@ -8,6 +14,7 @@ from apm_fem import InputError
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.torus import Torus
 
 BOXES = [
     Box("square", 12, 6),
@@ -18,6 +25,44 @@ BOXES = [
     Box("rhombus", 12, 8, unstructured=True),
     Box("rhombus", 12, 7, gluing="plain", unstructured=True),
 ]
+SQUARE = """
+Point(1) = {0, 0, 0, 2}; Point(2) = {18, 0, 0, 2}; Point(3) = {18, 16, 0, 2}; Point(4) = {0, 16, 0, 2};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Transfinite Curve{1:4} = 9;
+"""
+
+
+@contextmanager
+def meshed(script):
+    """A user's own gmsh session."""
+    Path("script.geo").write_text(script + "\n")
+    gmsh.initialize([], False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.merge("script.geo")
+        gmsh.model.mesh.generate(2)
+        yield
+    finally:
+        gmsh.finalize()
+
+
+def write_gmsh(script, version=4.1):
+    with meshed(f"{script} Mesh.MshFileVersion = {version};"):
+        gmsh.write("m.msh")
+    return Path("m.msh")
+
+
+def write_freefem(mesh, points=None, digits=12):
+    points = mesh.points if points is None else points
+    rows = [(len(points), len(mesh.triangles), len(mesh.border))]
+    rows += [(f"{x:.{digits}g}", f"{y:.{digits}g}", 0) for x, y in points]
+    rows += [(*corners, 7) for corners in [*mesh.triangles + 1, *mesh.edges()[mesh.border] + 1]]
+    Path("Th.msh").write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
+    return Path("Th.msh")
+
+
+def turn(angle):
+    return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
 
 def write_legacy(path, points, triangles, tags=None, digits=17, groups=(1,), kind=2):
@@ -53,7 +98,7 @@ def test_structured_rhombus_is_equilateral():
 @pytest.mark.parametrize("groups", [0, 2])
 def test_periods_come_from_the_file(box, version, binary, groups, tmp_path):
     path = tmp_path / "mesh.msh"
-    with box._meshed():
+    with meshed(box.script().decode()):
         for _ in range(groups):
             gmsh.model.addPhysicalGroup(2, [1])
         if groups and version == 2.2:  # gmsh saves the links only with the curves
@@ -127,3 +172,115 @@ def test_written_mesh_gives_the_run_of_its_box(capfd):
 @pytest.mark.parametrize("name", ["square_unstructured.msh", "rhombus_unstructured.msh"])
 def test_example_meshes_run(name):
     assert run(mesh=ROOT / "meshes" / name, tmax=1).summary["rho_mean"] == pytest.approx(1.33)
+
+
+@given(
+    box=st.sampled_from(BOXES),
+    version=st.sampled_from([2.2, 4.1]),
+    scale=st.sampled_from([1e-3, 0.9, 1, 2, 1e3]),
+    angle=st.sampled_from([0, np.pi / 4, np.pi / 2]) | st.floats(0, 7),
+    mirror=st.sampled_from([1, -1]),
+    shift=st.floats(-1e3, 1e3),
+)
+def test_periods_follow_the_nodes_and_not_the_files_transforms(
+    box, version, scale, angle, mirror, shift
+):
+    matrix = np.diag([mirror, 1]) @ turn(angle)
+    with meshed(f"{box.script().decode()} Mesh.ScalingFactor = {scale};"):
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        for tag, point in zip(tags, coordinates.reshape(-1, 3)):
+            gmsh.model.mesh.setNode(tag, [*(point[:2] @ matrix + shift), 0], [])
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.write("m.msh")
+    assert read_mesh(Path("m.msh")).torus.same_as(Torus(scale * box.torus.periods @ matrix))
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize(("across", "up"), [(4, 3), (-4, 3), (4, -3)])
+def test_mirrored_links_give_no_torus(across, up, version):
+    path = write_gmsh(
+        SQUARE + f"Periodic Curve{{2}}={{{across}}}; Periodic Curve{{1}}={{{up}}};", version
+    )
+    with pytest.raises(InputError, match=r"mirrored.*ties \(.*--periods"):
+        read_mesh(path)
+    assert Nodes.on(read_mesh(path, [18, 0, 0, 16])).weights.sum() == pytest.approx(18 * 16)
+
+
+def test_links_along_one_period_are_not_completed_by_a_guess():
+    with pytest.raises(InputError, match="does not give two periods"):
+        read_mesh(write_gmsh(SQUARE + "Periodic Curve{2}={-4};"))
+
+
+@pytest.mark.parametrize(
+    ("periods", "cause"),
+    [
+        ([18, 0, 4.5, 16], "contradict"),
+        ([18, 8, 0, 16], "contradict"),
+        ([16, 0, 0, 18], "not periodic"),
+        ([36, 0, 0, 8], "not periodic"),
+        ([9, 0, 0, 32], "not periodic"),
+        ([18, 16, -9, 8], "not periodic|contradict"),
+    ],
+)
+def test_wrong_periods_of_the_right_area_are_refused(periods, cause):
+    path = write_gmsh(SQUARE + "Periodic Curve{2}={-4}; Periodic Curve{1}={-3};")
+    with pytest.raises(InputError, match=cause):
+        read_mesh(path, periods)
+    assert read_mesh(path, [0, 16, -18, 0]).torus.same_as(read_mesh(path).torus)
+
+
+def test_a_rhombus_may_be_glued_the_other_way():
+    shifted, plain = Box("rhombus", 12, 6), Box("rhombus", 12, 6, gluing="plain")
+    for written, wanted in [(shifted, plain), (plain, shifted)]:
+        written.write(Path("m.msh"))
+        assert read_mesh(Path("m.msh"), wanted.torus.periods).torus.same_as(wanted.torus)
+
+
+@pytest.mark.parametrize("centre", [(6, 6), (0, 6), (0, 0)])
+def test_a_hole_is_refused_as_such_even_across_the_sides(centre):
+    mesh = Box("square", 12, 12).mesh()
+    middles = mesh.points[mesh.triangles].mean(axis=1)
+    kept = mesh.triangles[mesh.torus.distances(middles - centre) > 2.6]
+    with pytest.raises(InputError, match=r"a hole around \((0|6|12), (0|6|12)\)\."):
+        read_mesh(write_legacy(Path("m.msh"), mesh.points, kept), mesh.torus.periods)
+
+
+def test_a_hole_does_not_hide_the_files_periods():
+    hole = """Point(5) = {8, 8, 0, 1}; Point(6) = {12, 8, 0, 1}; Point(7) = {8, 10, 0, 1};
+    Line(5) = {5, 6}; Line(6) = {6, 7}; Line(7) = {7, 5}; Curve Loop(2) = {5:7};
+    Plane Surface(1) = {1, 2}; Periodic Curve{2}={-4}; Periodic Curve{1}={-3};"""
+    with pytest.raises(InputError, match=r"a hole around \(10, 9\)"):
+        read_mesh(write_gmsh(SQUARE.replace("Plane Surface(1) = {1};", "") + hole))
+
+
+@pytest.mark.parametrize("box", BOXES, ids=str)
+@pytest.mark.parametrize(("angle", "digits"), [(0, 12), (0.4, 12), (0, 6)])
+def test_freefem_meshes_need_periods_unless_they_are_rectangles(box, angle, digits):
+    mesh, periods = box.mesh(), box.torus.periods @ turn(angle)
+    path = write_freefem(mesh, mesh.points @ turn(angle) - 6, digits)
+    assert read_mesh(path, periods).areas == pytest.approx(mesh.areas, rel=1e-3)
+    if box.shape != "rhombus":
+        assert read_mesh(path).torus.periods == pytest.approx(periods, abs=1e-9)
+        return
+    with pytest.raises(InputError, match="two ways") as refusal:
+        read_mesh(path)
+    plain, shifted = re.findall(r"--periods ((?:\S+ ){4})", str(refusal.value))
+    offered = np.array((plain if box.gluing else shifted).split(), float)
+    assert offered == pytest.approx(periods.ravel(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda text: text[: len(text) // 2], "cut short"),
+        (lambda text: text.replace("\n12 12 0", "\n12 1x 0"), "damaged.*1x"),
+        (lambda text: text.replace("\n12 12 0", "\n12 nan 0"), "not finite"),
+        (lambda text: text.replace("\n12 12 0", "\n13 13 0"), "no rectangle"),
+        (lambda text: text.replace("\n1 ", "\n0 "), "from 1 to 49"),
+    ],
+)
+def test_damaged_freefem_meshes_are_refused(spoil, cause):
+    path = write_freefem(BOXES[0].mesh(), digits=8)
+    path.write_text(spoil(path.read_text()))
+    with pytest.raises(InputError, match=cause):
+        read_mesh(path)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 from apm_fem.domain import lagrange
 from apm_fem.domain.nodes import Nodes
 
@@ -70,7 +70,7 @@ def _limited_spline(values: Floats, coordinates: Floats) -> Floats:
     return _bounded(result, -largest(-values, 2), largest(values, 2), sharp)
 
 
-def _bounded(result: Floats, least: Floats, most: Floats, sharp: Floats) -> Floats:
+def _bounded(result: Floats, least: Floats, most: Floats, sharp: Indices) -> Floats:
     """Within the cell's values where it is `sharp`. Elsewhere, positive at least if they are."""
     floor = np.where(least >= 0, 1e-9 * least, -np.inf)
     return np.where(sharp, np.clip(result, least, most), np.maximum(result, floor))

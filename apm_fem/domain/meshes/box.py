@@ -1,13 +1,10 @@
 """The built-in periodic boxes, meshed by gmsh from the .geo files beside this one."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from apm_fem.domain.meshes.gmsh_model import Triangulation, loaded
+from apm_fem.domain.meshes.gmsh_access import triangulation
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.torus import Torus
 from apm_fem.errors import require
@@ -56,14 +53,12 @@ class Box:
         return self.N * self._rows * (1.3 if self.unstructured else 1.0)
 
     def mesh(self) -> Mesh:
-        with self._meshed() as gmsh:
-            found = Triangulation(gmsh)
+        found = triangulation(self.script(), ".geo")
         return Mesh(found.points, found.triangles, self.torus)
 
     def write(self, path: Path) -> None:
         """Save the mesh in gmsh's format 4.1, with its periods."""
-        with self._meshed() as gmsh:
-            gmsh.write(str(path))
+        triangulation(self.script(), ".geo", save_as=path)
 
     @property
     def _shifted(self) -> bool:
@@ -79,8 +74,8 @@ class Box:
             return self.Ny
         return round(self.N * self.Ly / self.L) if self.Ly else self.N
 
-    @contextmanager
-    def _meshed(self) -> Iterator[Any]:
+    def script(self) -> bytes:
+        """The .geo file, below the numbers of this box."""
         if self.shape == "rhombus":
             name, numbers = "rhombus.geo", {"L": self.L, "N": self.N, "shifted": self._shifted}
         else:
@@ -88,6 +83,4 @@ class Box:
             numbers = {"Lx": self.L, "Ly": self._height, "Nx": self.N, "Ny": self._rows}
         numbers["structured"] = not self.unstructured
         script = "".join(f"{key} = {float(value)!r};\n" for key, value in numbers.items())
-        with loaded(script.encode() + Path(__file__).with_name(name).read_bytes(), ".geo") as gmsh:
-            gmsh.model.mesh.generate(2)
-            yield gmsh
+        return script.encode() + Path(__file__).with_name(name).read_bytes()

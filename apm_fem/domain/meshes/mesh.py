@@ -3,6 +3,7 @@
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.domain.meshes.border import loops
 from apm_fem.domain.torus import PointIndex, Torus, point_text
 from apm_fem.errors import InputError, require
 
@@ -23,10 +24,8 @@ class Mesh:
         self.torus = torus
         self.points = np.array(points[used], dtype=float)
         self.triangles = triangles.reshape(-1, 3)
-        require(np.isfinite(self.points).all(), "The mesh has coordinates that are not finite.")
+        self.tolerance = match_tolerance(self.points, self.triangles)
         self._orient_triangles()
-        lengths = np.linalg.norm(np.diff(self.points[self.edges()], axis=1), axis=2)
-        self.tolerance = _MATCH_TOLERANCE * float(lengths.min())
         _, first, self.edge_numbers, counts = np.unique(
             self._edge_keys(), return_index=True, return_inverse=True, return_counts=True
         )
@@ -56,14 +55,14 @@ class Mesh:
         areas = self.areas
         flat = np.abs(areas) <= 1e-12 * np.abs(areas).max()
         if flat.any():
-            place = point_text(self.points[self.triangles[flat.argmax(), 0]])
-            raise InputError(f"The triangle at {place} has no area. Repair the mesh.")
+            raise _flat_triangle(self.points[self.triangles[flat.argmax(), 0]])
         self.triangles[areas < 0] = self.triangles[areas < 0, ::-1]
 
     def _glue(self) -> None:
         border_edges = self.edges()[self.border]
-        self._require_partners(border_edges)
+        require(len(border_edges), "The mesh has no border to glue: its triangles overlap.")
         original = self.originals(self.points, np.unique(border_edges))
+        self._refuse_open_edges(self._without_partner(border_edges), original)
         self.points -= self.torus.shortest(self.points - self.points[original])
 
         area = self.areas.sum()
@@ -78,8 +77,7 @@ class Mesh:
             "The mesh has an edge longer than half a period. Use more cells.",
         )
 
-    def _require_partners(self, border_edges: Indices) -> None:
-        require(len(border_edges), "The mesh has no border to glue: its triangles overlap.")
+    def _without_partner(self, border_edges: Indices) -> Indices:
         ends = self.points[border_edges]
         middles, spans = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
         _, nearest = PointIndex(self.torus, middles).nearest(middles, 2)
@@ -87,14 +85,39 @@ class Mesh:
         partner = np.where(nearest[:, 0] == itself, nearest[:, 1], nearest[:, 0])
         gap = np.linalg.norm(self.torus.shortest(middles[partner] - middles), axis=1)
         unmatched = gap + np.linalg.norm(spans + spans[partner], axis=1) / 2 > self.tolerance
-        if unmatched.any():
-            start, end = ends[unmatched.argmax()]
-            raise InputError(
-                f"The mesh is not periodic under {self.torus}: the border edge from "
-                f"{point_text(start)} to {point_text(end)} has no partner on another side "
-                f"({unmatched.sum()} of {len(ends)} have none). Check the periods, and mesh "
-                "opposite sides alike (gmsh: Periodic Curve)."
-            )
+        return border_edges[unmatched]
+
+    def _refuse_open_edges(self, edges: Indices, original: Indices) -> None:
+        if not len(edges):
+            return
+        found = list(loops(self.points, edges, original))
+        require(
+            not all(loop.is_hole(self.tolerance) for loop in found),
+            f"The mesh has a hole around {point_text(np.round(found[0].centre, 9))}"
+            + (f", and {len(found) - 1} more" if found[1:] else "")
+            + ". Obstacles and walls are not supported: mesh the whole torus.",
+        )
+        start, end = self.points[edges[0]]
+        raise InputError(
+            f"The mesh is not periodic under {self.torus}: the border edge from "
+            f"{point_text(start)} to {point_text(end)} has no partner on another side "
+            f"({len(edges)} of {len(self.border)} have none). Check the periods, and mesh opposite "
+            "sides alike (gmsh: Periodic Curve; FreeFem++: as many points on each border)."
+        )
+
+
+def match_tolerance(points: Floats, triangles: Indices) -> float:
+    """How near two points must be, to count as one."""
+    corners = points[triangles]
+    require(np.isfinite(corners).all(), "The mesh has coordinates that are not finite.")
+    lengths = np.linalg.norm(corners - corners[:, [1, 2, 0]], axis=2)
+    if lengths.min() == 0:
+        raise _flat_triangle(corners.reshape(-1, 2)[lengths.argmin()])
+    return _MATCH_TOLERANCE * float(lengths.min())
+
+
+def _flat_triangle(corner: Floats) -> InputError:
+    return InputError(f"The triangle at {point_text(corner)} has no area. Repair the mesh.")
 
 
 def signed_areas(points: Floats, triangles: Indices) -> Floats:

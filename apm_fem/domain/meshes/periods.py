@@ -1,0 +1,130 @@
+"""The periods of a user's mesh. They come from its nodes, never from a transform in the file."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.meshes.gmsh_access import Triangulation
+from apm_fem.domain.meshes.mesh import match_tolerance, signed_areas
+from apm_fem.domain.torus import Torus, point_text
+from apm_fem.errors import InputError, require
+
+_FLAG = "--periods AX AY BX BY"
+
+
+class _Outline(NamedTuple):
+    """A parallelogram, by its two sides."""
+
+    sides: Floats
+    is_rectangle: bool
+
+
+def linked_torus(mesh: Triangulation) -> Torus:
+    """The torus on which every pair of nodes that the file links is one point."""
+    found = _linked_torus(mesh)
+    if found is not None:
+        return found
+    tolerance, translations = match_tolerance(mesh.points, mesh.triangles), _translations(mesh)
+    require(
+        len(translations) and np.linalg.matrix_rank(translations, tolerance) == 2,
+        f"The file does not give two periods that span the mesh. Add {_FLAG}, "
+        "or use gmsh's Periodic Curve on all sides and format 4.1.",
+    )
+    # A true period is shared by many links, so the rarest translation is at fault.
+    _, first, counts = np.unique(
+        np.round(translations / tolerance), axis=0, return_index=True, return_counts=True
+    )
+    start, end = mesh.points[mesh.links[first[counts.argmin()]]]
+    raise InputError(
+        f"Its periodic links are mirrored or rotated, and no torus fits them: one ties "
+        f"{point_text(start)} to {point_text(end)}. Give each Periodic Curve a Translate{{...}}, "
+        f"or let both curves run the same way. Or add {_FLAG}."
+    )
+
+
+def outlined_torus(mesh: Triangulation) -> Torus:
+    """Of a rectangle, whose opposite sides can be taken as glued. Other shapes leave a choice."""
+    outline = _outline(mesh)
+    unknown = "A FreeFem++ mesh does not record its periods"
+    if outline is None:
+        raise InputError(f"{unknown}, and this one is no rectangle. Add {_FLAG}.")
+    if outline.is_rectangle:
+        return Torus(outline.sides)
+    base, side = outline.sides
+    height = side - (side @ base) / (base @ base) * base
+    straight, upright = (
+        " ".join(f"{value + 0.0:.10g}" for value in np.round([*base, *second], 12))
+        for second in (side, height)
+    )
+    raise InputError(
+        f"{unknown}, and a rhombus or parallelogram can be glued in two ways. Add --periods "
+        f"{straight} to glue opposite sides, or --periods {upright} for the paper's shifted gluing."
+    )
+
+
+def require_no_contradiction(given: Torus, mesh: Triangulation) -> None:
+    """On even sides any shear by whole cells fits the nodes, so only the links can expose it.
+
+    A parallelogram may still be glued anew, side to side or with perpendicular periods.
+    """
+    linked, tolerance = _linked_torus(mesh), match_tolerance(mesh.points, mesh.triangles)
+    if linked is None or _are_periods(given, linked.periods, tolerance):
+        return
+    outline, (first, second) = _outline(mesh), given.reduced.periods
+    is_upright = abs(first @ second) < tolerance * given.girth
+    require(
+        outline and (is_upright or _are_periods(given, outline.sides, tolerance)),
+        f"The periods {given} contradict the file, whose linked nodes have the periods {linked}. "
+        "Drop --periods. If that gluing is meant, remove the file's $Periodic section.",
+    )
+
+
+def _translations(mesh: Triangulation) -> Floats:
+    return mesh.points[mesh.links[:, 0]] - mesh.points[mesh.links[:, 1]]
+
+
+def _linked_torus(mesh: Triangulation) -> Torus | None:
+    """Spanned by the two shortest links of which all others are sums."""
+    translations, tolerance = _translations(mesh), match_tolerance(mesh.points, mesh.triangles)
+    area = np.abs(signed_areas(mesh.points, mesh.triangles)).sum()
+    _, first = np.unique(np.round(translations / area**0.5, 3), axis=0, return_index=True)
+    distinct = sorted(translations[first], key=lambda vector: round(vector @ vector / area, 6))
+    for pair in itertools.combinations(distinct[:16], 2):
+        # Holes make the mesh smaller than its torus. Nothing makes it larger.
+        if abs(np.linalg.det(pair)) > (1 - 1e-3) * area:
+            torus = Torus(_in_order(np.array(pair)))
+            if _are_periods(torus, translations, tolerance):
+                return torus
+    return None
+
+
+def _are_periods(torus: Torus, translations: Floats, tolerance: float) -> bool:
+    return bool(np.linalg.norm(torus.shortest(translations), axis=1).max() <= tolerance)
+
+
+def _in_order(pair: Floats) -> Floats:
+    """The one nearer to x first and pointing right, the other pointing up."""
+    pair = np.array(sorted(pair, key=lambda vector: abs(vector[1]) / np.linalg.norm(vector)))
+    pair[np.abs(pair) < 1e-10 * abs(np.linalg.det(pair)) ** 0.5] = 0
+    return pair * np.sign(pair.diagonal())[:, None] + 0.0
+
+
+def _outline(mesh: Triangulation) -> _Outline | None:
+    """None, unless the mesh has four corners that make a parallelogram."""
+    points = mesh.points[np.unique(mesh.triangles)]
+    tolerance = match_tolerance(mesh.points, mesh.triangles)
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    start = points[np.linalg.norm(points - middle, axis=1).argmax()]
+    offsets = points - start
+    diagonal = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+    aside = offsets @ [-diagonal[1], diagonal[0]]
+    sides = offsets[[aside.argmin(), aside.argmax()]]
+    lengths = np.linalg.norm(sides, axis=1)
+    if lengths.min() < tolerance or np.linalg.norm(sides.sum(axis=0) - diagonal) > tolerance:
+        return None
+    beyond = (np.abs(offsets @ np.linalg.inv(sides) - 0.5) - 0.5) * lengths
+    if beyond.max() > tolerance:
+        return None
+    return _Outline(_in_order(sides), abs(sides[0] @ sides[1]) < tolerance * lengths.max())
