@@ -7,6 +7,7 @@ from apm_fem.domain.fields.droplet import opposite_state
 from apm_fem.domain.torus import Torus
 from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model, ordered_densities
+from apm_fem.theory.homogeneous import liquid_magnetisation
 
 _LIQUID_FRACTION = 1 / 3
 _DROPLET_FRACTION = 0.05
@@ -75,8 +76,9 @@ def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
 
 def _liquid(model: Model, density: float, state: int) -> Floats:
     """The homogeneous ordered state, or a half-ordered one where there is none."""
-    branches = model.flips.ordered_magnetisations(density)
-    magnetisation = branches[0] if branches else 0.5
+    magnetisation = liquid_magnetisation(model, density, state)
+    if magnetisation is None or magnetisation <= 0:  # A field may turn this liquid round.
+        magnetisation = 0.5
     return ordered_densities(model.q, density, density * magnetisation, state)
 
 
