@@ -91,6 +91,13 @@ def compile_form(comm: Any, form: Any) -> Any:
     return _compiled(comm, dolfinx.fem.form, form)
 
 
+def assemble_into(matrix: Any, compiled_form: Any) -> None:
+    if matrix.isAssembled():
+        matrix.zeroEntries()
+    dolfinx.fem.petsc.assemble_matrix(matrix, compiled_form)
+    matrix.assemble()
+
+
 def interpolator(comm: Any, expression: Any, space: Any) -> Any:
     """What `Function.interpolate` takes to evaluate a UFL expression at the nodes of `space`."""
     points = space.element.interpolation_points

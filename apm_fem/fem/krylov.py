@@ -5,7 +5,6 @@ from typing import Any
 from apm_fem.errors import NumericalError, require
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.options import as_input_error
-from apm_fem.fem.options import petsc_options as petsc_options
 
 MOST_ROUNDS = 30  # of iterative refinement
 CHANGE_TOLERANCE = 1e-4  # of a step's change, so that faint perturbations evolve rightly too

@@ -17,8 +17,10 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.torus import PointIndex
 from apm_fem.fem import backend
-from apm_fem.fem.backend import PETSc, dolfinx
+from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import Fetcher, petsc_indices
+
+LAYERS = 3  # of nodes around a rank's own, whose triangles it knows
 
 
 class PeriodicSpace:
@@ -41,7 +43,7 @@ class PeriodicSpace:
         self.weights = self.scatter(nodes and nodes.weights)
         self.positions = self.scatter(nodes and nodes.positions)
         self.area = float(comm.allreduce(self.weights.sum()))
-        self.triangles, self.areas = comm.scatter(nodes and self._triangles_by_rank(nodes))
+        self.triangles, self.corner_points = comm.scatter(nodes and self._triangles_by_rank(nodes))
 
     def scatter(self, whole: Floats | None) -> Floats:
         parts = None if whole is None else np.split(whole[self._order], self._starts[1:-1])
@@ -105,8 +107,7 @@ class PeriodicSpace:
     def assemble(self, form: Any) -> Any:
         """The periodic matrix of a bilinear form on the scalar space."""
         matrix = self.matrix(self.local_unknowns)
-        dolfinx.fem.petsc.assemble_matrix(matrix, backend.compile_form(self.comm, form))
-        matrix.assemble()
+        backend.assemble_into(matrix, backend.compile_form(self.comm, form))
         return matrix
 
     def _number_unknowns(self, nodes: Nodes | None) -> None:
@@ -137,22 +138,33 @@ class PeriodicSpace:
         self._row_lengths = [petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1])]
 
     def _triangles_by_rank(self, nodes: Nodes) -> list[tuple[Indices, Floats]]:
-        """For each rank, the corners and areas of all triangles that touch one of its unknowns."""
-        corners = self._numbers[nodes.unknown[nodes.triangles]]
-        owners = np.searchsorted(self._starts, corners.ravel(), side="right") - 1
-        touches = sparse.csr_matrix(
-            (np.ones(corners.size, bool), (owners, np.arange(corners.size) // 3)),
-            shape=(self.comm.size, len(corners)),
-        )
-        chosen = np.split(touches.indices, touches.indptr[1:-1])
-        return [(corners[cells], nodes.areas[cells]) for cells in chosen]
+        """For each rank, the triangles near its unknowns: their corners' numbers and places.
+
+        Only the kernels for linear elements need them.
+        """
+        triangles = nodes.triangles[: None if self.degree == 1 else 0]
+        corners = self._numbers[nodes.unknown[triangles]]
+        incidence = _incidence(corners, self.count)
+        everyone = np.arange(self.count)
+        reached = sparse.csr_matrix((np.ones(self.count, bool), everyone, self._starts))
+        for _ in range(LAYERS):
+            touched = reached @ incidence.T
+            reached = touched @ incidence
+        chosen = np.split(touched.sorted_indices().indices, touched.indptr[1:-1])
+        return [(corners[cells], nodes.points[triangles[cells]]) for cells in chosen]
+
+
+def _incidence(cells: Indices, count: int) -> sparse.csr_matrix:
+    """Which of `count` unknowns (columns) each cell (rows) has."""
+    starts = np.arange(len(cells) + 1) * cells.shape[1]
+    return sparse.csr_matrix(
+        (np.ones(cells.size, bool), cells.ravel(), starts), (len(cells), count)
+    )
 
 
 def _neighbours(nodes: Nodes) -> sparse.csr_matrix:
     """Which unknowns share a triangle."""
-    cells = nodes.unknown[nodes.cells]
-    starts = np.arange(len(cells) + 1) * cells.shape[1]
-    incidence = sparse.csr_matrix((np.ones(cells.size, bool), cells.ravel(), starts))
+    incidence = _incidence(nodes.unknown[nodes.cells], nodes.count)
     return (incidence.T @ incidence).tocsr()
 
 

@@ -52,9 +52,12 @@ def test_kernels_agree_with_the_assembled_form(q):
     plain = AssembledStep(model, space, 0.1, rtol=1e-14)
     expected = plain(old)
     product = (dense(plain._matrix) @ x.ravel()).reshape(x.shape)
-    for precision, tolerance in [(np.float64, 1e-13), (np.float32, 1e-5)]:
-        matrix, out = P1Matrix(model, Patch(model, space), 0.1, precision), np.empty_like(x)
-        matrix.lag((old, old[:0]))
+    exact, rough = (
+        P1Matrix(model, Patch(model, space), 0.1, kind) for kind in (np.float64, np.float32)
+    )
+    exact.lag((old, old[:0]), rough)
+    for matrix, tolerance in [(exact, 1e-13), (rough, 1e-5)]:
+        out = np.empty_like(x)
         matrix.multiply((x, x[:0]), out)
         assert np.abs(out - product).max() < tolerance
     tuned = TunedStep(model, space, 0.1, rtol=1e-14)

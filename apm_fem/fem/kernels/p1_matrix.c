@@ -5,10 +5,11 @@ typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_
 
 typedef struct {
     int nodes, ring_mask, window_mask;
-    const real *constants;                /* of COUPLING */
+    const real *constants;                /* of the law */
     const int *row_of;                    /* see node_values */
     const int *starts, *columns;          /* the pattern of mass and transport */
-    const real *mass, *transport;         /* M, and M + dt T for each state */
+    const real *mass;
+    real *transport;                      /* M + dt T for each state */
     const int *triangle_starts, *corners; /* by their lowest corner: the other two */
     const real *weights;                  /* dt area / 60 */
     const int *reach;         /* nodes up to i share no triangle with those from reach[i] on */
@@ -17,13 +18,46 @@ typedef struct {
     real *window, *old_window; /* rings too, of the fields around the current row */
 } Matrix;
 
-/* Evaluate K at the nodes. */
-void lag(const Matrix *matrix, const double *owned, const double *overlap) {
+static inline __attribute__((always_inline)) void
+lag_node(const Matrix *m, int i, const double *rho, const double *field, float *rough, vector *sources) {
+    typedef float narrow __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+    pairs coupling;
+    evaluate_lagged(rho, field, m->constants, coupling.part, sources);
+    m->couplings[i] = coupling;
+    narrow *copy = (narrow *)(rough + (size_t)i * ((PAIRS + 7) / 8 * 8));
+    UNROLLED for (int n = 0; n < VECTORS; n++) copy[n] = __builtin_convertvector(coupling.part[n], narrow);
+}
+
+/* Evaluate K at the nodes, here and for `rough`, the couplings in single precision. `pushed` gets
+ * rho + dt sum_t S_st. Without it, `field` is not used. */
+void lag(const Matrix *matrix, float *rough, double dt, const double *owned, const double *overlap,
+         const double *field, const double *field_overlap, double *pushed, double *pushed_overlap) {
     const Matrix m = *matrix;
+    vector sources[VECTORS];
+    if (!pushed) {
+        for (int i = 0; i < m.nodes; i++)
+            lag_node(&m, i, node_values(owned, overlap, m.row_of[i]), NULL, rough, sources);
+        return;
+    }
     for (int i = 0; i < m.nodes; i++) {
-        pairs coupling;
-        evaluate_couplings(node_values(owned, overlap, m.row_of[i]), m.constants, coupling.part);
-        m.couplings[i] = coupling;
+        const int row = m.row_of[i];
+        const double *rho = node_values(owned, overlap, row);
+        lag_node(&m, i, rho, field ? node_values(field, field_overlap, row) : NULL, rough, sources);
+        double sum[Q] = {0}, *out = (double *)node_values(pushed, pushed_overlap, row);
+        UNROLLED for (int k = 0; k < PAIRS; k++) {
+            const real source = sources[k / WIDTH][k % WIDTH];
+            sum[FIRST[k]] += source, sum[SECOND[k]] -= source;
+        }
+        UNROLLED for (int s = 0; s < Q; s++) out[s] = rho[s] + dt * sum[s];
+    }
+}
+
+void take_transport(const Matrix *matrix, double dt, const double *restrict transport) {
+    const Matrix m = *matrix;
+    real *restrict out = m.transport;
+    for (size_t e = 0, end = m.starts[m.nodes]; e < end; e++) {
+        const double mass = m.mass[e];
+        UNROLLED for (int s = 0; s < Q; s++) out[e * Q + s] = mass + dt * transport[e * Q + s];
     }
 }
 

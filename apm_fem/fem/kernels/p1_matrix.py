@@ -17,7 +17,8 @@ class P1Matrix:
     """A = M + dt (T - F(K)). Results are the owned rows."""
 
     def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
-        corners = np.sort(patch.triangles, axis=1)
+        needed = (patch.row_of[patch.triangles] >= 0).any(axis=1)
+        corners = np.sort(patch.triangles[needed], axis=1)
         order = np.lexsort(corners.T[::-1])
         corners, nodes = corners[order], np.arange(patch.size)
         reach = nodes + 1
@@ -29,6 +30,7 @@ class P1Matrix:
         lanes = 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // lanes) * lanes
 
+        self._dt = float(dt)
         self._kernels = Kernels("p1_matrix.c", model, precision)
         self._kernels.bind(
             "Matrix",
@@ -43,7 +45,7 @@ class P1Matrix:
             transport=patch.mass.data[:, None] + dt * patch.transport,
             triangle_starts=np.searchsorted(corners[:, 0], np.arange(patch.size + 1)),
             corners=corners[:, 1:],
-            weights=dt * patch.areas[order] / 60,
+            weights=dt * patch.areas[needed][order] / 60,
             reach=reach,
             couplings=np.zeros((patch.size, padded_pairs)),
             contrasts=np.zeros((ring, padded_pairs)),
@@ -53,9 +55,23 @@ class P1Matrix:
         )
         self.couplings = self._kernels.arrays["couplings"]
 
-    def lag(self, densities: PatchField) -> None:
-        """Take K from `densities`."""
-        self._kernels.run("lag", *densities)
+    def lag(
+        self,
+        densities: PatchField,
+        rough: "P1Matrix",
+        field: PatchField | None = None,
+        pushed: PatchField | None = None,
+    ) -> None:
+        """Take K from `densities`, for a copy in single precision too.
+
+        `field` replaces the model's. `pushed` receives the densities plus dt times the flows S.
+        """
+        arrays = *densities, *(field or (None, None)), *(pushed or (None, None))
+        self._kernels.run("lag", rough.couplings, self._dt, *arrays)
+
+    def take_transport(self, patch: Patch) -> None:
+        """After the patch's has changed."""
+        self._kernels.run("take_transport", self._dt, patch.transport)
 
     def multiply(self, x: PatchField, out: Floats) -> None:
         self._kernels.run("multiply", *x, out)

@@ -11,7 +11,7 @@ from scipy import sparse
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import PETSc, ufl
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LAYERS, PeriodicSpace
 from apm_fem.model.parameters import Model
 
 PatchField = tuple[Floats, Floats]
@@ -23,10 +23,11 @@ class Patch:
 
     `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
     `row_of` gives each node's row in this rank's fields, or -1, -2, ... for those in `overlap`.
-    `transport_rate` is the mean ratio of the two diagonals.
+    `transport_rate` is the mean ratio of the two diagonals. With linear elements, `triangles`
+    lists the patch's, with their corners at `points`.
     """
 
-    def __init__(self, model: Model, space: PeriodicSpace, layers: int = 3) -> None:
+    def __init__(self, model: Model, space: PeriodicSpace, layers: int = LAYERS) -> None:
         rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
         mass = space.assemble(weak_form.mass(rho, w))
         chosen = PETSc.IS().createStride(space.owned, space.first, 1, comm=PETSc.COMM_SELF)
@@ -58,10 +59,14 @@ class Patch:
         foreign = (rows < 0) | (rows >= space.owned)
         self.row_of: Indices = np.where(foreign, -np.cumsum(foreign), rows)
         self.overlap: Indices = unknowns[foreign]
+        # With fewer layers, some of the space's triangles lie outside.
+        inside = np.isin(space.triangles, chosen.indices).all(axis=1)
         self.triangles: Indices = np.argsort(order)[
-            np.searchsorted(chosen.indices, space.triangles)
+            np.searchsorted(chosen.indices, space.triangles[inside])
         ]
-        self.areas: Floats = space.areas
+        self.points: Floats = space.corner_points[inside]
+        sides = self.points[:, 1:] - self.points[:, :1]
+        self.areas: Floats = (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
         on_diagonal = self.mass.indices == np.repeat(
             np.arange(self.size), np.diff(self.mass.indptr)
         )

@@ -1,10 +1,9 @@
-/* Mass and transport of all states at once, for elements of any degree, and the nodal flip term. */
+/* Mass and transport of all states at once, for elements of any degree. */
 
 typedef real states __attribute__((vector_size(sizeof(real) * LANES), aligned(4), may_alias));
 
 typedef struct {
     int nodes;
-    const real *constants;       /* of COUPLING */
     const int *row_of;           /* see node_values */
     const int *starts, *columns; /* the pattern of mass and transport */
     const real *mass;
@@ -63,20 +62,4 @@ void residual(const Operator *o, double shift, const double *slope, const double
     spread(o, base, base_overlap, o->second);
     for (int i = 0; i < o->nodes; i++) o->second[i] += (real)shift * o->first[i];
     combine(o, -1, o->first, -1, o->second, out);
-}
-
-/* sum_t K_st (rho_s - rho_t), for `count` rows. */
-void flip_term(const Operator *o, int count, const double *restrict densities, double *restrict out) {
-    for (int i = 0; i < count; i++) {
-        const double *rho = densities + (size_t)i * Q;
-        vector flows[VECTORS];
-        evaluate_couplings(rho, o->constants, flows);
-        UNROLLED for (int n = 0; n < VECTORS; n++) flows[n] *= contrasts(rho, n);
-        real sum[Q] = {0};
-        UNROLLED for (int k = 0; k < PAIRS; k++) {
-            const real flow = flows[k / WIDTH][k % WIDTH];
-            sum[FIRST[k]] += flow, sum[SECOND[k]] -= flow;
-        }
-        UNROLLED for (int s = 0; s < Q; s++) out[(size_t)i * Q + s] = sum[s];
-    }
 }

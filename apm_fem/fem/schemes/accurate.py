@@ -1,4 +1,9 @@
-"""Implicit-explicit Runge-Kutta with step control: transport implicit, flips explicit."""
+"""Implicit-explicit Runge-Kutta with step control: transport implicit, flips explicit.
+
+    M d rho / dt = -T(rho) + M I(rho)
+
+The flip term I is interpolated at the nodes, which keeps the order p + 1 and needs no solve.
+"""
 
 import math
 
@@ -9,31 +14,33 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError
 from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
+from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes import tableau
+from apm_fem.fem.schemes.free_transport import FreeTransport
 from apm_fem.fem.schemes.predictor import sample_indices
-from apm_fem.fem.schemes.scheme import Clock, Scheme
-from apm_fem.fem.schemes.split_equations import SplitEquations
+from apm_fem.fem.schemes.restricted_transport import RestrictedTransport, StageFailed
+from apm_fem.fem.schemes.scheme import SHORTEST_STEP, Clock, Scheme, Warn
 from apm_fem.fem.schemes.tableau import STAGES
 from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
-_SAFETY, _MOST_GROWTH, _SHORTEST_STEP = 0.9, 3.0, 1e-10
+_SAFETY, _MOST_GROWTH = 0.9, 3.0
 _GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
 # Slopes alternate, transport and flips, stage by stage.
 _STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
 _FINAL_WEIGHTS = np.repeat([tableau.WEIGHTS, tableau.ERROR_WEIGHTS], 2, axis=1)
 
 
-def stable_step(model: Model, densities: Floats) -> float:
-    """The longest step that the flips allow, judged where they are fastest: at the extremes."""
-    if not len(densities):
-        return math.inf
-    total = densities @ np.ones(model.q)
-    extremes = densities[[total.argmin(), total.argmax(), densities.argmax() // model.q]]
-    rate = np.abs(np.linalg.eigvals(model.flip_jacobian(extremes))).max()
-    if rate < 1e-12:
-        return math.inf
+def stable_step(model: Model, densities: Floats, field: Floats | None = None) -> float:
+    """The longest step that the flips allow."""
+    return _stable_step(NodalFlips(model, field).fastest_rate(densities))
+
+
+def _stable_step(rate: float) -> float:
+    if not 1e-12 < rate < math.inf:
+        return 0.0 if rate == math.inf else math.inf
     # On a ladder, so that a drifting limit does not call for new factors at every step.
     return float(2 ** (math.floor(24 * math.log2(tableau.STABLE_EXPLICIT_STEP / rate)) / 24))
 
@@ -56,9 +63,13 @@ class AccurateScheme(Scheme):
         *,
         tol: float | None,
         rtol: float,
+        warn: Warn | None = None,
+        field: Floats | None = None,
     ) -> None:
-        super().__init__(model, space, clock, densities, previous)
-        self._tol, self._equations = tol, SplitEquations(model, space, rtol)
+        super().__init__(model, space, clock, densities, previous, field, warn)
+        self._tol, self._flips = tol, NodalFlips(model, self.field)
+        kind = RestrictedTransport if hopping_of(model) else FreeTransport
+        self._transport: FreeTransport | RestrictedTransport = kind(model, space, rtol)
         self._slopes = np.zeros((STAGES, 2, *densities.shape))
         self._rows = self._slopes.reshape(2 * STAGES, densities.size)
         self._samples = sample_indices(densities.size)
@@ -69,7 +80,7 @@ class AccurateScheme(Scheme):
 
     @property
     def iterations(self) -> int:
-        return self._equations.corrector.iterations
+        return self._transport.iterations
 
     @property
     def _tolerance(self) -> float:
@@ -77,19 +88,15 @@ class AccurateScheme(Scheme):
 
     def step(self, toward: float) -> None:
         clock, size = self.clock, self.space.norm(self.densities)
-        limit = self.space.comm.allreduce(stable_step(self.model, self.densities), op=MPI.MIN)
+        rate = self.space.comm.allreduce(self._flips.fastest_rate(self.densities), op=MPI.MAX)
+        limit = _stable_step(rate)
         if self._tol is None and clock.dt > limit:
             raise NumericalError(past_limit(clock.dt, limit))
         after_rejection = False
-        while (wanted := min(clock.dt, limit)) > _SHORTEST_STEP * max(clock.t, 1):
+        while (wanted := min(clock.dt, limit)) > SHORTEST_STEP * max(clock.t, 1):
             count = max(math.ceil((toward - clock.t) / wanted - 1e-9), 1)
             dt = (toward - clock.t) / count
-            change, error = self._attempt(dt, size)
-            corrector = self._equations.corrector
-            if not corrector.verifies and abs(self.space.mass(change)) > self._explained_leak():
-                # The solves were less exact than they judged themselves to be.
-                corrector.verifies = True
-                change, error = self._attempt(dt, size)
+            change, error = self._checked_attempt(dt, size)
             self._last_change = self.space.norm(change)
             if self._tol is None or self._judge(self._tol, dt, error, size, after_rejection):
                 self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
@@ -117,10 +124,21 @@ class AccurateScheme(Scheme):
         self.clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
         return ratio <= 1
 
+    def _checked_attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
+        try:
+            change, error = self._attempt(dt, size)
+        except StageFailed:
+            if self._tol is None:
+                raise
+            return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
+        if abs(self.space.mass(change)) > self._explained_leak() and self._transport.tighten():
+            return self._attempt(dt, size)  # the solves were less exact than they judged
+        return change, error
+
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
-        equations, rows, shape = self._equations, self._rows, self.densities.shape
-        allowed = min(equations.corrector.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
+        solver, rows, shape = self._transport, self._rows, self.densities.shape
+        allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
         refit = self._attempts % _REFIT_INTERVAL == 2
         for stage, (transport, flips) in enumerate(self._slopes):
             shift = dt * tableau.DIAGONAL * (stage > 0)
@@ -135,14 +153,14 @@ class AccurateScheme(Scheme):
             transport[...] = 0
             for weight, row in zip(self._guesses[stage], latest):
                 _add_multiple(transport, weight, rows[row])
-            reached = equations.transport_slope(base, shift, transport, allowed, size)
+            reached = solver.solve(base, shift, transport, allowed, size)
             self._stage_tolerances[stage] = dt * reached
             if known is not None and known.size:
                 found = rows[2 * stage, self._samples]
                 self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
             if stage:
                 _add_multiple(base, shift, transport)
-            equations.flip_term(base, flips)
+            self._flips(base, flips)
             if self.source:
                 flips += self.source(self.t + tableau.TIMES[stage] * dt)
         self._attempts += 1

@@ -9,37 +9,47 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem import krylov, options, weak_form
-from apm_fem.fem.backend import PETSc, compile_form, dolfinx, ufl
+from apm_fem.fem.backend import PETSc, assemble_into, compile_form, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.space import PeriodicSpace
+from apm_fem.model.lagging import has_source, lagged_flow
 from apm_fem.model.parameters import Model
 
 
 class AssembledStep:
-    """Backward Euler, with K interpolated from its nodal values at the previous step.
+    """Backward Euler, with f, and the nodal values of K and S, from the previous step.
 
     `tolerance` bounds the norm of the last step's residual.
     """
 
     tolerance = 0.0
 
-    def __init__(self, model: Model, space: PeriodicSpace, dt: float, rtol: float) -> None:
-        self._model, self._comm = model, space.comm
+    def __init__(
+        self,
+        model: Model,
+        space: PeriodicSpace,
+        dt: float,
+        rtol: float,
+        field: Floats | None = None,
+    ) -> None:
+        self._model, self._comm, self._dt = model, space.comm, dt
+        self._bias = None
+        if has_source(model, field):
+            H = np.array(model.field if field is None else field)
+            self._bias = H[..., model.pairs[:, 0]] - H[..., model.pairs[:, 1]]
         self.iterations = 0
         states, unknowns = space.blocked(model.q)
         pairs, pair_unknowns = space.blocked(len(model.pairs))
-        self._old, self._K = dolfinx.fem.Function(states), dolfinx.fem.Function(pairs)
+        self._old, self._pushed, self._K = map(dolfinx.fem.Function, (states, states, pairs))
         self._at_state_nodes = space.fetcher(unknowns, model.q)
-        self._at_pair_nodes = space.fetcher(pair_unknowns, model.q)
+        self._at_pair_nodes = space.fetcher(pair_unknowns, len(model.pairs))
 
         rho, w = ufl.TrialFunction(states), ufl.TestFunction(states)
         step = dolfinx.fem.Constant(space.mesh, float(dt))
-        transport = sum(
-            weak_form.transport(model, space.mesh, s, rho[s], w[s]) for s in range(model.q)
-        )
+        transport = weak_form.all_transport(model, space, rho, w, lagged=self._old)
         flips = weak_form.flips(model, self._K, rho, w)
         self._lhs = compile_form(space.comm, weak_form.mass(rho, w) + step * (transport - flips))
-        self._rhs = compile_form(space.comm, weak_form.mass(self._old, w))
+        self._rhs = compile_form(space.comm, weak_form.mass(self._pushed, w))
 
         with options.as_input_error():
             self._matrix = space.matrix(unknowns, model.q, krylov.matrix_type())
@@ -51,16 +61,18 @@ class AssembledStep:
 
     def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
         """The next field. `forcing` is dt times a source."""
-        old = densities if forcing is None else densities + forcing
-        self._old.x.array[:] = self._at_state_nodes(old).ravel()
-        nodal = self._at_pair_nodes(densities)
-        own, other = (nodal[:, states] for states in self._model.pairs.T)
-        self._K.x.array[:] = self._model.coupling(own, other, nodal.sum(axis=1)[:, None]).ravel()
+        model, pairs = self._model, self._model.pairs.T
+        own, other = (densities[:, states] for states in pairs)
+        K, S = lagged_flow(model, own, other, densities.sum(axis=1)[:, None], self._bias)
+        pushed = densities if forcing is None else densities + forcing
+        if self._bias is not None:
+            into, out_of = np.eye(model.q)[pairs]
+            pushed = pushed + self._dt * S @ (into - out_of)
+        self._K.x.array[:] = self._at_pair_nodes(K).ravel()
+        self._old.x.array[:] = self._at_state_nodes(densities).ravel()
+        self._pushed.x.array[:] = self._at_state_nodes(pushed).ravel()
 
-        if self._matrix.isAssembled():
-            self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._lhs)
-        self._matrix.assemble()
+        assemble_into(self._matrix, self._lhs)
         self._at_state_nodes.rows.flat = dolfinx.fem.assemble_vector(self._rhs).array
         rhs = self._at_state_nodes.add_to_owners()
 

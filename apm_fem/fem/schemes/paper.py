@@ -1,21 +1,20 @@
 """The paper's time scheme: backward Euler with K lagged, on a fixed step."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import NumericalError, require
+from apm_fem.errors import InputError, NumericalError
 from apm_fem.fem import krylov, options
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.schemes.assembled_step import AssembledStep
-from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.scheme import SHORTEST_STEP, Clock, Scheme, Warn
+from apm_fem.fem.schemes.step_limits import StepLimit
 from apm_fem.fem.schemes.tuned_step import TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model
-from apm_fem.theory.step_limit import largest_step
 
 _PAPER_STEP = 0.2
 _MARGIN = 0.8
@@ -23,17 +22,15 @@ _MOST_ZIGZAGS = 10
 
 
 def first_step(model: Model, peak: float, requested: float | None) -> float:
-    """The requested dt if it is stable at the density `peak`, or else a choice that is."""
-    if requested is None:
-        return min(_PAPER_STEP, _safe_step(model, peak))
-    require(requested < largest_step(model, peak), _past_limit(model, peak, requested))
-    return requested
+    """The requested dt, or the paper's. The scheme refuses the one, or shortens the other."""
+    return requested or _PAPER_STEP
 
 
 class PaperScheme(Scheme):
     """Output times do not change the steps: a field between two steps is interpolated.
 
-    With `automatic`, dt is halved when the density outgrows its stable range.
+    With `automatic`, a first dt that is unstable is shortened, and dt is halved when the density
+    outgrows its stable range. Without, such a first dt is refused.
     """
 
     def __init__(
@@ -47,10 +44,18 @@ class PaperScheme(Scheme):
         rtol: float,
         automatic: bool,
         assembled: bool,
-        warn: Callable[[str, str], None],
+        warn: Warn,
+        field: Floats | None = None,
     ) -> None:
-        super().__init__(model, space, clock, densities, previous)
-        self._rtol, self._automatic, self._warn = rtol, automatic, warn
+        super().__init__(model, space, clock, densities, previous, field, warn)
+        self._rtol, self._automatic = rtol, automatic
+        self._limit = StepLimit(model, space, self.field)
+        if not clock.steps:
+            limit = self._limit(self.least, self.peak)
+            if automatic:
+                clock.dt = min(clock.dt, _safe_step(limit))
+            elif not clock.dt < limit:
+                raise InputError(self._past_limit(limit))
         needs_matrix = krylov.user_chose_preconditioner() or krylov.user_chose_matrix()
         self._plain = assembled or space.degree > 1 or needs_matrix
         self._zigzags = self._earlier_iterations = 0
@@ -71,16 +76,19 @@ class PaperScheme(Scheme):
         return self._solver.tolerance
 
     def step(self, toward: float) -> None:
-        clock = self.clock
-        while self._automatic and clock.dt > 0.95 * largest_step(self.model, self.peak):
+        clock, limit = self.clock, self._limit(self.least, self.peak)
+        while self._automatic and clock.dt > 0.95 * limit:
+            if limit < SHORTEST_STEP:
+                raise NumericalError(self._past_limit(limit))
             clock.dt /= 2
             self._warn(
                 f"dt {clock.dt}",
-                f"The density reached {self.peak:.4g} at t = {clock.t:g}, so dt is now {clock.dt:g}.",
+                f"The density ranges from {self.least:.4g} to {self.peak:.4g} at t = {clock.t:g}, "
+                f"so dt is now {clock.dt:g}.",
             )
             self._earlier_iterations, self._solver = self.iterations, self._make_solver()
-        past_limit = clock.dt > largest_step(self.model, self.peak)
-        reason = _past_limit(self.model, self.peak, clock.dt) if past_limit else ""
+        past_limit = clock.dt > limit
+        reason = self._past_limit(limit) if past_limit else ""
         try:
             # Counted, not summed, so that rounding does not build up.
             t = (round(clock.t / clock.dt) + 1) * clock.dt
@@ -94,7 +102,14 @@ class PaperScheme(Scheme):
 
     def _make_solver(self) -> AssembledStep | TunedStep:
         kind = AssembledStep if self._plain else TunedStep
-        return kind(self.model, self.space, self.clock.dt, self._rtol)
+        return kind(self.model, self.space, self.clock.dt, self._rtol, self.field)
+
+    def _past_limit(self, limit: float) -> str:
+        return (
+            f"dt = {self.clock.dt:g} is past the stability limit of the paper's scheme, "
+            f"{limit:.4g} for densities from {self.least:.4g} to {self.peak:.4g}. "
+            f"Use --dt {_safe_step(limit):.3g} or less, or leave --dt out."
+        )
 
     def _watch_for_oscillation(self, new: Floats) -> None:
         """A narrow or passing peak may exceed the limit harmlessly; a zigzag in time does not."""
@@ -107,14 +122,6 @@ class PaperScheme(Scheme):
             raise NumericalError("The field oscillates from step to step.")
 
 
-def _safe_step(model: Model, peak: float) -> float:
+def _safe_step(limit: float) -> float:
     """The limit with a margin, as one over a whole number so that steps meet round times."""
-    return 1 / max(math.ceil(1 / (_MARGIN * largest_step(model, peak))), 1)
-
-
-def _past_limit(model: Model, peak: float, dt: float) -> str:
-    return (
-        f"dt = {dt:g} is past the stability limit of the paper's scheme, "
-        f"{largest_step(model, peak):.4g} at the density {peak:.4g}. "
-        f"Use --dt {_safe_step(model, peak):.3g} or less, or leave --dt out."
-    )
+    return 1 / max(math.ceil(1 / (_MARGIN * max(limit, SHORTEST_STEP))), 1)

@@ -1,6 +1,7 @@
 """What all time schemes share: the state, exact mass, and a check of every new field."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +10,17 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.torus import point_text
-from apm_fem.errors import NumericalError
+from apm_fem.errors import NumericalError, require
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.space import PeriodicSpace
-from apm_fem.model.parameters import Model
+from apm_fem.model.parameters import Model, require_law_with_fields
+
+Warn = Callable[[str, str], None]
+"""Takes the kind of a warning, which is given once, and its text."""
+
+SHORTEST_STEP = 1e-10
+# A jam lies exponentially close to the hard core's limit, so any error can take it a little beyond.
+_MOST_OVERFILLING = 1.1
 
 
 @dataclass
@@ -31,16 +39,31 @@ class Clock:
 
 
 class Scheme(ABC):
-    """Advances `densities`, this rank's rows of the field at `clock.t`."""
+    """Advances `densities`, this rank's rows of the field at `clock.t`.
+
+    `field` holds the same rows of an external field, which replaces the model's uniform one.
+    """
 
     source: Callable[[float], Floats] | None = None
 
     def __init__(
-        self, model: Model, space: PeriodicSpace, clock: Clock, densities: Floats, previous: Floats
+        self,
+        model: Model,
+        space: PeriodicSpace,
+        clock: Clock,
+        densities: Floats,
+        previous: Floats,
+        field: Floats | None,
+        warn: Warn | None,
     ) -> None:
         self.model, self.space, self.clock = model, space, clock
         self.densities, self.previous = densities, previous
-        self.peak = self._checked_peak(densities)
+        self._warn = warn or (lambda _, message: warnings.warn(message, stacklevel=2))
+        self.field = None
+        if field is not None:
+            require_law_with_fields(model)
+            self.field = np.ascontiguousarray(field, float).reshape(densities.shape)
+        self._check_range(densities, at_start=not clock.steps)
 
     @property
     def t(self) -> float:
@@ -68,7 +91,8 @@ class Scheme(ABC):
             return values - self.space.mass(values) / (self.space.area * self.model.q)
 
         self.densities = self.previous = start
-        self.source, self.peak = massless, self._checked_peak(start)
+        self.source = massless
+        self._check_range(start, at_start=True)
         self.clock.mass = self.space.mass(start)
 
     def at(self, t: float) -> Floats:
@@ -93,7 +117,7 @@ class Scheme(ABC):
                 "conserve mass, so this step is wrong. Try without --petsc-options, or a lower --dt."
             )
         new += leak / (space.area * self.model.q)
-        self.peak = self._checked_peak(new)
+        self._check_range(new)
         self.previous, self.densities = self.densities, new
         clock.previous_t, clock.t, clock.steps = clock.t, t, clock.steps + 1
         clock.mass_correction += abs(leak) / clock.mass
@@ -107,17 +131,31 @@ class Scheme(ABC):
         n = self.space.count * self.model.q
         return math.sqrt(n) * self._tolerance + n * math.ulp(1.0) * self.clock.mass
 
-    def _checked_peak(self, densities: Floats) -> float:
+    def _check_range(self, densities: Floats, at_start: bool = False) -> None:
+        """Find `least` and `peak`, the extremes of the total density, and check them."""
         total = densities @ np.ones(self.model.q)
         extremes = np.array([total.max(initial=-np.inf), -total.min(initial=np.inf)])
         self.space.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        if extremes[1] >= 0:
-            places = self.space.comm.allreduce(
-                list(self.space.positions[total == -extremes[1]][:1])
-            )
+        least, peak, full = -float(extremes[1]), float(extremes[0]), self.model.max_occupancy
+
+        def place_of(value: float) -> str:
+            places = self.space.comm.allreduce(list(self.space.positions[total == value][:1]))
+            return point_text(places[0])
+
+        if least <= 0:
             raise NumericalError(
-                f"The total density fell to {-extremes[1]:.3g} at {point_text(places[0])}, and the "
+                f"The total density fell to {least:.3g} at {place_of(least)}, and the "
                 "flip term divides by it. An interface is too sharp for the mesh or the step: "
                 "raise --N, lower --dt, or start from a smoother state."
             )
-        return float(extremes[0])
+        if full is not None and peak >= full:
+            found = f"{peak:.6g} at {place_of(peak)}, but --max-occupancy is {full:g}"
+            require(not at_start, f"The initial density reaches {found}. Lower it, or --rho0.")
+            message = (
+                f"The density reached {found}: beyond that, hopping rates are negative. The edge "
+                "of a jam is too sharp for the mesh or the step: raise --N, or lower --dt or --tol."
+            )
+            if peak > _MOST_OVERFILLING * full:
+                raise NumericalError(message)
+            self._warn("occupancy", message)
+        self.least, self.peak = least, peak

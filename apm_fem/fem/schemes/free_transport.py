@@ -1,9 +1,4 @@
-"""The two parts of the equations as an implicit-explicit scheme needs them, from transport.c.
-
-    M d rho / dt = -T rho + M I(rho)
-
-The flip term I is interpolated at the nodes, which keeps the order p + 1 and needs no solve.
-"""
+"""The implicit stages of the accurate scheme when hops are free, from transport.c."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +25,7 @@ class _Factors:
     mismatched_solves: int = 0
 
 
-class SplitEquations:
+class FreeTransport:
     def __init__(self, model: Model, space: PeriodicSpace, rtol: float) -> None:
         self._patch = patch = Patch(model, space, layers=2)
         self._exact, self._rough = (
@@ -42,27 +37,32 @@ class SplitEquations:
         )
         self._shift, self._factors = 0.0, self._of_mass
         self._fetch = space.fetcher(patch.overlap, model.q)
-        self.corrector = Corrector(
+        self._corrector = Corrector(
             space,
             patch,
             lambda x, out: self._rough.run("multiply", self._shift, *x, out),
             lambda x, out: self._factors.lu.apply(x, out),
             rtol,
         )
+        self.rtol = self._corrector.rtol
 
-    def flip_term(self, densities: Floats, out: Floats) -> None:
-        self._exact.run("flip_term", len(densities), densities, out)
+    @property
+    def iterations(self) -> int:
+        return self._corrector.iterations
 
-    def transport_slope(
-        self, base: Floats, shift: float, slope: Floats, target: float, size: float
-    ) -> float:
+    def tighten(self) -> bool:
+        """Check every solve from here on, in double precision. False if it does so already."""
+        was_trusting, self._corrector.verifies = not self._corrector.verifies, True
+        return was_trusting
+
+    def solve(self, base: Floats, shift: float, slope: Floats, target: float, size: float) -> float:
         """Improve `slope` to solve M slope = -T (base + shift slope), to about `target` in norm.
 
         `size` is the norm of `base`, which sets the rounding errors. Returns the norm that the
         residual was to reach.
         """
         rounding = self._patch.transport_rate * size
-        rough = target > 1e-7 * rounding and not self.corrector.verifies
+        rough = target > 1e-7 * rounding and not self._corrector.verifies
         kernels = self._rough if rough else self._exact
         self._shift = float(shift)
         self._factors = factors = self._of_step if shift else self._of_mass
@@ -70,10 +70,10 @@ class SplitEquations:
         factors.mismatched_solves += mismatch > 1e-6
         if mismatch > _MOST_MISMATCH or factors.mismatched_solves > _MOST_MISMATCHED_SOLVES:
             factors.lu.factorise(self._patch, shift)
-            factors.shift, factors.contraction = shift, self.corrector.contraction()
+            factors.shift, factors.contraction = shift, self._corrector.contraction()
             mismatch = factors.mismatched_solves = 0
         whole_base = base, self._fetch(base)
-        return self.corrector.improve(
+        return self._corrector.improve(
             slope,
             lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
             max(target, 4e-16 * rounding),
@@ -87,7 +87,6 @@ def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
     kernels.bind(
         "Operator",
         nodes=patch.size,
-        constants=kernels.constants,
         row_of=patch.row_of,
         starts=patch.mass.indptr,
         columns=patch.mass.indices,

@@ -1,0 +1,43 @@
+"""The flip term at the nodes, from flips.c, and how fast it acts."""
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.kernels.compiler import Kernels
+from apm_fem.model.flips import CubicFlips
+from apm_fem.model.parameters import Model
+
+
+class NodalFlips:
+    """`field`, with a row for each row of the densities, replaces the model's."""
+
+    def __init__(self, model: Model, field: Floats | None = None) -> None:
+        self._model = model
+        self._field = None if field is None else np.ascontiguousarray(field, float)
+        # Up to q = 4 these span all that flips can change.
+        waves = np.outer(np.arange(1, min(model.q, 4)), np.arange(model.q) + 0.5)
+        self._kernels = Kernels("flips.c", model, np.float64, DIRECTIONS=len(waves))
+        self._kernels.bind(
+            "Flips", constants=self._kernels.constants, directions=np.cos(np.pi * waves / model.q)
+        )
+        self._is_fastest_at_extremes = type(model.flips) is CubicFlips
+
+    def __call__(self, densities: Floats, out: Floats) -> None:
+        self._kernels.run("flip_term", len(densities), densities, self._field, out)
+
+    def fastest_rate(self, densities: Floats) -> float:
+        """The Jacobian's greatest eigenvalue in size, at the nodes where it may be greatest."""
+        if not len(densities):
+            return 0.0
+        total = densities @ np.ones(self._model.q)
+        rows = [total.argmin(), total.argmax(), densities.argmax() // self._model.q]
+        if not self._is_fastest_at_extremes:
+            estimates, densities = np.empty_like(total), np.ascontiguousarray(densities)
+            self._kernels.run("squared_rates", len(total), densities, self._field, estimates)
+            rows.append(estimates.argmax())
+        field = None if self._field is None else self._field[rows]
+        with np.errstate(all="ignore"):
+            jacobians = self._model.flip_jacobian(densities[rows], field)
+        if not np.isfinite(jacobians).all():
+            return np.inf
+        return float(np.abs(np.linalg.eigvals(jacobians)).max())

@@ -1,0 +1,84 @@
+/* The transport matrix of restricted hopping on linear triangles, with f and grad rho lagged:
+ *
+ *     T_ij = grad phi_i . [D_s (grad phi_j int f - grad rho int f' phi_j) - v e_s int f phi_j] */
+#include <math.h>
+#include <string.h>
+
+typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
+
+typedef struct {
+    int nodes, triangles, entries;
+    const int *row_of;           /* see node_values */
+    const int *corners, *places; /* of each triangle: 3 nodes, and 3 x 3 entries of the matrix */
+    const real *gradients;       /* of each triangle: x and y of its 3 hat functions */
+    const real *areas;
+    const real *coefficients; /* D_xx, D_xy, D_yy, v_x and v_y, each for LANES states */
+    real *totals, *powers;    /* at each node: rho, and for a SOFT core 5 powers of f */
+} Hopping;
+
+/* Radon's rule of degree 5: the centre, and two sets of three points (a, a, 1 - 2 a). */
+#define ROOT 3.87298334620741688518 /* of 15 */
+static const double A[2] = {(6 - ROOT) / 21, (6 + ROOT) / 21};
+static const double WEIGHT[2] = {(155 - ROOT) / 1200, (155 + ROOT) / 1200}, CENTRE = 9 / 40.;
+
+/* The means of f phi_j and f' phi_j over a triangle. */
+static inline void moments(const Hopping *h, const int *corner, double c, double *f, double *slope) {
+    if (!SOFT) {
+        const double sum = h->totals[corner[0]] + h->totals[corner[1]] + h->totals[corner[2]];
+        UNROLLED for (int j = 0; j < 3; j++)
+            f[j] = 1 / 3. - c * (1 / 12.) * (sum + h->totals[corner[j]]), slope[j] = -c * (1 / 3.);
+        return;
+    }
+    /* rho is linear, so exp(-c rho) at a point is a product of powers of the corners' values. */
+    const real *p[3] = {h->powers + 5 * (size_t)corner[0], h->powers + 5 * (size_t)corner[1],
+                        h->powers + 5 * (size_t)corner[2]};
+    f[0] = f[1] = f[2] = CENTRE / 3 * p[0][4] * p[1][4] * p[2][4];
+    UNROLLED for (int n = 0; n < 2; n++) {
+        double at[3];
+        UNROLLED for (int j = 0; j < 3; j++) at[j] = p[j][2 + n] * p[(j + 1) % 3][n] * p[(j + 2) % 3][n];
+        const double shared = WEIGHT[n] * A[n] * (at[0] + at[1] + at[2]);
+        UNROLLED for (int j = 0; j < 3; j++) f[j] += shared + WEIGHT[n] * (1 - 3 * A[n]) * at[j];
+    }
+    UNROLLED for (int j = 0; j < 3; j++) slope[j] = -c * f[j];
+}
+
+/* Fill `transport`, which has Q values for each entry. `c` is the constant in f. */
+void assemble(const Hopping *hopping, double c, const double *owned, const double *overlap,
+              double *restrict transport) {
+    const Hopping h = *hopping;
+    for (int i = 0; i < h.nodes; i++) {
+        const double *rho = node_values(owned, overlap, h.row_of[i]);
+        double total = 0;
+        UNROLLED for (int s = 0; s < Q; s++) total += rho[s];
+        h.totals[i] = total;
+        if (!SOFT) continue;
+        const double shares[5] = {A[0], A[1], 1 - 2 * A[0], 1 - 2 * A[1], 1 / 3.};
+        UNROLLED for (int n = 0; n < 5; n++) h.powers[5 * (size_t)i + n] = exp(-c * shares[n] * total);
+    }
+    memset(transport, 0, sizeof(double) * Q * h.entries);
+    for (size_t t = 0; t < (size_t)h.triangles; t++) {
+        const int *corner = h.corners + 3 * t, *place = h.places + 9 * t;
+        const real *x = h.gradients + 6 * t, *y = x + 3, area = h.areas[t];
+        double f[3], slope[3], rho_x = 0, rho_y = 0;
+        moments(&h, corner, c, f, slope);
+        UNROLLED for (int j = 0; j < 3; j++)
+            rho_x += x[j] * h.totals[corner[j]], rho_y += y[j] * h.totals[corner[j]];
+        const double mean = f[0] + f[1] + f[2];
+        UNROLLED for (int j = 0; j < 3; j++) {
+            const double gx = area * (mean * x[j] - slope[j] * rho_x), carried = area * f[j];
+            const double gy = area * (mean * y[j] - slope[j] * rho_y);
+            UNROLLED for (int s = 0; s < Q; s += 4) {
+                const four *of = (const four *)(h.coefficients + s);
+                enum { XX = 0, XY = LANES / 4, YY = 2 * XY, VX = 3 * XY, VY = 4 * XY };
+                const four along_x = of[XX] * gx + of[XY] * gy - of[VX] * carried;
+                const four along_y = of[XY] * gx + of[YY] * gy - of[VY] * carried;
+                UNROLLED for (int i = 0; i < 3; i++) {
+                    const four value = x[i] * along_x + y[i] * along_y;
+                    double *entry = transport + (size_t)place[3 * i + j] * Q + s;
+                    if (s + 4 <= Q) *(four *)entry += value;
+                    else UNROLLED for (int n = 0; n < Q % 4; n++) entry[n] += value[n];
+                }
+            }
+        }
+    }
+}
