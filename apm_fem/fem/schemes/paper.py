@@ -16,14 +16,14 @@ from apm_fem.fem.schemes.tuned_step import TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model
 
-_PAPER_STEP = 0.2
+PAPER_STEP = 0.2
 _MARGIN = 0.8
 _MOST_ZIGZAGS = 10
 
 
 def first_step(model: Model, peak: float, requested: float | None) -> float:
     """The requested dt, or the paper's. The scheme refuses the one, or shortens the other."""
-    return requested or _PAPER_STEP
+    return requested or PAPER_STEP
 
 
 class PaperScheme(Scheme):
