@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,12 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import InputError, require
 from apm_fem.model import users_code
-from apm_fem.model.flips import BUILT_IN_LAWS, FLIP_LAWS, FlipLaw
+from apm_fem.model.flips import BUILT_IN_LAWS, FLIP_LAWS, FlipLaw, PoissonFlips
 from apm_fem.model.flips.traced import TracedLaw
 from apm_fem.model.formulas.tracing import place_of, refusal
 from apm_fem.model.rules import TracedRule, traced_rule
+
+_REALS = ("beta", "epsilon", "D", "J", "r", "gamma", "max_occupancy", "repulsion", "velocity")
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,10 @@ class Model:
             given = getattr(self, name)
             if users_code.names_a_file(given) and given not in FLIP_LAWS:
                 object.__setattr__(self, name, users_code.pin(given))
+        for name in ("q", *_REALS):
+            if isinstance(getattr(self, name), np.generic):
+                object.__setattr__(self, name, getattr(self, name).item())
+        object.__setattr__(self, "epsilon", _snapped(self.epsilon, self.q - 1))
         if self.r is None:
             object.__setattr__(self, "r", usual_r(self.flip_law))
         if self.field is not None:
@@ -74,7 +80,7 @@ class Model:
             )
         require(
             0 <= self.epsilon <= self.q - 1,
-            f"epsilon = {self.epsilon:g} makes a hopping rate negative. "
+            f"epsilon = {self.epsilon} makes a hopping rate negative. "
             f"Choose it in [0, q - 1] = [0, {self.q - 1}].",
         )
         if self.max_occupancy is not None:
@@ -115,9 +121,10 @@ class Model:
         rho(phi_s) = angles rho_s / (2 pi).
         """
         require(angles >= 3, f"angles = {angles}, but q = inf needs 3 angles or more.")
+        angles, epsilon = np.asarray(angles).item(), _snapped(float(epsilon), 1)
         require(
             0 <= epsilon <= 1,
-            f"epsilon = {epsilon:g}, but for q = inf it is rescaled. Choose it in [0, 1].",
+            f"epsilon = {epsilon}, but for q = inf it is rescaled. Choose it in [0, 1].",
         )
         return cls(
             angles, beta, epsilon * (angles - 1), D=D / angles, gamma=gamma / angles, **others
@@ -133,6 +140,8 @@ class Model:
                 f"r = {law.r:g} only. For other values give the law itself, as FILE.py:Class.",
             )
             return law
+        if law is PoissonFlips:
+            return PoissonFlips(*parameters, self._rule)
         try:
             return law(*parameters)
         except InputError:
@@ -142,9 +151,9 @@ class Model:
             raise refusal(subject, error, law.__init__) from None
 
     @cached_property
-    def _law(self) -> TracedLaw:
+    def _law(self) -> TracedLaw | PoissonFlips:
         law = self.flips
-        if isinstance(law, TracedLaw):
+        if isinstance(law, TracedLaw | PoissonFlips):
             return law
         name = str(self.flip_law) if isinstance(self.flip_law, str) else type(law).__name__
         traced = TracedLaw.of(law, name)
@@ -218,13 +227,25 @@ class Model:
         return densities[..., :, None], densities[..., None, :], total, bias
 
 
-def law_of(model: Model) -> TracedLaw:
+def law_of(model: Model) -> TracedLaw | PoissonFlips:
     """The model's law at gamma = 1, in the form that the solvers evaluate."""
     return model._law
 
 
 def rule_of(model: Model) -> TracedRule:
     return model._rule
+
+
+def law_settings(model: Model) -> set[str]:
+    """Which of "r" and "flip_rule" the equations depend on. A stored law is taken to use r."""
+    law = model._law
+    if isinstance(law, PoissonFlips):
+        return {"flip_rule"}
+    try:
+        unmoved = replace(model, r=model.r + 0.37)._law == replace(law, r=model.r + 0.37)
+    except InputError:
+        unmoved = False
+    return set() if unmoved else {"r"}
 
 
 def resolved_law(given: Any) -> type[FlipLaw] | TracedLaw:
@@ -257,6 +278,12 @@ def require_law_with_fields(model: Model) -> None:
         f"The flip law {model._law} ignores fields. Use the flip law sinh or poisson, "
         "or one of your own whose flow depends on the bias.",
     )
+
+
+def _snapped(epsilon: float, greatest: int) -> float:
+    """What only rounding has put outside the range is its end."""
+    end = min(max(epsilon, 0.0), float(greatest))
+    return end if 0 < abs(epsilon - end) <= 1e-12 * greatest else epsilon
 
 
 def _uniform_field(given: Any, q: int) -> tuple[float, ...]:

@@ -72,14 +72,21 @@ def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
 
 
 def check_rule(rule: TracedRule, where: str = "") -> None:
-    counts = _sample_counts(rule.q == 2)
-    rates = np.broadcast_to(rule.formula(*counts), counts[0].shape)
-    for bad in np.flatnonzero(~(np.isfinite(rates) & (rates >= 0)))[:1]:
-        own, other, total = counts[:, bad]
+    own, other, total = _sample_counts(rule.q == 2)
+    checked_rates(rule, own, other, total, where)
+
+
+def checked_rates(rule: TracedRule, own: Any, other: Any, total: Any, where: str = "") -> Any:
+    """The rates on arrays of counts, none of which may be negative or not finite."""
+    rates, *counts = np.broadcast_arrays(rule.formula(own, other, total), own, other, total)
+    if not (rates.min() >= 0 and rates.max() < np.inf):
+        bad = np.argmin((rates >= 0) & (rates < np.inf))
+        site = ", ".join(f"{name} = {x.flat[bad]:g}" for name, x in zip(COUNTS, counts))
         raise InputError(
-            f"The flip rule {rule} gives the rate {rates[bad]:g} at own = {own:g}, "
-            f"other = {other:g}, total = {total:g}. A rate must be finite and 0 or more.{where}"
+            f"The flip rule {rule} gives the rate {rates.flat[bad]:g} at {site}. "
+            f"A rate must be finite and 0 or more.{where}"
         )
+    return rates
 
 
 def _function(given: Any) -> Callable[..., Any]:

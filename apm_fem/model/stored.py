@@ -20,7 +20,8 @@ def flips_to_data(model: Model) -> dict[str, dict[str, Any]]:
     data, law, rule = {}, law_of(model), rule_of(model)
     shared = {"q": int(model.q), "beta_J": float(model.beta * model.J)}
     built_in = isinstance(model.flip_law, str) and model.flip_law in BUILT_IN_LAWS
-    if not (built_in and type(model.flips) is BUILT_IN_LAWS[model.flip_law]):
+    built_in = built_in and type(model.flips) is BUILT_IN_LAWS[model.flip_law]
+    if isinstance(law, TracedLaw) and not built_in:
         details = {"r": float(law.r), "kind": law.kind, "steps": law.formula.to_data()}
         data["flip_law"] = {"name": law.name, **shared, **details}
     if model.flip_rule not in ("potts", "ising"):

@@ -93,3 +93,27 @@ def test_no_parameter_is_compiled_in(law):
     second = compiled_law(Model(4, 0.8, 1.5, r=0.3, gamma=2, flip_law=law, field=field))
     assert first.source == second.source
     assert list(first.constants) != list(second.constants)
+
+
+@pytest.mark.parametrize(("q", "precision"), [(2, np.float64), (4, np.float32), (6, np.float64)])
+def test_poisson_table_from_vacuum_to_dense_and_with_negative_states(q, precision):
+    generator = np.random.default_rng(2)
+    shares = generator.dirichlet(np.full(q, 0.5), 300)
+    shares[::3] += np.geomspace(1e-6, 0.5, 100)[:, None] * (np.eye(q)[0] - np.eye(q)[1])
+    densities = shares * np.append(0, np.geomspace(1e-3, 1e5, 299))[:, None]
+    varying, scale = generator.normal(0, 0.2, (300, q)), 1 + densities.sum(axis=1, keepdims=True)
+    tolerance = 1e-11 if precision is np.float64 else 1e-4
+    for own_field, field in [(None, None), (varying[0], None), (None, varying)]:
+        model = Model(q, 2.4 / q, 0.5, gamma=0.7, flip_law="poisson", field=own_field)
+        found, expected = (
+            in_c(model, precision, densities, field),
+            in_numpy(model, densities, field),
+        )
+        np.testing.assert_allclose(found / scale, expected / scale, tolerance, tolerance)
+
+
+def test_poisson_flows_out_of_range_are_not_numbers(capfd):
+    model = Model(2, 0.6, 0.5, flip_law="poisson", flip_rule=lambda own, other, total: min(own, 2))
+    flows = in_c(model, np.float64, np.array([[1, 2], [1e3, 2e3], [np.nan, 1], [np.inf, 1]]))[0]
+    assert np.isfinite(flows[:, 0]).tolist() == [True, False, False, False]
+    assert "densities above 1819" in capfd.readouterr().err

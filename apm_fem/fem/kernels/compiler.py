@@ -70,6 +70,8 @@ class Kernels:
 
     def call(self, name: str, *arguments: Any) -> None:
         getattr(self._library, name)(*map(_as_c, arguments))
+        if self._law.table:
+            self._law.table.raise_pending()
 
     def _aligned(self, array: Any) -> Any:
         """A copy that starts on a cache line."""

@@ -3,11 +3,13 @@
 from apm_fem.model.flips.cubic import CubicFlips
 from apm_fem.model.flips.exponential import ExponentialFlips
 from apm_fem.model.flips.law import FlipLaw
+from apm_fem.model.flips.poisson import PoissonFlips
 from apm_fem.model.flips.sinh import SinhFlips
 
 FLIP_LAWS: dict[str, type[FlipLaw]] = {
     "paper": CubicFlips,
     "exponential": ExponentialFlips,
     "sinh": SinhFlips,
+    "poisson": PoissonFlips,
 }
 BUILT_IN_LAWS = dict(FLIP_LAWS)

@@ -20,7 +20,7 @@ class CubicFlips(FlipLaw):
     def __init__(self, q: int, beta_J: float, r: float) -> None:
         require(
             beta_J < 1.5,
-            f"beta J = {beta_J:g}, but the paper's flip law needs beta J < 3/2: beyond that its "
+            f"beta J = {beta_J}, but the paper's flip law needs beta J < 3/2: beyond that its "
             "cubic term changes sign and the magnetisation grows without bound. Lower beta or J.",
         )
         super().__init__(q, beta_J, r)

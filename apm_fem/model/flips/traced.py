@@ -1,5 +1,6 @@
 """A flip law as a formula, which is what the solvers and the theory evaluate."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ class TracedLaw(FlipLaw):
     name: str
     kind: str
     formula: Formula
+    greatest_density = math.inf
 
     @classmethod
     def of(cls, law: FlipLaw, name: str) -> "TracedLaw":

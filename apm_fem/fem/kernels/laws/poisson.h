@@ -1,0 +1,118 @@
+/* The poisson law, from the pieces of model/poisson/table.py. Always summed in double precision. */
+
+typedef double doubles __attribute__((vector_size(32), aligned(8), may_alias));
+#define QUADS ((PAIRS + 3) / 4)
+
+/* Then come the coefficients [function][order][term], the length of each row of terms, and each
+ * term's slope, offset and back. `terms` is padded to a multiple of four. */
+typedef struct { double margin, orders, rows, terms, data[]; } Piece;
+typedef struct { void (*make)(int); const Piece *pieces[PIECES]; } Table;
+
+enum { ALIGNMENT = OF_THE_LAW, TABLE_ADDRESS }; /* in `constants` */
+
+INLINE const Piece *piece_at(const real *constants, int index) {
+    size_t address = 0;
+    UNROLLED for (int k = 0; k < 64 / DIGIT_BITS; k++)
+        address |= (size_t)(int)constants[TABLE_ADDRESS + k] << DIGIT_BITS * k;
+    const Table *table = (const Table *)address;
+    if (!table->pieces[index]) table->make(index);
+    return table->pieces[index];
+}
+
+INLINE doubles at_most(doubles x, doubles bound) {
+    const __typeof__(x > bound) beyond = x > bound, bits = (__typeof__(beyond))x;
+    return (doubles)((beyond & (__typeof__(beyond))bound) | (~beyond & bits));
+}
+
+/* The coefficients of one function at one place in the piece, from -1 to 1. */
+INLINE void interpolate(const double *series, int orders, int terms, double place, double *out) {
+    double chebyshev[orders + 1];
+    chebyshev[0] = 1, chebyshev[1] = place;
+    for (int k = 2; k < orders; k++) chebyshev[k] = 2 * place * chebyshev[k - 1] - chebyshev[k - 2];
+    for (int term = 0; term < terms; term += 4) {
+        doubles sum = *(const doubles *)(series + term);
+        for (int k = 1; k < orders; k++)
+            sum += chebyshev[k] * *(const doubles *)(series + k * terms + term);
+        *(doubles *)(out + term) = sum;
+    }
+}
+
+/* The first `count` of the table's two functions, for all pairs. */
+INLINE void look_up(const double *rho, const real *constants, int count, vector out[][VECTORS]) {
+    const double sum = total_of(rho), total = sum <= VACUUM ? VACUUM : sum, inverse = 1 / total;
+    const double position = PIECES / __builtin_sqrt(1 + total);
+    const int index = position < PIECES ? (int)position : PIECES - 1;
+    const Piece *piece = total < __builtin_inf() ? piece_at(constants, index) : NULL;
+    for (int f = 0; f < count; f++)
+        for (int n = 0; n < VECTORS; n++) out[f][n] = SPREAD((real)(piece ? 0 : __builtin_nan("")));
+    if (!piece) return;
+
+    const int orders = piece->orders, rows = piece->rows, terms = piece->terms;
+    double coefficients[count][terms];
+    UNROLLED for (int f = 0; f < count; f++)
+        interpolate(piece->data + f * orders * terms, orders, terms, 2 * (position - index) - 1,
+                    coefficients[f]);
+
+    /* Two vectors of pairs at a time fill the registers. */
+    enum { AT_ONCE = QUADS > 1 ? 2 : 1 };
+    const doubles zero = {0}, margin = piece->margin - zero;
+    for (int first = 0; first < PAIRS; first += 4 * AT_ONCE) {
+        doubles share[AT_ONCE], factor[AT_ONCE], row[AT_ONCE], next_row[AT_ONCE], sums[2][AT_ONCE];
+        UNROLLED for (int n = 0; n < AT_ONCE; n++) {
+            doubles own, other;
+            UNROLLED for (int k = 0; k < 4; k++) {
+                const int pair = first + 4 * n + k < PAIRS ? first + 4 * n + k : 0;
+                own[k] = rho[FIRST[pair]], other[k] = rho[SECOND[pair]];
+            }
+            share[n] = -at_most(-at_most((own + other) * inverse, 1 + margin), margin);
+            if (Q == 2) share[n] = 1 - zero;
+            const doubles contrast = (own - other) * inverse, widest = share[n] + 2 * margin;
+            factor[n] = 2 * at_most(contrast * contrast, widest * widest) - share[n] * share[n];
+            row[n] = 1 - zero, next_row[n] = factor[n], sums[0][n] = sums[1][n] = zero;
+        }
+        const double *lengths = piece->data + 2 * orders * terms, *step = lengths + rows;
+        for (int m = 0, term = 0; m < rows; m++) {
+            doubles phi[AT_ONCE], last[AT_ONCE];
+            UNROLLED for (int n = 0; n < AT_ONCE; n++) {
+                const doubles square = share[n] * share[n];
+                phi[n] = row[n], last[n] = zero, row[n] = next_row[n];
+                next_row[n] = 2 * factor[n] * row[n] - square * square * phi[n];
+            }
+            for (const int end = term + (int)lengths[m]; term < end; term++, step += 3)
+                UNROLLED for (int n = 0; n < AT_ONCE; n++) {
+                    const doubles back = step[2] * last[n];
+                    UNROLLED for (int f = 0; f < count; f++) sums[f][n] += coefficients[f][term] * phi[n];
+                    last[n] = phi[n];
+                    phi[n] = (step[0] * share[n] + step[1]) * phi[n] - back;
+                }
+        }
+        UNROLLED for (int f = 0; f < count; f++)
+            UNROLLED for (int k = 0; k < 4 * AT_ONCE; k++)
+                if (first + k < PADDED_PAIRS) ((real *)out[f])[first + k] = sums[f][k / 4][k % 4];
+    }
+}
+
+INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
+                            vector *couplings, vector *sources) {
+    vector values[2][VECTORS];
+    if (!is_biased(field, constants)) {
+        look_up(rho, constants, 1, values);
+        UNROLLED for (int n = 0; n < VECTORS; n++)
+            couplings[n] = constants[GAMMA] * values[0][n], sources[n] = ZERO;
+        return;
+    }
+    look_up(rho, constants, 2, values);
+    const real total = total_of(rho);
+    UNROLLED for (int n = 0; n < VECTORS; n++) {
+        const vector u = constants[ALIGNMENT] * biases(field, constants, n);
+        couplings[n] = constants[GAMMA] * vector_cosh(u) * values[0][n];
+        sources[n] = constants[GAMMA] * total * vector_sinh(u) * values[1][n];
+    }
+}
+
+INLINE void evaluate_flows(const double *rho, const double *field, const real *restrict constants,
+                           vector *flows) {
+    vector sources[VECTORS];
+    evaluate_lagged(rho, field, constants, flows, sources);
+    UNROLLED for (int n = 0; n < VECTORS; n++) flows[n] = flows[n] * contrasts(rho, n) + sources[n];
+}
