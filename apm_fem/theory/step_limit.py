@@ -52,7 +52,7 @@ class _Table:
     def __init__(self, model: Model, key: _Identity) -> None:
         self._model, self._pieces = model, dict[tuple[int, int], list[float] | None]()
         field = np.array([model.field]) if key.field is None and has_field(model) else key.field
-        self._fields = None if field is None or not len(field) else _extreme_rows(field)
+        self._fields = None if field is None or not len(field) else extreme_rows(field)
         # A field's many states make many kinks, and only its extremes are looked at.
         self._tolerance = 1e-10 if self._fields is None else 1e-4
 
@@ -108,7 +108,7 @@ def _fastest(model: Model, densities: Floats, field: Floats | None) -> Floats:
     return np.fmax(uniform_rates(matrices), 0).max(axis=(0, -1))
 
 
-def _extreme_rows(field: Floats) -> Floats:
+def extreme_rows(field: Floats) -> Floats:
     """Those that favour each state most and least, and the weakest."""
     centred = field - field.mean(axis=1, keepdims=True)
     chosen = [*centred.argmax(axis=0), *centred.argmin(axis=0), np.ptp(field, axis=1).argmin()]

@@ -1,85 +1,58 @@
-"""Finds a stripe from nothing, and follows it through changes of its parameters."""
+"""Finds a stripe from nothing, and follows it through changes of its parameters.
+
+A plain NoStripe says that there is none. Whatever fails on the way there is a StripeNotFound.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from apm_fem.errors import NoStripe
+from apm_fem.errors import InputError, NoStripe, StripeNotFound
+from apm_fem.fem.stripes.estimate import estimate, onset_of_stripes
 from apm_fem.fem.stripes.line import Line
 from apm_fem.fem.stripes.newton import converged, relaxed, resolved
 from apm_fem.fem.stripes.stripe import Stripe
+from apm_fem.fem.stripes.walk import walk
 from apm_fem.model.parameters import Model, ordered_densities
-from apm_fem.theory.balance import balance_of
-from apm_fem.theory.homogeneous import (
-    DoesNotExist,
-    critical_temperature,
-    magnetisation,
-    rho_star,
-)
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.homogeneous import critical_temperature
+
+_ROOMY_PERIOD = 45  # in widths of a front
 
 
-def front_width(model: Model) -> float:
-    """A rough one. It diverges at T_c."""
-    return math.sqrt(
-        model.q * model.D / 4 / (model.gamma * model.q * min(balance_of(model).highest, 0.5))
-    )
+def find_stripe(model: Model, kind: str, period: float, density: float) -> Stripe:
+    """The one of this period and mean density."""
+    roomy = _half_liquid(model, kind, period)
+    try:
+        fitted = with_period(roomy, period)
+    except NoStripe:
+        # A period that is too short for half liquid may still hold another share.
+        return with_period(with_density(roomy, density), period, density)
+    return with_density(fitted, density)
 
 
 def first_stripe(model: Model, kind: str, period: float | None = None) -> Stripe:
     """One that is half liquid, at whatever mean density that takes."""
-    try:
-        onset = rho_star(model)
-    except DoesNotExist as reason:
-        raise NoStripe(str(reason)) from None
-    if not (onset and model.D and model.gamma):
-        raise NoStripe("gas and liquid coexist only if r, D and gamma are all above 0")
-    width = front_width(model)
-    line = Line(np.full(24, min(period or math.inf, 80 * width) / 24))
-    inside = (
-        1 - np.tanh(np.cos(2 * np.pi * line.positions / line.period) * line.period / (12 * width))
-    ) / 2
-    speed = model.speed if kind == "band" else 0.0
-
-    def attempt(contrast: float) -> Stripe:
-        dense = onset * (1.1 + contrast)
-        liquid = ordered_densities(model.q, dense, dense * magnetisation(model, dense))
-        field = (
-            np.outer(inside, liquid) + (1 - inside[:, None]) * onset / (1 + contrast / 2) / model.q
-        )
-        return relaxed(Stripe(model, kind, line, field, speed))
-
-    bias, critical = model.epsilon / (model.q - 1), 1 / critical_temperature(model)
-    try:
-        stripe = attempt(bias)
-    except NoStripe:
-        # Stripes are easiest to find at a moderate self-propulsion, well below T_c.
-        easier = dataclasses.replace(
-            model, epsilon=(model.q - 1) / 2, beta=max(model.beta, 1.4 * critical)
-        )
-        if easier == model:
-            raise
-        stripe = follow(first_stripe(easier, kind), "epsilon", model.epsilon, None)
-        stripe = follow(stripe, "beta", model.beta, None)
+    stripe = _half_liquid(model, kind, period)
     return with_period(stripe, period) if period else stripe
 
 
-def with_period(stripe: Stripe, period: float) -> Stripe:
-    """At the same liquid fraction."""
+def with_period(stripe: Stripe, period: float, density: float | None = None) -> Stripe:
+    """At that mean density, or else at the same liquid fraction."""
 
     def step(current: Stripe, logarithm: float) -> Stripe:
-        return resolved(current.resized(math.exp(logarithm), stripe.liquid_fraction), None)
+        return resolved(current.resized(math.exp(logarithm), current.liquid_fraction), density)
 
-    return _walk(
-        stripe, math.log(stripe.line.period), math.log(period), step, 0.7, "period", math.exp
-    )
+    start = math.log(stripe.line.period), stripe
+    return walk(start, math.log(period), step, 0.7, lambda x: f"period = {math.exp(x):.4g}")
 
 
 def with_density(stripe: Stripe, density: float) -> Stripe:
     gas, liquid = stripe.extremes
-    if liquid - gas < 1e-6 * liquid:
+    if liquid - gas < 1e-6 * stripe.contrast:
         raise NoStripe(
             f"without self-propulsion a front stands still only at the density {gas:.7g}"
         )
@@ -88,45 +61,46 @@ def with_density(stripe: Stripe, density: float) -> Stripe:
         fraction = current.liquid_fraction + (mean - current.mean) / (liquid - gas)
         return resolved(current.resized(current.line.period, fraction), mean)
 
+    digits = 3 + max(round(math.log10(liquid / (liquid - gas))), 1)
+    stride = (liquid - gas) / 8
     try:
-        return _walk(stripe, stripe.mean, density, step, (liquid - gas) / 8, "rho0")
-    except NoStripe as reason:
-        raise NoStripe(
-            f"gas and liquid coexist at about {gas:.4g} and {liquid:.4g}, and {reason.cause}"
-        ) from None
+        return walk(
+            (stripe.mean, stripe), density, step, stride, lambda x: f"rho0 = {x:.{digits}g}"
+        )
+    except NoStripe as failure:
+        coexisting = f"gas and liquid coexist at about {gas:.{digits}g} and {liquid:.{digits}g}"
+        if not isinstance(failure, StripeNotFound):
+            raise NoStripe(f"{coexisting}, and {failure.cause}") from None
+        if stripe.has_plateaus and not gas < density < liquid:
+            raise NoStripe(f"{coexisting}, and rho0 is not between them") from None
+        raise StripeNotFound(f"{coexisting}, but {failure.cause}") from None
 
 
 def follow(stripe: Stripe, name: str, value: float, density: float | None) -> Stripe:
-    """To another "epsilon" or "beta": at that mean density and its period, or else half liquid,
-    with a period that grows with its fronts."""
+    """To another "epsilon", "velocity" or "beta": at that mean density and its period, or else half
+    liquid, with a period that grows with its fronts."""
+
+    def model_at(at: float) -> Model:
+        change: dict[str, Any] = {name: at}
+        return dataclasses.replace(stripe.model, **change)
 
     def step(current: Stripe, at: float) -> Stripe:
-        change: dict[str, Any] = {name: at}
-        model = dataclasses.replace(current.model, **change)
-        try:
-            onset = rho_star(model)
-        except DoesNotExist as reason:
-            raise NoStripe(str(reason)) from None
-        guess = dataclasses.replace(
-            current, model=model, speed=current.speed * model.speed / (current.model.speed or 1)
-        )
+        model = model_at(at)
+        before, after = estimate(current.model, stripe.kind), estimate(model, stripe.kind)
+        speed = current.speed * after.speed / (before.speed or 1)
+        guess = dataclasses.replace(current, model=model, speed=speed)
         if density is None:
-            # Densities and lengths both diverge at T_c.
-            line = Line(current.line.lengths * front_width(model) / front_width(current.model))
-            guess = dataclasses.replace(
-                guess, line=line, field=current.field * onset / rho_star(current.model)
-            )
+            # Densities and lengths both diverge at T_c, each at a pace that depends on q and the law.
+            growth = after.dense * after.M / (before.dense * before.M)
+            field = after.onset / model.q + (current.field - before.onset / model.q) * growth
+            line = Line(current.line.lengths * after.width / before.width)
+            guess = dataclasses.replace(guess, line=line, field=field)
         return resolved(guess, density)
 
+    onset_of_stripes(model_at(value), stripe.kind)
     start = getattr(stripe.model, name)
-    return _walk(
-        stripe,
-        start,
-        value,
-        step,
-        (stripe.model.q - 1) / 10 if name == "epsilon" else start / 10,
-        name,
-    )
+    longest = (stripe.model.q - 1 if name == "epsilon" else max(start, value)) / 10
+    return walk((start, stripe), value, step, longest, lambda x: f"{name} = {x:.4g}")
 
 
 def refined(stripe: Stripe, density: float | None, tolerance: float) -> tuple[Stripe, float]:
@@ -137,27 +111,51 @@ def refined(stripe: Stripe, density: float | None, tolerance: float) -> tuple[St
         stripe, error = finer, float(np.abs(after - before).max())
         if error <= tolerance:
             return stripe, max(error, 1e-13)
-    raise NoStripe(f"its error, {error:.1g}, does not fall below the tolerance")
+    raise StripeNotFound(f"its error, {error:.1g}, does not fall below the tolerance")
 
 
-def _walk(
-    stripe: Stripe,
-    at: float,
-    end: float,
-    step: Callable[[Stripe, float], Stripe],
-    longest: float,
-    name: str,
-    shown: Callable[[float], float] = float,
-) -> Stripe:
-    stride = longest
-    while not math.isclose(at, end, rel_tol=1e-13):
-        there = end if abs(end - at) <= stride else at + math.copysign(stride, end - at)
+def _half_liquid(model: Model, kind: str, period: float | None) -> Stripe:
+    """With room for both plateaus: in the period asked for, if that is about right."""
+    onset_of_stripes(model, kind)
+    try:
+        return _from_estimate(model, kind, period)
+    except StripeNotFound as failure:
+        cause = failure.cause
+    for easier in _easier_models(model):
+        # The end of a branch on this detour proves nothing of the stripe that is asked for.
         try:
-            stripe, at, stride = step(stripe, there), there, min(1.5 * stride, longest)
-        except NoStripe as reason:
-            stride = abs(there - at) / 2
-            if stride < longest / 200:
-                raise NoStripe(
-                    f"the branch ends near {name} = {shown(at):.4g}, where {reason.cause}"
-                ) from None
-    return stripe
+            stripe = _from_estimate(easier, kind, None)
+            for name in ("epsilon", "velocity", "beta"):
+                if getattr(easier, name) != getattr(model, name):
+                    stripe = follow(stripe, name, getattr(model, name), None)
+            return stripe
+        except NoStripe as failure:
+            cause = f"on the way from easier parameters, {failure.cause}"
+    raise StripeNotFound(cause)
+
+
+def _from_estimate(model: Model, kind: str, period: float | None) -> Stripe:
+    rough = estimate(model, kind)
+    roomy = _ROOMY_PERIOD * rough.width
+    line = Line(np.full(24, (period if period and 0.6 < period / roomy < 1.2 else roomy) / 24))
+    depth = -np.cos(2 * np.pi * line.positions / line.period) * line.period / (2 * np.pi)
+    inside = (1 + np.tanh(depth / rough.width))[:, None] / 2
+    liquid = ordered_densities(model.q, rough.dense, rough.dense * rough.M)
+    gas = 2 * rough.onset**2 / (rough.onset + rough.dense) / model.q
+    guess = Stripe(model, kind, line, inside * liquid + (1 - inside) * gas, rough.speed)
+    return relaxed(guess, rough.rate)
+
+
+def _easier_models(model: Model) -> list[Model]:
+    """Stripes are easiest to find at a moderate self-propulsion, well below T_c."""
+    unit = math.sqrt(model.gamma * model.D)
+    moderate = dataclasses.replace(
+        model,
+        epsilon=(model.q - 1) / 2 * min(unit / model.D, 1),
+        velocity=None if model.velocity is None else unit,
+    )
+    models = [moderate]
+    with suppress(DoesNotExist, InputError, ZeroDivisionError):
+        models.append(dataclasses.replace(moderate, beta=1.4 / critical_temperature(model)))
+    is_near_critical = models[-1].beta > model.beta
+    return [easier for easier in models[:: -1 if is_near_critical else 1] if easier != model]

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from apm_fem.errors import NoStripe
+from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes.stripe import Stripe
 
 _MOST_ELEMENTS = 400
 ROUGHNESS = 1e-6
-"""Of the mean density: enough for about seven digits of the densities and the speed."""
+"""Of the stripe's scale: enough for about seven digits of the densities and the speed."""
 
 
 def newton_step(
@@ -52,10 +52,10 @@ def newton_step(
         # The order is banded already, and small conditions are not picked as pivots too early.
         factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.1)
     except RuntimeError:
-        raise NoStripe("its equations are singular") from None
+        raise StripeNotFound("its equations are singular") from None
     update = factors.solve(np.r_[-residual.ravel(), 0, 1e-3 * gap])
     new = field + update[:-2].reshape(field.shape)
-    change = float(np.abs(update[:-2]).max() / stripe.mean)
+    change = float(np.abs(update[:-2]).max() / stripe.scale)
     if not new.sum(axis=1).min() > 0:
         change = math.inf
     return dataclasses.replace(stripe, field=new, speed=stripe.speed + float(update[-2])), change
@@ -63,16 +63,17 @@ def newton_step(
 
 def converged(stripe: Stripe, density: float | None, tolerance: float = 1e-7) -> Stripe:
     """On the stripe's own mesh. Convergence is quadratic: the error is far below the last change."""
-    last = 0.5
+    last, contrast = 0.5, stripe.contrast
     for iteration in range(12):
         stripe, change = newton_step(stripe, density)
+        _require_contrast(stripe, contrast)
         if change < tolerance:
-            _ = stripe.fronts  # A homogeneous state solves the equations too.
+            _ = stripe.fronts  # Several stripes solve the equations too.
             return stripe
         if not change < last * (2 if iteration < 2 else 1):
             break
         last = change
-    raise NoStripe("Newton's method does not converge")
+    raise StripeNotFound("Newton's method does not converge")
 
 
 def remeshed(stripe: Stripe, roughness: float) -> Stripe:
@@ -81,9 +82,9 @@ def remeshed(stripe: Stripe, roughness: float) -> Stripe:
     shift = sum(stripe.fronts) / 2 - line.period / 2
     if abs(shift) > 0.1 * (1 - stripe.liquid_fraction) * line.period:
         stripe = stripe.on(line := line.rotated(shift), shift)
-    adapted = line.adapted(stripe.field / stripe.mean, roughness)
+    adapted = line.adapted(stripe.field / stripe.scale, roughness)
     if len(adapted.lengths) > _MOST_ELEMENTS or adapted.lengths.min() < 1e-7 * line.period:
-        raise NoStripe("its fronts are too sharp to resolve")
+        raise StripeNotFound("its fronts are too sharp to resolve")
     return stripe.on(adapted)
 
 
@@ -91,23 +92,33 @@ def resolved(stripe: Stripe, density: float | None, roughness: float = ROUGHNESS
     """Converged on a mesh that resolves it."""
     for _ in range(10):
         stripe = converged(stripe, density, 1e-5)
-        is_smooth = stripe.line.roughness(stripe.field).max() < 10 * roughness * stripe.mean
+        is_smooth = stripe.line.roughness(stripe.field).max() < 10 * roughness * stripe.scale
         stripe = remeshed(stripe, roughness)
         if is_smooth:
             return converged(stripe, density)
-    raise NoStripe("its fronts are too sharp to resolve")
+    raise StripeNotFound("its fronts are too sharp to resolve")
 
 
-def relaxed(stripe: Stripe) -> Stripe:
-    """From a rough guess, by ever longer time steps with both fronts held in place."""
-    dt = 0.1 / stripe.model.gamma
+def relaxed(stripe: Stripe, rate: float) -> Stripe:
+    """From a rough guess, by ever longer time steps with both fronts held in place.
+
+    `rate` is about that at which its order relaxes.
+    """
+    dt, contrast = 0.1 / rate, stripe.contrast
     for _ in range(150):
         new, change = newton_step(stripe, None, dt)
         if change > 0.15:
             dt /= 4
             continue
+        _require_contrast(new, contrast)
         stripe = remeshed(new, 1e-4)
-        if change < 0.01 and dt * stripe.model.gamma > 1e3:
+        if change < 0.01 and dt * rate > 1e3:
             return resolved(stripe, None)
         dt *= min(0.06 / (change + 1e-9), 3)
-    raise NoStripe("its profile does not settle")
+    raise StripeNotFound("its profile does not settle")
+
+
+def _require_contrast(stripe: Stripe, earlier: float) -> None:
+    """A homogeneous state solves the equations too."""
+    if stripe.contrast < 0.02 * earlier:
+        raise StripeNotFound("it fell onto a homogeneous state")

@@ -8,7 +8,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.initial_states import stripe_normal
-from apm_fem.errors import NoStripe
+from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes.line import Line
 from apm_fem.model.parameters import Model, magnetisations
 
@@ -49,15 +49,27 @@ class Stripe:
         return -self.line.greatest(-self.total), self.line.greatest(self.total)
 
     @cached_property
+    def order(self) -> Floats:
+        """The magnetisation m_1."""
+        return magnetisations(self.field)[:, 0]
+
+    @cached_property
+    def contrast(self) -> float:
+        """The range of the magnetisation."""
+        return float(np.ptp(self.order))
+
+    @property
+    def scale(self) -> float:
+        """What errors are measured against. Near a continuous onset a stripe is a faint ripple."""
+        return min(self.contrast, self.mean)
+
+    @cached_property
     def fronts(self) -> tuple[float, float]:
         """Where the magnetisation rises through half its range, and where it falls again."""
-        order = magnetisations(self.field)[:, 0]
-        if not np.ptp(order) > 1e-3 * self.mean:
-            raise NoStripe("it fell onto a homogeneous state")
-        excess = order - (order.max() + order.min()) / 2
+        excess = self.order - (self.order.max() + self.order.min()) / 2
         crossings = np.flatnonzero(np.diff(excess > 0))
         if len(crossings) != 2 or excess[0] > 0:
-            raise NoStripe("it broke up into several")
+            raise StripeNotFound("it broke up into several")
         x = self.line.positions
         rear, head = (
             x[i] - excess[i] * (x[i + 1] - x[i]) / (excess[i + 1] - excess[i]) for i in crossings
@@ -76,6 +88,18 @@ class Stripe:
             self.total, np.array([centre + self.line.period / 2, centre])
         )
         return float(gas), float(liquid)
+
+    @property
+    def has_plateaus(self) -> bool:
+        """Whether the period is long enough for gas and liquid to be flat."""
+        (rear, head), period = self.fronts, self.line.period
+        offsets = np.linspace(-0.1, 0.1, 5)
+        middles = [
+            (rear + head) / 2 + offsets * (head - rear),
+            (rear + head + period) / 2 + offsets * (period - head + rear),
+        ]
+        flatness = max(np.ptp(self.line.evaluate(self.total, middle)) for middle in middles)
+        return bool(flatness < 0.01 * np.ptp(self.total))
 
     def on(self, line: Line, shift: float = 0.0) -> "Stripe":
         """On another mesh of the same period."""
@@ -98,5 +122,5 @@ class Stripe:
             share = lengths[part] * depth**2
             lengths[part] += extra * share / share.sum() if part.any() else 0
         if lengths.min() <= 0 or not np.isclose(lengths.sum(), period):
-            raise NoStripe("its fronts meet")
+            raise StripeNotFound("its fronts meet")
         return dataclasses.replace(self, line=Line(lengths))
