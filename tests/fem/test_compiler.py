@@ -5,14 +5,14 @@ from apm_fem import InputError, Model
 from apm_fem.fem.kernels.compiler import Kernels
 
 REALS, INTS = np.zeros(4), np.zeros(4, int)
-OPERATOR = {"nodes": 1, "constants": REALS} | dict.fromkeys(["row_of", "starts", "columns"], INTS)
+OPERATOR = {"nodes": 1} | dict.fromkeys(["row_of", "starts", "columns"], INTS)
 OPERATOR |= dict.fromkeys(["mass", "transport", "first", "second"], REALS)
 
 
 @pytest.mark.parametrize(
     ("members", "claim"),
     [
-        ({"constants": REALS} | OPERATOR, r"offsetof\(Operator, constants\)"),
+        ({"row_of": INTS} | OPERATOR, r"offsetof\(Operator, row_of\)"),
         (OPERATOR | {"mass": INTS}, "->mass"),
         (OPERATOR | {"third": REALS}, "third"),
         (dict(list(OPERATOR.items())[:-1]), "sizeof"),

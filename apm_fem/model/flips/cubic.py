@@ -1,5 +1,3 @@
-import math
-from functools import cached_property
 from typing import Any
 
 from apm_fem.errors import require
@@ -31,14 +29,3 @@ class CubicFlips(FlipLaw):
         contrast = (own - other) * inverse
         alignment = self.q * self.beta_J * (own + other)
         return (alignment - self.r) * inverse - 1 - self.alpha * contrast * contrast
-
-    @cached_property
-    def fold(self) -> float:
-        return (self.q - 2) * self.beta_J / (2 * self.alpha) if self.alpha else 0.0
-
-    def ordered_magnetisations(self, density: float) -> tuple[float, float] | None:
-        peak = self.alpha * self.fold**2 + 2 * self.beta_J - 1 - self.r / density
-        if peak <= 0:
-            return None
-        spread = math.sqrt(peak / self.alpha)
-        return self.fold + spread, self.fold - spread

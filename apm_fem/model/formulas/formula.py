@@ -30,7 +30,7 @@ def _as_number(compare: Any) -> Callable[[Any, Any], Any]:
     return lambda left, right: compare(left, right) * 1.0
 
 
-NUMPY: dict[str, Callable[..., Any]] = {
+_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in (*FUNCTIONS, "power", "where")},
     **{name: _as_number(getattr(np, name)) for name in COMPARISONS},
     "positive": lambda x: np.float64(x) if type(x) is float else x,
@@ -62,18 +62,17 @@ class Formula:
     steps: tuple[Step, ...]
 
     def __call__(self, *values: Any) -> Any:
-        """On numbers or arrays, real or complex, or on the symbols of another trace."""
+        """On numbers or arrays, real or complex."""
         # NumPy's numbers give inf where Python's would raise, in a branch that may not be taken.
-        values = tuple(np.array(x)[()] * 1.0 if type(x) in _PLAIN else x for x in values)
+        operands = (
+            np.array(x)[()] * 1.0 if type(x) in (int, float, complex) else x for x in values
+        )
+        known = dict(zip(self.arguments, operands, strict=True))
         with np.errstate(all="ignore"):
-            return self.evaluate(NUMPY, *values)
-
-    def evaluate(self, operations: Mapping[str, Callable[..., Any]], *values: Any) -> Any:
-        known = dict(zip(self.arguments, values, strict=True))
-        for name, operation, operands, spent in self._schedule:
-            known[name] = operations[operation](*[known.get(x, x) for x in operands])
-            for operand in spent:
-                del known[operand]
+            for name, operation, inputs, spent in self._schedule:
+                known[name] = _NUMPY[operation](*[known.get(x, x) for x in inputs])
+                for operand in spent:
+                    del known[operand]
         return known[name]
 
     def uses(self, argument: str) -> bool:
@@ -150,9 +149,6 @@ class Formula:
             needed |= spent
             schedule.append((f"t{index}", operation, operands, spent))
         return schedule[::-1]
-
-
-_PLAIN = (int, float, complex)
 
 
 def is_finite_number(value: Any) -> bool:

@@ -12,11 +12,6 @@ INLINE void evaluate_flows(const double *rho, const double *field, const real *r
 INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
                             vector *couplings, vector *sources);
 
-INLINE void evaluate_couplings(const double *rho, const real *restrict constants, vector *out) {
-    vector sources[VECTORS];
-    evaluate_lagged(rho, NULL, constants, out, sources);
-}
-
 INLINE double total_of(const double *rho) {
     double sum = 0;
     UNROLLED for (int s = 0; s < Q; s++) sum += rho[s];
