@@ -64,11 +64,19 @@ class Profile:
         return self.densities.sum(axis=1)
 
     def shift_from(self, earlier: "Profile") -> float:
-        """How far the strongest harmonic has moved along the normal, within half its wavelength."""
-        now, before = (np.fft.rfft(profile.total)[1:] for profile in (self, earlier))
-        strongest = int(np.abs(now).argmax())
-        turn = np.angle(before[strongest] * now[strongest].conjugate())
-        return float(turn * self.period / (2 * np.pi * (strongest + 1)))
+        """How far the strongest harmonic has moved along the normal.
+
+        Of shifts that differ by its wavelength it is the least, unless stripes can be told apart.
+        """
+        now, before = (np.fft.rfft(one.total, norm="forward")[1:] for one in (self, earlier))
+        now, before = now[: len(before)], before[: len(now)]
+        waves = int(np.abs(now).argmax()) + 1
+        turn = np.angle(before[waves - 1] * now[waves - 1].conjugate())
+        turns = (turn + 2 * np.pi * np.arange(waves)) / waves
+        moved = before * np.exp(-1j * np.outer(turns, np.arange(1, len(now) + 1)))
+        misfits = np.linalg.norm(moved - now, axis=1) + 1e-3 * np.linalg.norm(now)
+        best = turns[misfits.argmin() if misfits.min() < misfits[0] / 2 else 0]
+        return float(math.remainder(best, 2 * np.pi) * self.period / (2 * np.pi))
 
 
 class Slab:

@@ -8,6 +8,7 @@ from apm_fem.analysis.grid import Profile, Slab
 from apm_fem.arrays import Floats
 from apm_fem.model.parameters import magnetisations, state_directions
 
+PATTERNS = ("gas", "liquid", "band", "lane", "other")
 _ALIGNED = np.cos(np.radians(15))
 
 

@@ -1,15 +1,17 @@
 """Means of correlated time series from independent replicas, with error bars."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from apm_fem.arrays import Floats
+from apm_fem.analysis.long_run_variance import long_run_variance
+from apm_fem.analysis.mixing import Mixing, Replicas, mixing_of
 
-_FEWEST_SAMPLES = 8
-_ENOUGH_REPLICAS = 8
+# Of the runs that are barely long enough, those pass whose slow noise happened to be small.
+_SELECTION = 10.0
 
 
 @dataclass(frozen=True)
@@ -21,61 +23,59 @@ class Mean:
     correlation_time: float | None = None
     doubt: str | None = None
 
-
-def correlation_time(series: Floats) -> float:
-    """The integrated one, in samples, with Sokal's window. Independent samples have 1."""
-    deviations = series - series.mean()
-    if np.abs(deviations).max() <= 1e-14 * abs(series.mean()):
-        return 1.0
-    power = np.abs(np.fft.rfft(deviations, 2 * len(series))) ** 2
-    covariance = np.fft.irfft(power)[: len(series)]
-    times = 2 * np.cumsum(covariance / covariance[0]) - 1
-    inside = np.arange(len(series)) >= 5 * np.maximum.accumulate(times)
-    # A series too short to hold the window gives its greatest partial sum, not a collapsed one.
-    if not inside[: len(series) // 2].any():
-        return float(max(times.max(), 1.0))
-    window = inside.argmax()
-    # Subtracting the series' own mean has taken this share away (Wolff 2004).
-    return float(max(times[window] * (1 + (2 * window + 1) / len(series)), 1.0))
+    def times(self, factor: float) -> "Mean":
+        error = self.error and abs(factor) * self.error
+        return dataclasses.replace(self, value=factor * self.value, error=error)
 
 
-def mean_of(replicas: Sequence[Floats]) -> Mean:
-    means = np.array([series.mean() for series in replicas])
-    value, count = float(means.mean()), len(means)
-    scatter = float(means.std(ddof=1)) / math.sqrt(count) if count > 1 else None
-    shortest = min(map(len, replicas))
-    if shortest < _FEWEST_SAMPLES:
-        return Mean(value, scatter, None, "there are too few samples")
-    time = float(np.mean([correlation_time(series) for series in replicas]))
-    within = _standard_error(replicas)
-    error = scatter if count >= _ENOUGH_REPLICAS else max(within, scatter or 0.0)
-
-    early, late = zip(*(np.array_split(series, 2) for series in replicas))
-    drift = abs(np.mean([half.mean() for half in early]) - np.mean([half.mean() for half in late]))
-    doubt, rounding = None, 1e-12 * abs(value)
-    if drift > 4 * math.sqrt(2) * _standard_error(late) + rounding:
-        doubt = "it still drifts"
-    elif scatter and scatter > (1 + 4 / math.sqrt(count - 1)) * within + rounding:
-        doubt = "the replicas disagree"
-    elif shortest < 20 * time and within > rounding:
-        doubt = f"the run is only {shortest / time:.0f} correlation times long"
-    return Mean(value, error, time, doubt)
+def mean_of(replicas: Replicas, mixing: Mixing | None = None) -> Mean:
+    """`mixing` is that of the run's observables together; without it, this one is judged alone."""
+    mixing = mixing or mixing_of({"the mean": replicas})
+    error, time = standard_error(replicas, mixing), correlation_time(replicas, mixing)
+    return Mean(
+        float(np.concatenate(replicas).mean()),
+        None if error is None else float(error),
+        time.value if time else None,
+        mixing.doubt,
+    )
 
 
-def binder_cumulant(replicas: Sequence[Floats]) -> Mean | None:
+def standard_error(replicas: Replicas, mixing: Mixing) -> Any:
+    """Of the mean along the first axis. None for a single sample."""
+    noise, freedom = long_run_variance(replicas, mixing.time)
+    if not freedom:
+        return None
+    return np.sqrt(noise * _allowance(mixing) / sum(map(len, replicas)))
+
+
+def correlation_time(replicas: Replicas, mixing: Mixing) -> Mean | None:
+    """The integrated one, in samples: so many are worth one independent sample."""
+    noise, freedom = long_run_variance(replicas, mixing.time)
+    spread = np.concatenate(replicas).var()
+    if mixing.effective_samples is None or not spread or freedom < 3:
+        return None
+    time = float(noise / spread * (freedom - 2) / freedom)
+    # The rms of 1 - 1 / x, where x is a chi-square over its degrees of freedom.
+    relative = math.sqrt((2 * freedom + 8) / ((freedom - 2) * max(freedom - 4, 1)))
+    return Mean(time, time * relative * _allowance(mixing))
+
+
+def binder_cumulant(replicas: Replicas, mixing: Mixing | None = None) -> Mean | None:
     """U4 = 1 - <m^4> / (3 <m^2>^2). The error is that of its linearisation."""
-    second, fourth = (np.mean([np.mean(m**power) for m in replicas]) for power in (2, 4))
+    second, fourth = (np.mean(np.concatenate(replicas) ** power) for power in (2, 4))
     if second == 0:
         return None
     scale = fourth / (3 * second**2)
-    return mean_of([1 - scale * (m**4 / fourth - 2 * m**2 / second + 2) for m in replicas])
+    linearised = [1 - scale * (m**4 / fourth - 2 * m**2 / second + 2) for m in replicas]
+    return mean_of(linearised, mixing)
 
 
-def variance(replicas: Sequence[Floats]) -> Mean:
-    centre = np.mean([series.mean() for series in replicas])
-    return mean_of([(series - centre) ** 2 for series in replicas])
+def variance(replicas: Replicas, mixing: Mixing) -> Mean:
+    """Deviations from the samples' own mean lack that mean's variance, which is restored."""
+    mean = mean_of(replicas, mixing)
+    lacking = (mean.correlation_time or 0.0) / sum(map(len, replicas))
+    return mean_of([(series - mean.value) ** 2 for series in replicas], mixing).times(1 + lacking)
 
 
-def _standard_error(replicas: Sequence[Floats]) -> float:
-    variances = [series.var() * correlation_time(series) / (len(series) - 1) for series in replicas]
-    return math.sqrt(sum(variances)) / len(replicas)
+def _allowance(mixing: Mixing) -> float:
+    return 1 + min(_SELECTION / mixing.effective_samples, 1) if mixing.effective_samples else 1.0
