@@ -6,8 +6,9 @@ from typing import Any
 
 from apm_fem import theory
 from apm_fem.model.parameters import Model
-from apm_fem.paper.figure import Figure, Finding, Judgement, Number, Plan, Results, Task
+from apm_fem.paper.figure import Figure, Judgement, Plan, Results, Task, legend_below
 from apm_fem.paper.hydrodynamic import MODELS
+from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.style import new_figure
 from apm_fem.plots.theory_pictures import draw_branches, draw_epsilon_star, draw_stability
 from apm_fem.storage.run import Run
@@ -37,23 +38,22 @@ class Magnetisation(Figure):
         numbers = []
         for q, printed in _PRINTED_T_C.items():
             found = Finding.value(theory.critical_temperature(Model(q, 0.5, 0)), digits=7)
-            remark = "Cut off, not rounded." * (q == 6)
-            numbers.append(Number(f"T_c({q})", printed, None, found, remark))
+            numbers.append(Number(f"T_c({q})", printed, None, found))
         limit = Finding.value(critical_temperature_limit(_MODELS[4]), digits=7)
-        remark = "A misprint: the paper's closed form is right."
+        remark = "From the paper's own closed form."
         caption = (
             "Squares are the paper's scheme at epsilon = 0, L = 100, N = 200 and t = 2000, from a "
-            "phase-separated start. The ordered branches meet in a fold, which the paper calls "
-            "transcritical."
+            "phase-separated start."
         )
         return Judgement(caption, [*numbers, Number("T_c(infinity)", "4.770", None, limit, remark)])
 
     def draw(self, results: Results) -> Any:
-        picture, panels = new_figure(1, 2)
+        picture, panels = new_figure(1, 2, size=(5.2, 4.6))
         for axes, (q, model) in zip(panels, _MODELS.items()):
             draw_branches(axes, model, MODELS[q]["rho0"])
             points = [(row["rho0"], row["m_1"] / row["rho0"]) for row in results[q]["points"]]
             axes.plot(*zip(*points), "ks", fillstyle="none")
+            legend_below(axes)
         return picture
 
 
@@ -90,27 +90,27 @@ class Stability(Figure):
             numbers.append(Number(name, _PRINTED_SLOPES[q], None, _slope(model)))
         crossing = Finding.value(theory.epsilon_star(_MODELS[4]), digits=7)
         densest = Finding.value(theory.liquid_spinodal(replace(_MODELS[4], epsilon=3), "perp"))
-        remark = "The paper's own condition gives ours."
         numbers += [
-            Number("crossing of the spinodals, q = 4", "2.0", None, crossing, remark),
+            Number("crossing of the spinodals, q = 4", "2.0", None, crossing),
             Number("density above which the q = 4 liquid is always stable", "2", None, densest),
         ]
         caption = (
             "Symbols are runs from the liquid with a small wave of length 200. Discs: it decays both ways; "
             "upward triangles: it grows along x; sideways triangles: along y; squares: both. "
-            f"{sum(matches)} of {len(matches)} agree with the signs of lambda. For q = 6 the paper prints "
-            "lambda with a first term -D where -3D/2 is right; as printed, the spinodals would cross at "
-            f"2.22, not {theory.epsilon_star(_MODELS[6]):.2f}."
+            f"{sum(matches)} of {len(matches)} agree with the signs of lambda. Without self-propulsion, "
+            f"lambda is {theory.lambda_parallel(_MODELS[6], 2):.3g} D at q = 6; the paper's formula has -D."
         )
         return Judgement(caption, numbers)
 
     def draw(self, results: Results) -> Any:
-        picture, panels = new_figure(2, 2)
+        picture, panels = new_figure(2, 2, size=(5.2, 4.6))
         for left, right, (q, model) in zip(panels[::2], panels[1::2], _MODELS.items()):
             draw_stability(left, model, 0.0)
             for point, seen in _waves(results, q):
                 left.plot(*point, "k" + _MARKERS[seen], markersize=4)
             draw_epsilon_star(right, model, 0.0)
+            legend_below(left)
+            legend_below(right)
         return picture
 
 
@@ -120,7 +120,7 @@ def _waves(results: Results, q: int) -> Iterator[tuple[tuple[float, float], tupl
         yield (x["rho0"], x["epsilon"]), (x["grows"], y["grows"])
 
 
-def _slope(model: Model) -> Finding | None:
+def _slope(model: Model) -> Finding:
     """Of epsilon_* / (q - 1) in T / T_c, extrapolated from two distances to T_c."""
     q, critical = model.q, theory.critical_temperature(model)
     near, far = (
@@ -128,6 +128,3 @@ def _slope(model: Model) -> Finding | None:
         for distance in (1e-3, 2e-3)
     )
     return Finding.value(2 * near - far, abs(near - far))
-
-
-magnetisation, stability = Magnetisation, Stability

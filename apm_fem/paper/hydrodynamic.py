@@ -7,7 +7,9 @@ import numpy as np
 from apm_fem import theory
 from apm_fem.domain.meshes.box import Box
 from apm_fem.model.parameters import Model
-from apm_fem.paper.figure import Figure, Finding, Judgement, Number, Plan, Results, Task, changeover
+from apm_fem.paper.changeover import REVERSED, changeover
+from apm_fem.paper.figure import Figure, Judgement, Plan, Result, Results, Task, legend_below
+from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.run_pictures import draw_profile, draw_snapshot
 from apm_fem.plots.stripe_pictures import draw_phase_panel
 from apm_fem.plots.style import new_figure
@@ -32,7 +34,6 @@ _PLANES: list[dict[str, Any]] = [
     {"case": {"q": 6, "plane": "T", "epsilon": 4.0}, "printed": "0.65"},
     {"case": {"q": 6, "plane": "epsilon", "beta": 0.65}, "printed": "4.0"},
 ]
-_WINDOW = "There is no single threshold: inside the window both kinds of stripe are stable."
 
 
 def _run(q: int, tmax: float, **settings: Any) -> Task:
@@ -45,6 +46,25 @@ def _stripe(q: int, kind: str, epsilon: float, **settings: Any) -> Task:
     period, length = sides if kind == "band" else sides[::-1]
     case = MODELS[q] | {"kind": kind, "epsilon": epsilon, "period": period, "length": length}
     return Task("stripe", case | settings, seconds=25 if settings else 3)
+
+
+def _extreme(name: str, kind: str, run: Result, exact: Result) -> tuple[Finding, Finding, str]:
+    """By the paper's method, converged, and a remark."""
+    converged = Finding.value(exact[name], exact["error"], 11)
+    if run["pattern"] != kind:
+        return Finding.unknown(f"no {kind}"), converged, f"The run ends as: {run['pattern']}."
+    gap = run[name] / exact[name] - 1
+    remark = f"The paper's mesh and step are {gap:+.1%} off." * (abs(gap) > 0.004)
+    return Finding.value(run[name]), converged, remark
+
+
+def _overlap(lanes_above: float | None, bands_below: float | None) -> tuple[Finding, str]:
+    """The window between the ends of the ranges in which each stripe is stable, and a remark."""
+    remark = ""
+    if lanes_above is not None and bands_below is not None:
+        stable = "both kinds of stripe are" if lanes_above < bands_below else "neither stripe is"
+        remark = f"There is no single threshold: inside the converged window {stable} stable."
+    return Finding.window(lanes_above, bands_below), remark
 
 
 class Meshes(Figure):
@@ -77,21 +97,23 @@ class Stripes(Figure):
     def judge(self, results: Results) -> Judgement:
         numbers = []
         for (q, kind), printed in _PRINTED_EXTREMES.items():
-            ours, exact = results["run", q, kind], results["stripe", q, kind]
             for name, text in printed.items():
-                gap = ours[name] / exact[name] - 1
-                remark = f"The paper's mesh and step are {gap:+.1%} off." * (abs(gap) > 0.004)
-                findings = Finding.value(ours[name]), Finding.value(exact[name], exact["error"], 11)
-                numbers.append(Number(f"{name}, q = {q} {kind}", text, *findings, remark))
+                found = _extreme(name, kind, results["run", q, kind], results["stripe", q, kind])
+                numbers.append(Number(f"{name}, q = {q} {kind}", text, *found))
         for q, text in _PRINTED_EPSILON_STAR.items():
-            ends = {e: results["bubble", q, e]["pattern"] for e in _BUBBLE_EPSILONS[q]}
-            seen = changeover({e: {"lane" if end == "lane" else "band"} for e, end in ends.items()})
+            seen = changeover(
+                {e: [results["bubble", q, e]["pattern"]] for e in _BUBBLE_EPSILONS[q]}
+            )
             lane, band = results["window", q, "lane"], results["window", q, "band"]
-            window = Finding.window(lane["threshold_below"], band["threshold_above"])
-            numbers.append(Number(f"epsilon_*, q = {q}", text, seen, window, _WINDOW))
+            window, remark = _overlap(lane["threshold_below"], band["threshold_above"])
+            if not (lane["stable"] and band["stable"]):
+                # These thresholds then end a range of instability.
+                window, remark = window.doubted(f"unstable at {_BOTH_STABLE_AT[q]}"), ""
+            seen = seen or Finding.unknown("no stripe forms")
+            numbers.append(Number(f"epsilon_*, q = {q}", text, seen, window, remark))
         caption = (
             "The paper's scheme at L = 50, N = 100, dt = 0.2. Dotted lines are the converged extremes, "
-            "from Newton's method. The paper's method for epsilon_* is to see if a bubble is a lane by "
+            "from Newton's method. The paper's method for epsilon_* is to see which stripe a bubble is by "
             f"t = 1000. The q = 4 band took {5000 / results['run', 4, 'band']['seconds_stepping']:.0f} "
             "steps a second; the paper reports 20 hours for 10,000 steps."
         )
@@ -105,6 +127,7 @@ class Stripes(Figure):
             draw_snapshot(right, Run(ours["out"]), ours["t"])
             for name in ("rho_gas", "rho_liq"):
                 left.axhline(exact[name], color="k", linestyle=":", linewidth=0.8)
+            legend_below(left)
         return picture
 
 
@@ -126,18 +149,24 @@ class PhaseDiagrams(Figure):
                 edges = [T and 1 / T for T in edges]
                 critical = Finding.value(theory.critical_temperature(Model(q, 0.5, 0)))
                 numbers.append(Number(f"T_c, q = {q}", _PRINTED_T_C[q], None, critical))
-            numbers.append(Number(name, plane["printed"], None, Finding.window(*edges), _WINDOW))
+            window, remark = _overlap(*edges)
+            # The first, since near T_c a finite box makes lanes stable once more.
+            stable = (row["stable"] for row in results[index]["points"])
+            first = next((kind for kind in stable if kind in ("band", "lane")), None)
+            if first != ("lane" if case["plane"] == "T" else "band"):
+                window, remark = REVERSED if first else window.doubted("no stripe prevails"), ""
+            numbers.append(Number(name, plane["printed"], None, window, remark))
         caption = (
-            "Binodals by continuation of stationary stripes, to a relative error of 1e-4, where the paper "
-            "steps each point in time. A region is shaded where its stripe is stable in a box of length "
-            "100, the paper's; near T_c that box is too short to hold the waves that would destroy a lane."
+            "Binodals by continuation of stationary stripes, where the paper steps each point in time. "
+            "A region is shaded where its stripe is stable in a box of length 100, the paper's."
         )
         return Judgement(caption, numbers)
 
     def draw(self, results: Results) -> Any:
-        picture, panels = new_figure(2, 2, size=(5.4, 4.2))
+        picture, panels = new_figure(2, 2, size=(5.4, 5.0))
         for index, plane in enumerate(_PLANES):
             draw_phase_panel(panels[index], results[index], plane["case"])
+            legend_below(panels[index])
         return picture
 
 
@@ -149,7 +178,7 @@ class Reorientation(Figure):
         yield "band", _run(q=4, tmax=1500, init="band", epsilon=2.5, every=20)
 
     def judge(self, results: Results) -> Judgement:
-        ends = [f"a {start} ends as a {result['pattern']}" for start, result in results.items()]
+        ends = [f"a {start} ends as: {result['pattern']}" for start, result in results.items()]
         return Judgement(f"The paper's scheme. At epsilon = 0.5 {ends[0]}; at 2.5 {ends[1]}.")
 
     def draw(self, results: Results) -> Any:
@@ -161,6 +190,3 @@ class Reorientation(Figure):
             for axes, moment in zip(panels[4 * row :], [0, *between, run.times[-1]]):
                 draw_snapshot(axes, run, float(run.times[np.abs(run.times - moment).argmin()]))
         return picture
-
-
-meshes, stripes, phase_diagrams, reorientation = Meshes, Stripes, PhaseDiagrams, Reorientation

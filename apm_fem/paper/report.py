@@ -3,9 +3,9 @@
 import base64
 import io
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
-from apm_fem.paper.figure import Content, Figure
+from apm_fem.paper.figure import Figure, Judgement
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
@@ -14,18 +14,27 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
 img { max-width: 100%; max-height: 46rem; display: block; margin: auto }
 table { border-collapse: collapse; width: 100%; font-size: 0.9rem }
 th, td { text-align: left; padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd; vertical-align: top }
-td:nth-child(n+2):nth-child(-n+4) { white-space: nowrap; font-variant-numeric: tabular-nums }
+td:nth-child(n+2):nth-child(-n+4) { min-width: 6.5rem; font-variant-numeric: tabular-nums }
 .yes { background: #e3f3e6 } .no { background: #fbe0dd } .only { background: #fdf2d0 }
+.inconclusive, .not { background: #eee } details { font-size: 0.9rem; margin-top: 0.8rem }
 nav a { margin-right: 0.8rem; white-space: nowrap }
 """
 _COLUMNS = "quantity", "printed", "ours, paper's method", "ours, converged", "agree?", "remark"
 
 
-def page(sections: list[tuple[Figure, Content | str]], introduction: list[str]) -> str:
-    """A section's content is a message if its computation failed."""
-    links = " ".join(
-        f'<a href="#fig{figure.number}">Fig. {figure.number}</a>' for figure, _ in sections
-    )
+class Section(NamedTuple):
+    """It has a `failure`, or else a picture and a judgement."""
+
+    figure: Figure
+    warnings: list[str]
+    failure: str = ""
+    picture: Any = None
+    judgement: Judgement = Judgement("")
+
+
+def page(sections: list[Section], introduction: list[str]) -> str:
+    numbers = (section.figure.number for section in sections)
+    links = " ".join(f'<a href="#fig{number}">Fig. {number}</a>' for number in numbers)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -34,17 +43,23 @@ def page(sections: list[tuple[Figure, Content | str]], introduction: list[str]) 
         *(f"<p>{escape(paragraph)}</p>" for paragraph in introduction),
         f"<nav>{links}</nav>",
     ]
-    for figure, content in sections:
+    for figure, warnings, failure, picture, (caption, printed) in sections:
         parts.append(
             f'<h2 id="fig{figure.number}">Fig. {figure.number}. {escape(figure.title)}</h2>'
         )
-        if isinstance(content, str):
-            parts.append(f'<p class="no">Not computed: {escape(content)}</p>')
-            continue
-        parts.append(f'<img alt="{escape(figure.title)}" src="{_embedded(content.picture)}">')
-        parts.append(f"<p>{escape(content.caption)}</p>")
-        if content.numbers:
-            parts.append(_table([number.row() for number in content.numbers]))
+        if failure:
+            parts.append(f'<p class="no">Not computed: {escape(failure)}</p>')
+        else:
+            parts.append(f'<img alt="{escape(figure.title)}" src="{_embedded(picture)}">')
+            parts.append(f"<p>{escape(caption)}</p>")
+        if printed:
+            parts.append(_table([number.row() for number in printed]))
+        if warnings:
+            items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+            summary = f"<summary>Warnings: {len(warnings)}</summary>"
+            parts.append(
+                f"<details{' open' * (len(warnings) < 6)}>{summary}<ul>{items}</ul></details>"
+            )
     return "\n".join([*parts, "</body></html>\n"])
 
 

@@ -29,12 +29,12 @@ _OWN_FLAGS = {
 class Workshop:
     """A task that was stopped goes on from its checkpoint, if its command has one."""
 
-    def __init__(self, folder: Path, **solver_options: object) -> None:
-        self._solver_options = solver_options
+    def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder.absolute(), threading.Lock()
         self._running: dict[subprocess.Popen[str], tuple[float, float]] = {}
         self._stopped = False
         self.failures: dict[str, str] = {}
+        self._last_warnings: dict[str, list[str]] = {}
 
     def is_done(self, task: Task) -> bool:
         return self._record(task).exists()
@@ -47,6 +47,13 @@ class Workshop:
         for row in result.get("points", []) if task.command == "sweep" else []:
             row["out"] = str(out / "points" / Path(row["out"]).name)
         return result | {"out": str(out)}
+
+    def warnings(self, task: Task) -> list[str]:
+        """With a study's notes, and with those that a task gave before it failed."""
+        if not self.is_done(task):
+            return self._last_warnings.get(task.key, [])
+        result = self.result(task)
+        return list(dict.fromkeys([*result.get("warnings", []), *result.get("notes", [])]))
 
     def work(self, tasks: Iterable[Task], workers: int, job: Job) -> str | None:
         """The longest first. Return the reason if that ended early."""
@@ -87,9 +94,7 @@ class Workshop:
         out, case = self._folder / task.key, self._folder / f"{task.key}.toml"
         if progress_of(out) != "new":
             return ["resume", str(out), "--quiet"]
-        settings = task.settings | (
-            self._solver_options if task.command in ("run", "sweep") else {}
-        )
+        settings = dict(task.settings)
         if task.table:
             write_whole(case.with_suffix(".csv"), task.table)
             settings["init_file"] = case.with_suffix(".csv").name
@@ -133,6 +138,8 @@ class Workshop:
                 {"format": FORMAT, "seconds": seconds, "result": json.loads(output)},
             )
         elif not self._stopped:
-            self.failures[task.key] = (
-                "".join(errors.splitlines()[-1:]) or f"exit code {process.returncode}"
-            )
+            lines = errors.splitlines()
+            self.failures[task.key] = "".join(lines[-1:]) or f"exit code {process.returncode}"
+            self._last_warnings[task.key] = [
+                line.removeprefix("warning: ") for line in lines if line.startswith("warning: ")
+            ]

@@ -3,16 +3,19 @@ import io
 import re
 from pathlib import Path
 
-import pytest
 from matplotlib.image import imread
 from support import cli
 
+import apm_fem
 from apm_fem.launch.communicators import Alone
 from apm_fem.launch.job import Job
-from apm_fem.paper.figure import Finding, Number, Task, changeover
+from apm_fem.paper.figure import Figure, Judgement, Task
 from apm_fem.paper.hydrodynamic import Meshes
-from apm_fem.paper.report import page
+from apm_fem.paper.report import Section, page
+from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.paper.workshop import Workshop
+from apm_fem.plots.style import new_figure
+from apm_fem.storage.run import Run
 
 
 def test_report_is_stopped_continued_and_then_kept(capfd):
@@ -50,27 +53,42 @@ def test_failed_task_loses_no_other_and_its_message_stays_text():
     assert "epsilon = 9" in workshop.failures[bad.key]
     figure = Meshes(full=False)
     figure.title = "<b> & $é"
-    html = page([(figure, "<script>")], ["<i>"])
+    html = page([Section(figure, ["<b>"], "<script>")], ["<i>"])
     assert not re.search("<(b|script|i)>", html)
 
 
-@pytest.mark.parametrize(
-    ("printed", "ours", "converged", "verdict"),
-    [
-        ("2.40", Finding.value(2.402), Finding.value(2.3148), "only with the paper's method"),
-        ("1.10", Finding.value(1.0957), Finding.value(1.0994), "yes"),
-        ("4.770", None, Finding.value(4.7749), "no"),
-        ("2.60 \u00b1 0.02", Finding.value(2.55, 0.04), None, "yes"),
-        ("2.0", None, Finding.window(2.23, 1.8), "yes"),
-        ("1.8", None, None, "not determined"),
-    ],
-)
-def test_verdicts(printed, ours, converged, verdict):
-    assert Number("x", printed, ours, converged).verdict == verdict
+class Invented(Figure):
+    """Two tiny tasks, of which one warns."""
+
+    number, title = 2, "Invented"
+
+    def plan(self):
+        yield "short", Task("mc", {"L": 6, "tmax": 3}, 1)
+        yield "step", Task("run", {"N": 4, "tmax": 1, "epsilon": 9 if self.full else 1}, 1)
+
+    def judge(self, results):
+        return Judgement("", [Number("t", "1.00", Finding.value(results["step"]["t"]))])
+
+    def draw(self, results):
+        return new_figure()[0]
 
 
-def test_changeover():
-    outcomes = {1: {"band"}, 2: {"band"}, 3: {"band", "lane"}, 4: {"lane"}, 5: {"lane"}}
-    assert changeover(outcomes).text == "2 to 4"
-    assert changeover({1: {"band", "other"}, 2: {"band", "lane"}}).text == "above 1"
-    assert changeover({1: {"band", "lane"}}) is None
+def test_warnings_stand_under_their_figure_even_if_it_fails(monkeypatch):
+    monkeypatch.setattr("apm_fem.paper.reproduce._MAKERS", [Invented, *[Meshes] * 12])
+    for fails in (False, True):
+        result = apm_fem.reproduce(figures=[2], full=fails, quiet=True, rtol=1e-9)
+        assert [row["agree"] for row in result["numbers"]] == ([] if fails else ["yes"])
+        assert len(result["failed"]) == fails
+        assert any(re.match("Fig. 2: short .*equilibrated", text) for text in result["warnings"])
+        assert "equilibrated" in Path(result["report"]).read_text().partition('id="fig2"')[2]
+    assert [Run(folder).case["rtol"] for folder in Path().glob("*/work/run-*/")] == [1e-9]
+
+
+def test_solver_options_renew_just_the_tasks_that_step_equations():
+    tasks = [Task(command, {}, 1) for command in ("run", "sweep", "mc", "stripe")]
+    tasks.append(Task("sweep", {"solver": "mc"}, 1))
+    options = {"petsc_options": "-ksp_type gmres"}
+    renewed = [task.with_solver_options(options).key != task.key for task in tasks]
+    assert renewed == [True, True, False, False, False]
+    (warning,) = apm_fem.reproduce(figures=[2], quiet=True, **options)["warnings"]
+    assert "--petsc-options: no effect" in warning

@@ -1,0 +1,1 @@
+"""Figs. 8 to 14: Monte Carlo on the lattice."""
