@@ -35,10 +35,10 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
     if isinstance(law, PoissonFlips):
         for total in (least, greatest):
             law.coupling(total, 0.0, total)
-        if greatest > 1000 and law.greatest_density < 2 * greatest:
+        if greatest > 1000 and law.table.greatest_density < 2 * greatest:
             warnings["poisson range"] = (
                 f"The flip law poisson holds the rule {law.rule} up to the density "
-                f"{law.greatest_density:.0f} only, and the greatest is {greatest:.4g}. "
+                f"{law.table.greatest_density:.0f} only, and the greatest is {greatest:.4g}. "
                 "A run fails if it gets there."
             )
     return warnings

@@ -1,5 +1,5 @@
+import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,10 @@ class PoissonFlips(FlipLaw):
     def table(self) -> Table:
         return table_of(self.rule)
 
-    @cached_property
-    def greatest_density(self) -> float:
-        return self.table.greatest_density
+    @property
+    def searchable_density(self) -> float:
+        """Up to here the law is cheap enough to be scanned. Sums at 1000 take seconds."""
+        return math.inf if self.table.greatest_density == math.inf else 100.0
 
     def coupling(self, own: Any, other: Any, total: Any) -> Any:
         return self.table(own, other, total, 1)[0]

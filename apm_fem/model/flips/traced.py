@@ -21,7 +21,7 @@ class TracedLaw(FlipLaw):
     name: str
     kind: str
     formula: Formula
-    greatest_density = math.inf
+    searchable_density = math.inf
 
     @classmethod
     def of(cls, law: FlipLaw, name: str) -> "TracedLaw":

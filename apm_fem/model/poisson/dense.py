@@ -9,7 +9,6 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from apm_fem.arrays import Floats
-from apm_fem.model.poisson.sums import Sums
 from apm_fem.model.poisson.triangle import Grid, chebyshev_nodes, chebyshev_transform
 from apm_fem.model.rules import TracedRule
 
@@ -25,17 +24,18 @@ class Dense:
         self._series: dict[Grid, Floats] = {}
 
     @classmethod
-    def if_valid(cls, rule: TracedRule, sums: Sums) -> "Dense | None":
-        """It must have converged, and meet the sums where it takes over from them."""
+    def if_valid(cls, rule: TracedRule) -> "Dense | None":
+        """Its series must have converged, and meet a finer quadrature at the least density."""
         if rule.formula.branches:
             return None
         grid = Grid(8, rule.q == 2)
-        for dense in (cls(rule, *effort) for effort in _EFFORTS):
-            edge = np.array([dense.least_total])
-            exact = sums(edge, grid)[0]
-            errors = np.abs([dense(edge, grid)[0] - exact, dense._series[grid][-1]])
-            if np.all(errors <= 1e-10 * (exact + min(exact.max(), 1))):
-                return dense
+        for least_total, order, count in _EFFORTS:
+            dense = cls(rule, least_total, order, count)
+            finer = _quadrature(rule, least_total, grid, order + 5)
+            with np.errstate(all="ignore"):
+                errors = dense(np.array([least_total]), grid)[0] - finer, dense._series[grid][-1]
+                if np.all(np.abs(errors) <= 1e-10 * (finer + min(finer.max(), 1))):
+                    return dense
         return None
 
     def __call__(self, totals: Floats, grid: Grid) -> Floats:
@@ -43,21 +43,22 @@ class Dense:
         scale = 2 * (1 + self.least_total)
         if grid not in self._series:
             nodes = scale / (1 + chebyshev_nodes(self._count)) - 1
-            values = [self._quadrature(total, grid) for total in nodes]
+            values = [_quadrature(self._rule, total, grid, self._order) for total in nodes]
             self._series[grid] = np.tensordot(chebyshev_transform(self._count), values, 1)
         terms = chebvander(scale / (1 + totals) - 1, self._count - 1)
         return np.tensordot(terms, self._series[grid], 1)
 
-    def _quadrature(self, total: float, grid: Grid) -> Floats:
-        (own, own_weights), (rest, rest_weights) = _charlier_rules(total, grid, self._order)
-        # Axes: share, split, and the nodes for own, other and the rest.
-        first, second = own[..., None, None] + 1, own[:, ::-1, None, :, None]
-        site = first + second + rest[:, None, None, None, :]
-        rates = np.broadcast_to(self._rule.formula(first, second, site), site.shape)
-        with np.errstate(all="ignore"):
-            rates = rates.reshape(len(rest), -1, rest.shape[1]) @ rest_weights[..., None]
-            rates = rates.reshape(site.shape[:-1])
-            return np.einsum("swij,swi,swj->sw", rates, own_weights, own_weights[:, ::-1])
+
+def _quadrature(rule: TracedRule, total: float, grid: Grid, order: int) -> Floats:
+    (own, own_weights), (rest, rest_weights) = _charlier_rules(total, grid, order)
+    # Axes: share, split, and the nodes for own, other and the rest.
+    first, second = own[..., None, None] + 1, own[:, ::-1, None, :, None]
+    site = first + second + rest[:, None, None, None, :]
+    rates = np.broadcast_to(rule.formula(first, second, site), site.shape)
+    with np.errstate(all="ignore"):
+        rates = rates.reshape(len(rest), -1, rest.shape[1]) @ rest_weights[..., None]
+        rates = rates.reshape(site.shape[:-1])
+        return np.einsum("swij,swi,swj->sw", rates, own_weights, own_weights[:, ::-1])
 
 
 @lru_cache(maxsize=128)

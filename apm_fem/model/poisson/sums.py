@@ -31,7 +31,7 @@ class Sums:
         """The mean rates, as [total, share, split]."""
         strides = [stride for stride in _STRIDES if 1.7 * stride**2 < totals.min()]
         estimates = (self._over_site(totals, grid, stride) for stride in strides)
-        for coarse, fine in pairwise(estimates if len(strides) > 1 else []):
+        for coarse, fine in pairwise(estimates if len(strides) > 2 else []):
             if np.all(np.abs(coarse - fine) <= 1e-10 * (fine + min(fine.max(), 1))):
                 return fine
         return self._over_site(totals, grid, 1)

@@ -74,7 +74,7 @@ class Table:
 
     @cached_property
     def _dense(self) -> Dense | None:
-        return Dense.if_valid(self._rule, self._sums)
+        return Dense.if_valid(self._rule)
 
     def _make(self, index: int) -> Piece:
         totals = (PIECES / (index + (1 + chebyshev_nodes(_NODES)) / 2)) ** 2 - 1
