@@ -56,6 +56,7 @@ _BINARY_KINDS = [
 
 _LINES = r"(?:[^\n]*\n)*?[ \t]*"  # leads to the start of any line
 _NUMBER = r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?"
+_SETTING = r"(?:\s*(?:#[^\n]*|\[[\w.-]+\])\n)*+\s*[\w-]+[ \t]*=[ \t]*[^\s;,][^\n]*\n"
 _GMSH = r"\s*(?:\$Comments.*?\$EndComments\s*)?\$MeshFormat\s+"
 GMSH_MESH = Kind("a gmsh mesh", _GMSH + r"(?:2(?:\.\d)?|4\.1)\s", MESH)
 # The counts of vertices, triangles and border edges, and then a vertex with its label.
@@ -92,11 +93,7 @@ _TEXT_KINDS = [
 ]
 # These bear no mark, and one file can look like both.
 _PLAIN_KINDS = [
-    Kind(
-        "a case file (TOML)",
-        r"(?:\s*(?:#[^\n]*|\[[\w.-]+\])\n)*+\s*[\w-]+[ \t]*=[ \t]*[^\s;,]",
-        CASE_FILE,
-    ),
+    Kind("a case file (TOML)", rf"{_SETTING}(?:{_SETTING}|\s*\Z)", CASE_FILE),
     Kind(
         "a table",
         _LINES + rf'(?:(?="?{_NUMBER}"?[,;|\t ]+"?{_NUMBER})[^\n=]*+\n\s*){{2}}',
