@@ -93,7 +93,7 @@ _TEXT_KINDS = [
 ]
 # These bear no mark, and one file can look like both.
 _PLAIN_KINDS = [
-    Kind("a case file (TOML)", rf"{_SETTING}(?:{_SETTING}|\s*\Z)", CASE_FILE),
+    Kind("a case file (TOML)", rf"{_SETTING}(?:{_SETTING}|\s*\Z|(?<=\[\n))", CASE_FILE),
     Kind(
         "a table",
         _LINES + rf'(?:(?="?{_NUMBER}"?[,;|\t ]+"?{_NUMBER})[^\n=]*+\n\s*){{2}}',

@@ -101,7 +101,7 @@ class Nodes:
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """For each point, the triangle that holds it and its barycentric coordinates there."""
-        cells, barycentric = locator.locate(self.torus, self.points[self.triangles], points)
+        cells, barycentric = locator.locate(self.torus, self.points, self.triangles, points)
         if (cells < 0).any():
             raise InputError(f"No triangle holds the point {point_text(points[cells.argmin()])}.")
         return cells, barycentric

@@ -16,7 +16,7 @@ from apm_fem.errors import InputError, require
 
 _DELIMITERS = ",;\t| &:"
 # A spreadsheet's error in the first column, such as #DIV/0! or #N/A, is no comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])|%|//|!|[-=:|+ ]*---[-=:|+ ]*$)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])|%|//|!|```|[-=:|+ ]*---[-=:|+ ]*$)")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][-+]?\d+)?")
 _PARAVIEW_AXIS = re.compile(r"(?:points|coordinates)[:_ ]?([01xy])")
 _HEADER_LINES = 200
@@ -90,8 +90,8 @@ def _splits(line: str) -> Iterator[tuple[list[str], str]]:
     line = re.sub(r"^[#%/!*@ ]+", "", line.lower())
     for delimiter in _DELIMITERS:
         yield _plain_names(_cells(line, delimiter)), delimiter
-    # By hand, or from a Python list: "columns: x, y,  rho_1" or "['x', 'y']".
-    for text in (line, line.partition(": ")[2]):
+    # After any mark of a comment: "$ x, y  rho_1", "['x', 'y']" or "columns: x y".
+    for text in (re.sub(r"^\W+", "", line), line.partition(": ")[2]):
         yield _plain_names(re.findall(r"""[^\s,;|&'"\[\]]+""", text.strip("() "))), " "
 
 
@@ -161,10 +161,10 @@ def _rows(
     for number, line in body.items():
         cells = _cells(line, delimiter)
         if not _fits(cells, width):
-            raise InputError(
-                f"Line {number} has {len(cells)} values, but the header has {width}. Decimal "
-                "commas need semicolons or tabs between the columns."
-            )
+            cause = f"Line {number} has {len(cells)} values, but the header has {width}."
+            if delimiter == "," and len(cells) > width:
+                cause += " Decimal commas need semicolons or tabs between the columns."
+            raise InputError(cause)
         if header[width - 1] == "type" and cells[width - 1] == "u":
             raise InputError(f"In line {number}, gnuplot marks the point as undefined.")
         yield number, cells

@@ -76,7 +76,7 @@ def test_every_point_of_an_unstructured_box_is_found(shape):
 
 def test_a_point_in_no_triangle_has_none():
     nodes = Lattice(6, 6).nodes
-    corners = nodes.points[nodes.triangles]
-    cells, _ = locate(nodes.torus, corners[1:], np.array([[0.3, 6.3], [0.5, 0.5], [0.001, 0.5]]))
+    points = np.array([[0.3, 6.3], [0.5, 0.5], [0.001, 0.5]])
+    cells, _ = locate(nodes.torus, nodes.points, nodes.triangles[1:], points)
     assert (cells >= 0).tolist() == [False, True, False]
     assert nodes.interpolation(np.zeros((0, 2))).shape == (0, 36)

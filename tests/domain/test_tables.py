@@ -33,6 +33,7 @@ TABLES = {
     "numbered columns": b"# 1:x 2:y\n1.5\t-2\t\n3\t0.4\t\n",
     "labelled header, remarks": b"# columns: x, y\n1.5 -2 # first\n3 0.4\n",
     "list as a header": b"# ['x', 'y']\n1.5,-2\n3,0.4\n",
+    "any mark of a comment": b"$ x, y\n1.5 -2\n3 0.4\n",
     "two files joined": b"x,y\n1.5,-2\nx,y\n3,0.4\n",
     "pandas with spaces": b" x y\n0 1.5 -2.0\n1 3.0 0.4\n",
     "pandas printed": b"     x    y\n0  1.5 -2.0\n1  3.0  0.4",
