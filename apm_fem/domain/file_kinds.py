@@ -58,7 +58,7 @@ _LINES = r"(?:[^\n]*\n)*?[ \t]*"  # leads to the start of any line
 _NUMBER = r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?"
 _SETTING = r"(?:\s*(?:#[^\n]*|\[[\w.-]+\])\n)*+\s*[\w-]+[ \t]*=[ \t]*[^\s;,][^\n]*\n"
 _GMSH = r"\s*(?:\$Comments.*?\$EndComments\s*)?\$MeshFormat\s+"
-GMSH_MESH = Kind("a gmsh mesh", _GMSH + r"(?:2(?:\.\d)?|4\.1)\s", MESH)
+GMSH_MESH = Kind("a gmsh mesh", _GMSH + r"(?:[23](?:\.\d)?|4(?:\.[01])?)\s", MESH)
 # The counts of vertices, triangles and border edges, and then a vertex with its label.
 FREEFEM_MESH = Kind(
     "a FreeFem++ mesh",
@@ -67,7 +67,6 @@ FREEFEM_MESH = Kind(
 )
 _TEXT_KINDS = [
     GMSH_MESH,
-    Kind("a gmsh mesh of format 4.0", _GMSH + r"4(?:\.0)?\s"),
     Kind("a gmsh mesh of format 1", r"\s*\$NOD\s"),
     Kind("a gmsh mesh of an unknown format", _GMSH),
     Kind("a Medit mesh (.mesh)", _LINES + r"MeshVersionFormatted\s"),
@@ -80,6 +79,9 @@ _TEXT_KINDS = [
     Kind("a PLY surface", r"ply\nformat "),
     Kind("a STEP geometry", r"ISO-10303-21;"),
     Kind("an Abaqus mesh (.inp)", _LINES + r"(?i:\*node)\b"),
+    Kind("a universal mesh file (.unv)", r"\s*-1\s+(?:151|164|2411|2420)\s"),
+    Kind("an SU2 mesh", _LINES + r"NDIME="),
+    Kind("a Nastran mesh (.bdf)", _LINES + r"GRID[*, ] *\d+[, ]"),
     Kind("a Git LFS pointer", r"version https://git-lfs", advice="Fetch the file: git lfs pull."),
     Kind("a JSON file", r'\s*(?:\[\s*)?\{\s*"'),
     Kind(
@@ -153,5 +155,5 @@ def _binary_kind(content: bytes) -> Kind | None:
 
 
 def _refusal(found: Kind, role: Role) -> InputError:
-    verdict = f"not {role.name}" if found.role else f"which cannot be read as {role.name}"
+    verdict = f"not {role.name}" if found.role else f"which is not taken as {role.name}"
     return InputError(f"It is {found.name}, {verdict}. {found.advice or role.advice}")

@@ -16,7 +16,9 @@ from apm_fem.errors import InputError, require
 
 _DELIMITERS = ",;\t| &:"
 # A spreadsheet's error in the first column, such as #DIV/0! or #N/A, is no comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])|%|//|!|```|[-=:|+ ]*---[-=:|+ ]*$)")
+_COMMENT = re.compile(
+    r"\s*(#(?![A-Z/0]+[!?]|N/?[AV]\b|##+[,;\t])|%|//|!|```|[-=:|+ ]*---[-=:|+ ]*$)"
+)
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][-+]?\d+)?")
 _PARAVIEW_AXIS = re.compile(r"(?:points|coordinates)[:_ ]?([01xy])")
 _HEADER_LINES = 200

@@ -284,3 +284,9 @@ def test_damaged_freefem_meshes_are_refused(spoil, cause):
     path.write_text(spoil(path.read_text()))
     with pytest.raises(InputError, match=cause):
         read_mesh(path)
+
+
+@pytest.mark.parametrize("version", [3, 4.0])
+def test_gmshs_passing_formats_are_read_too(version):
+    box = BOXES[5]
+    assert read_mesh(write_gmsh(box.script().decode(), version)).torus.same_as(box.torus)

@@ -100,3 +100,24 @@ def test_faulty_files_are_refused(spoil, cause):
 def test_function_of_the_wrong_shape_is_refused():
     with pytest.raises(InputError, match="must return 4"):
         small_run(init=lambda x, y: x)
+
+
+def test_sharp_positive_table_starts_within_its_own_values():
+    points = np.indices((12, 12)).reshape(2, -1).T
+    densities = np.full((144, 4), 0.1)
+    densities[points[:, 0] < 5, 0] = 4
+    save_field("step.csv", points, densities)
+    start = small_run(init_file="step.csv", N=18, tmax=0).densities()
+    assert start[:, 1:] == pytest.approx(0.1, rel=1e-12)
+    assert (start[:, 0].min(), start[:, 0].max()) == pytest.approx((0.1, 4), rel=1e-12)
+
+
+def test_paraviews_export_of_a_run_starts_it_again():
+    box = {"q": 6, "unstructured": True, "degree": 2, "N": 6, "tmax": 0}
+    source = small_run(seed=1, noise=0.3, **box)
+    points = np.load(source.folder / "mesh" / "points.npy")  # with periodic images
+    names = [*(f"rho_{s + 1}" for s in range(6)), "Points:0", "Points:1", "Points:2"]
+    table, header = np.c_[source.sample(points), points, 0 * points[:, 0]], '","'.join(names)
+    np.savetxt("export.csv", table, "%.5g", ",", header=f'"{header}"', comments="")
+    again = small_run(init_file="export.csv", **box)
+    assert again.densities() == pytest.approx(source.densities(), rel=5e-5)

@@ -1,4 +1,4 @@
-"""gmsh's formats 2.2 and 4.1, as text or binary."""
+"""gmsh's formats 2 to 4.1, as text or binary."""
 
 import re
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from apm_fem.arrays import Indices
 from apm_fem.domain.meshes.gmsh_access import Triangulation, triangulation
 from apm_fem.errors import InputError, require
 
-_HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>\d)\S*\s+(?P<binary>[01])\s+(?P<size>[48])\s+")
+_HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>\S+)\s+(?P<binary>[01])\s+(?P<size>[48])\s+")
 
 
 def is_binary(content: bytes) -> bool:
@@ -34,7 +34,7 @@ def read_gmsh(content: bytes) -> Triangulation:
     section, closing, after = rest.partition(b"\n")[2].partition(b"$EndPeriodic")
     require(closing, "The file is cut short: $EndPeriodic is missing.")
     try:
-        if header["version"] == b"2":
+        if header["version"] != b"4.1":
             links = np.array(re.findall(rb"^(\d+)[ \t]+(\d+)\r?$", section, re.M), np.int64)
         elif is_binary(content):
             # The header ends with the number 1, which shows the order of bytes.

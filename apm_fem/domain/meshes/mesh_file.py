@@ -1,4 +1,4 @@
-"""Users' mesh files: gmsh's formats 2.2 and 4.1, and that of FreeFem++'s savemesh."""
+"""Users' mesh files: gmsh's formats 2 to 4.1, and that of FreeFem++'s savemesh."""
 
 import re
 from pathlib import Path
