@@ -82,6 +82,19 @@ def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any
     )
 
 
+def tabulate(degree: int, nodes: Floats, rule_degree: int) -> tuple[Floats, Floats]:
+    """On the reference triangle, at the points of the rule that forms use: the basis functions of
+    `nodes` and their two derivatives, of shape (points, 3, nodes), and weights with the sum 1.
+    """
+    triangle = basix.CellType.triangle
+    element = basix.create_element(
+        basix.ElementFamily.P, triangle, degree, basix.LagrangeVariant.equispaced
+    )
+    points, weights = basix.make_quadrature(triangle, rule_degree)
+    order = element.tabulate(0, np.ascontiguousarray(nodes))[0, :, :, 0].argmax(axis=1)
+    return element.tabulate(1, points)[:, :, order, 0].swapaxes(0, 1), 2 * weights
+
+
 def cell_dofs(space: Any) -> Indices:
     listed = space.dofmap.list
     return np.reshape(getattr(listed, "array", listed), (-1, space.dofmap.dof_layout.num_dofs))

@@ -20,7 +20,7 @@ from apm_fem.fem import backend
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import Fetcher, petsc_indices
 
-LAYERS = 3  # of nodes around a rank's own, whose triangles it knows
+LAYERS = 3  # of nodes around a rank's own, whose cells it knows
 
 
 class PeriodicSpace:
@@ -43,7 +43,9 @@ class PeriodicSpace:
         self.weights = self.scatter(nodes and nodes.weights)
         self.positions = self.scatter(nodes and nodes.positions)
         self.area = float(comm.allreduce(self.weights.sum()))
-        self.triangles, self.corner_points = comm.scatter(nodes and self._triangles_by_rank(nodes))
+        self.cells, self.corner_points, self.areas = comm.scatter(
+            nodes and self._cells_by_rank(nodes)
+        )
 
     def scatter(self, whole: Floats | None) -> Floats:
         parts = None if whole is None else np.split(whole[self._order], self._starts[1:-1])
@@ -137,21 +139,19 @@ class PeriodicSpace:
         self.count: int = self.comm.allreduce(self.owned)
         self._row_lengths = [petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1])]
 
-    def _triangles_by_rank(self, nodes: Nodes) -> list[tuple[Indices, Floats]]:
-        """For each rank, the triangles near its unknowns: their corners' numbers and places.
-
-        Only the kernels for linear elements need them.
-        """
-        triangles = nodes.triangles[: None if self.degree == 1 else 0]
-        corners = self._numbers[nodes.unknown[triangles]]
-        incidence = _incidence(corners, self.count)
+    def _cells_by_rank(self, nodes: Nodes) -> list[tuple[Indices, Floats, Floats]]:
+        """For each rank, the unknowns, corners and areas of the triangles near its own unknowns."""
+        cells = self._numbers[nodes.unknown[nodes.cells]]
+        incidence = _incidence(cells, self.count)
         everyone = np.arange(self.count)
         reached = sparse.csr_matrix((np.ones(self.count, bool), everyone, self._starts))
         for _ in range(LAYERS):
             touched = reached @ incidence.T
             reached = touched @ incidence
         chosen = np.split(touched.sorted_indices().indices, touched.indptr[1:-1])
-        return [(corners[cells], nodes.points[triangles[cells]]) for cells in chosen]
+        return [
+            (cells[own], nodes.points[nodes.triangles[own]], nodes.areas[own]) for own in chosen
+        ]
 
 
 def _incidence(cells: Indices, count: int) -> sparse.csr_matrix:

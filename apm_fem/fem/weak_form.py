@@ -33,8 +33,11 @@ def propulsion(velocity: Any, rho: Any, w: Any) -> Any:
 
 
 def restricted_flux(tensor: Any, velocity: Any, f: Any, rho: Any) -> Any:
-    """J_s = v e_s f rho_s - D_s (f grad rho_s - rho_s grad f)"""
-    return velocity * f * rho - tensor * (f * ufl.grad(rho) - rho * ufl.grad(f))
+    """J_s = v e_s f rho_s - D_s (f grad rho_s - rho_s grad f)
+
+    The true f is positive. Where an error overfills a jam, |f| keeps diffusion from running backward.
+    """
+    return velocity * f * rho - tensor * (abs(f) * ufl.grad(rho) - rho * ufl.grad(f))
 
 
 def flips(model: Model, K: Any, rho: Any, w: Any) -> Any:
@@ -56,9 +59,13 @@ def all_transport(model: Model, space: PeriodicSpace, rho: Any, w: Any, lagged: 
         return sum(transport(model, mesh, s, rho[s], w[s]) for s in states)
     f = hop_factor(model, mesh, sum(lagged[s] for s in states))
     fluxes = [restricted_flux(*coefficients(model, mesh, s), f, rho[s]) for s in states]
-    # Exact for a hard core, and on linear triangles the authors' rule of 7 points.
-    dx = ufl.dx(degree=2 * space.degree + 3)
+    dx = ufl.dx(degree=quadrature_degree(space.degree))
     return -sum(ufl.dot(ufl.grad(w[s]), fluxes[s]) for s in states) * dx
+
+
+def quadrature_degree(degree: int) -> int:
+    """Of the restricted flux: exact for a hard core, and at degree 1 the authors' rule of 7 points."""
+    return 2 * degree + 3
 
 
 def hop_factor(model: Model, mesh: Any, total: Any) -> Any:

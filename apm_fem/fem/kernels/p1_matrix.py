@@ -17,8 +17,8 @@ class P1Matrix:
     """A = M + dt (T - F(K)). Results are the owned rows."""
 
     def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
-        needed = (patch.row_of[patch.triangles] >= 0).any(axis=1)
-        corners = np.sort(patch.triangles[needed], axis=1)
+        needed = (patch.row_of[patch.cells] >= 0).any(axis=1)
+        corners = np.sort(patch.cells[needed], axis=1)
         order = np.lexsort(corners.T[::-1])
         corners, nodes = corners[order], np.arange(patch.size)
         reach = nodes + 1

@@ -23,8 +23,8 @@ class Patch:
 
     `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
     `row_of` gives each node's row in this rank's fields, or -1, -2, ... for those in `overlap`.
-    `transport_rate` is the mean ratio of the two diagonals. With linear elements, `triangles`
-    lists the patch's, with their corners at `points`.
+    `transport_rate` is the mean ratio of the two diagonals, or the rate at which propulsion
+    passes nodes if that is greater. `cells` lists the nodes of the triangles within the patch.
     """
 
     def __init__(self, model: Model, space: PeriodicSpace, layers: int = LAYERS) -> None:
@@ -59,19 +59,18 @@ class Patch:
         foreign = (rows < 0) | (rows >= space.owned)
         self.row_of: Indices = np.where(foreign, -np.cumsum(foreign), rows)
         self.overlap: Indices = unknowns[foreign]
-        # With fewer layers, some of the space's triangles lie outside.
-        inside = np.isin(space.triangles, chosen.indices).all(axis=1)
-        self.triangles: Indices = np.argsort(order)[
-            np.searchsorted(chosen.indices, space.triangles[inside])
+        # With fewer layers, some of the space's cells lie outside.
+        inside = np.isin(space.cells, chosen.indices).all(axis=1)
+        self.cells: Indices = np.argsort(order)[
+            np.searchsorted(chosen.indices, space.cells[inside])
         ]
-        self.points: Floats = space.corner_points[inside]
-        sides = self.points[:, 1:] - self.points[:, :1]
-        self.areas: Floats = (sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+        self.corner_points, self.areas = space.corner_points[inside], space.areas[inside]
         on_diagonal = self.mass.indices == np.repeat(
             np.arange(self.size), np.diff(self.mass.indptr)
         )
         rates = self.transport[on_diagonal].max(axis=1) / self.mass.data[on_diagonal]
-        self.transport_rate = float(space.comm.allreduce(rates[~foreign].sum()) / space.count)
+        diffusive = float(space.comm.allreduce(rates[~foreign].sum()) / space.count)
+        self.transport_rate: float = max(diffusive, model.speed * (space.count / space.area) ** 0.5)
 
 
 def _take(matrix: Any, chosen: Any) -> sparse.csr_matrix:

@@ -68,8 +68,12 @@ class AccurateScheme(Scheme):
     ) -> None:
         super().__init__(model, space, clock, densities, previous, field, warn)
         self._tol, self._flips = tol, NodalFlips(model, self.field)
-        kind = RestrictedTransport if hopping_of(model) else FreeTransport
-        self._transport: FreeTransport | RestrictedTransport = kind(model, space, rtol)
+        hopping = hopping_of(model)
+        self._transport = (
+            RestrictedTransport(model, hopping, space, rtol)
+            if hopping
+            else FreeTransport(model, space, rtol)
+        )
         self._slopes = np.zeros((STAGES, 2, *densities.shape))
         self._rows = self._slopes.reshape(2 * STAGES, densities.size)
         self._samples = sample_indices(densities.size)

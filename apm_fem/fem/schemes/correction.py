@@ -55,14 +55,32 @@ class Corrector:
 
     def contraction(self) -> float:
         """By how much one application of the preconditioner shrinks a random residual."""
-        noise = self._residual.array_w
-        noise[:] = np.random.default_rng(0).uniform(-1, 1, noise.size)
-        del noise  # PETSc notes the change when the array is released
-        left = self._residual.duplicate()
-        self._shell.apply(None, self._residual, self._correction)
+        noise = self._residual.duplicate()
+        noise.array_w[:] = np.random.default_rng(0).uniform(-1, 1, noise.local_size)
+        left = noise.duplicate()
+        self._shell.apply(None, noise, self._correction)
         self._shell.mult(None, self._correction, left)
-        left.axpy(-1, self._residual)
-        return float(left.norm() / self._residual.norm())
+        left.axpy(-1, noise)
+        return float(left.norm() / noise.norm())
+
+    def in_residual_units(self, target: float) -> float:
+        """A norm of nodal values as one of a residual, which is weighted with the mass."""
+        return float(max(target * self._mean_weight, self._ksp.atol))
+
+    def measure(self, guess: Floats, residual: Kernel) -> float:
+        """The norm of the residual, which is kept for `correct`."""
+        residual((guess, self._fetch(guess)), self._residual.array_w)
+        return float(self._residual.norm())
+
+    def correct(self, guess: Floats, reduction: float | None) -> None:
+        """Shrink the residual by this factor, or without one apply the preconditioner once."""
+        if reduction is None:
+            self._shell.apply(None, self._residual, self._correction)
+            self.iterations += 1
+        else:
+            self._ksp.setTolerances(rtol=reduction if reduction < 1 else 0.5)  # lets NaN fail
+            self.iterations += krylov.solve(self._ksp, self._residual, self._correction)
+        guess += self._correction.array_r.reshape(guess.shape)
 
     def improve(
         self,
@@ -78,23 +96,16 @@ class Corrector:
         Factors with a known, small `contraction` are applied directly.
         Returns the norm that the residual was to reach.
         """
-        target = max(target * self._mean_weight, self._ksp.atol)
+        target = self.in_residual_units(target)
         trusted_reduction = min(1e-6 * stiffness, _LEAST_REDUCTION)
         verifies = self.verifies or trusted_reduction == _LEAST_REDUCTION
         for _ in range(krylov.MOST_ROUNDS):
-            residual((guess, self._fetch(guess)), self._residual.array_w)
-            norm = self._residual.norm()
+            norm = self.measure(guess, residual)
             if norm <= target:
                 return target
-            if contraction < _NEARLY_EXACT:
-                reduction = max(contraction, trusted_reduction)
-                self._shell.apply(None, self._residual, self._correction)
-                self.iterations += 1
-            else:
-                reduction = max(target / norm, trusted_reduction)
-                self._ksp.setTolerances(rtol=reduction if reduction < 1 else 0.5)  # lets NaN fail
-                self.iterations += krylov.solve(self._ksp, self._residual, self._correction)
-            guess += self._correction.array_r.reshape(guess.shape)
+            is_direct = contraction < _NEARLY_EXACT
+            reduction = max(contraction if is_direct else target / norm, trusted_reduction)
+            self.correct(guess, None if is_direct else reduction)
             if not (verifies or reduction > target / norm):
                 return target
         raise krylov.stalled(norm / target)

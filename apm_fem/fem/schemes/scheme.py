@@ -20,7 +20,7 @@ Warn = Callable[[str, str], None]
 
 SHORTEST_STEP = 1e-10
 # A jam lies exponentially close to the hard core's limit, so any error can take it a little beyond.
-_MOST_OVERFILLING = 1.1
+_MOST_OVERFILLING = 1.25
 
 
 @dataclass

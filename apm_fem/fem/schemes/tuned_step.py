@@ -6,9 +6,9 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
-from apm_fem.fem.kernels.p1_hopping import P1Hopping
 from apm_fem.fem.kernels.p1_matrix import P1Matrix
 from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.kernels.restricted.p1_hopping import P1Hopping
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes.correction import Corrector
 from apm_fem.fem.schemes.predictor import Predictor

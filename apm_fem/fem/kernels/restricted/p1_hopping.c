@@ -1,6 +1,6 @@
 /* The transport matrix of restricted hopping on linear triangles, with f and grad rho lagged:
  *
- *     T_ij = grad phi_i . [D_s (grad phi_j int f - grad rho int f' phi_j) - v e_s int f phi_j] */
+ *     T_ij = grad phi_i . [D_s (grad phi_j int |f| - grad rho int f' phi_j) - v e_s int f phi_j] */
 #include <math.h>
 #include <string.h>
 
@@ -9,7 +9,7 @@ typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_
 typedef struct {
     int nodes, triangles, entries;
     const int *row_of;           /* see node_values */
-    const int *corners, *places; /* of each triangle: 3 nodes, and 3 x 3 entries of the matrix */
+    const int *cell_nodes, *places; /* of each triangle: 3 nodes, and 3 x 3 entries */
     const real *gradients;       /* of each triangle: x and y of its 3 hat functions */
     const real *areas;
     const real *coefficients; /* D_xx, D_xy, D_yy, v_x and v_y, each for LANES states */
@@ -42,6 +42,18 @@ static inline void moments(const Hopping *h, const int *corner, double c, double
     UNROLLED for (int j = 0; j < 3; j++) slope[j] = -c * f[j];
 }
 
+/* The mean of |f| over a triangle, for a hard core. */
+static inline double mean_size(const Hopping *h, const int *corner, double c) {
+    double f[3];
+    UNROLLED for (int j = 0; j < 3; j++) f[j] = 1 - c * h->totals[corner[j]];
+    const double sum = f[0] + f[1] + f[2];
+    if (f[0] >= 0 && f[1] >= 0 && f[2] >= 0) return sum * (1 / 3.);
+    double mean = CENTRE * fabs(sum) / 3;
+    for (int n = 0; n < 2; n++)
+        for (int j = 0; j < 3; j++) mean += WEIGHT[n] * fabs(A[n] * sum + (1 - 3 * A[n]) * f[j]);
+    return mean;
+}
+
 /* Fill `transport`, which has Q values for each entry. `c` is the constant in f. */
 void assemble(const Hopping *hopping, double c, const double *owned, const double *overlap,
               double *restrict transport) {
@@ -57,13 +69,13 @@ void assemble(const Hopping *hopping, double c, const double *owned, const doubl
     }
     memset(transport, 0, sizeof(double) * Q * h.entries);
     for (size_t t = 0; t < (size_t)h.triangles; t++) {
-        const int *corner = h.corners + 3 * t, *place = h.places + 9 * t;
+        const int *corner = h.cell_nodes + 3 * t, *place = h.places + 9 * t;
         const real *x = h.gradients + 6 * t, *y = x + 3, area = h.areas[t];
         double f[3], slope[3], rho_x = 0, rho_y = 0;
         moments(&h, corner, c, f, slope);
         UNROLLED for (int j = 0; j < 3; j++)
             rho_x += x[j] * h.totals[corner[j]], rho_y += y[j] * h.totals[corner[j]];
-        const double mean = f[0] + f[1] + f[2];
+        const double mean = SOFT ? f[0] + f[1] + f[2] : mean_size(&h, corner, c);
         UNROLLED for (int j = 0; j < 3; j++) {
             const double gx = area * (mean * x[j] - slope[j] * rho_x), carried = area * f[j];
             const double gy = area * (mean * y[j] - slope[j] * rho_y);
