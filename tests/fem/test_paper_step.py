@@ -41,7 +41,7 @@ def test_authors_trajectories(name, ranks, assembled):
     )
     expected = load_csv(folder / "final.csv")
     assert result.summary["ranks"] == ranks
-    assert np.abs(result.sample(expected[:, :2]) - expected[:, 2:]).max() < 1e-9
+    assert np.abs(result.sample(expected[:, :2]) - expected[:, 2:]).max() < 1e-11
 
 
 @pytest.mark.parametrize("q", [2, 3, 4, 6, 9])

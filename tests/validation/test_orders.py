@@ -24,14 +24,16 @@ def last_orders(**settings):
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_space(q, unstructured, degree):
     found = last_orders(q=q, unstructured=unstructured, scheme="accurate", degree=degree, tmax=0.25)
-    assert found == pytest.approx([degree + 1, degree], abs=0.2)
+    assert found == pytest.approx([degree + 1, degree], abs=0.05)
 
 
 @MESHES
-@pytest.mark.parametrize(("scheme", "order"), [("paper", 1), ("accurate", 4)])
-def test_time(q, unstructured, scheme, order):
+@pytest.mark.parametrize(
+    ("scheme", "least", "most"), [("paper", 0.97, 1.01), ("accurate", 3.98, 4.2)]
+)
+def test_time(q, unstructured, scheme, least, most):
     found = last_orders(q=q, unstructured=unstructured, scheme=scheme, refine="dt", tmax=0.6)
-    assert found == pytest.approx([order, order], abs=0.2)
+    assert least < min(found) <= max(found) < most
 
 
 def test_the_papers_lane_in_its_whole_box():

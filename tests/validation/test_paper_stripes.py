@@ -16,18 +16,21 @@ def test_stationary_stripes(stripe):
     summary = run(**stripe.model, **PAPER, init=stripe.kind, tmax=1000).summary
     print(summary)
     assert (summary["pattern"], summary["steps"]) == (stripe.kind, 5000)
-    assert (summary["rho_gas"], summary["rho_liq"]) == pytest.approx(stripe.papers_scheme, abs=0.01)
+    assert (summary["rho_gas"], summary["rho_liq"]) == pytest.approx(
+        stripe.papers_scheme, abs=0.002
+    )
     assert abs(summary["mass_drift"]) < 1e-12
 
 
 @pytest.mark.parametrize(
-    ("epsilon", "start", "end"), [(0.5, "lane", "band"), (2.5, "band", "lane")]
+    ("epsilon", "start", "end", "t"), [(0.5, "lane", "band", 1190), (2.5, "band", "lane", 1420)]
 )
-def test_reorientation(epsilon, start, end):
+def test_reorientation(epsilon, start, end, t):
     result = run(**Q4, **PAPER, epsilon=epsilon, init=start, until_steady=True)
     print(result.summary)
     assert result.series["pattern"][[0, -1]].tolist() == [start, end]
     assert result.summary["stop_reason"] == "steady"
+    assert result.summary["t"] == pytest.approx(t, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["band", "lane"])

@@ -9,18 +9,18 @@ import scipy.linalg
 
 from apm_fem.arrays import Floats
 from apm_fem.fem import weak_form
-from apm_fem.fem.backend import MPI, dolfinx, ufl
+from apm_fem.fem.backend import dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.hopping import Hopping, hopping_of
 from apm_fem.model.parameters import Model
-from apm_fem.theory.step_limit import largest_step
+from apm_fem.theory.step_limit import extreme_rows, largest_step
 
 _RUNGS = 8  # densities in an octave at which the flips are looked at
 _ITERATIONS = 30  # leave the greatest eigenvalue within about a percent
 
 
-class FlipLimit:
+class _FlipLimit:
     """The least limit of the homogeneous states in a range of total densities."""
 
     def __init__(self, model: Model, field: Floats | None) -> None:
@@ -39,17 +39,15 @@ class StepLimit:
     """Of flips and hops together, and the same on all ranks."""
 
     def __init__(self, model: Model, space: PeriodicSpace, field: Floats | None) -> None:
-        self._of_flips, self._hopping = FlipLimit(model, field), hopping_of(model)
-        self._comm, self._differs_by_rank = space.comm, field is not None
-        self._is_idle = field is not None and not len(field)
-        self._hop_rate = fastest_hop_rate(model, space) if self._hopping else 0.0
+        if field is not None:
+            field = np.vstack(space.comm.allgather(extreme_rows(field) if len(field) else field))
+        self._of_flips, self._hopping = _FlipLimit(model, field), hopping_of(model)
+        self._hop_rate = _fastest_hop_rate(model, space) if self._hopping else 0.0
 
     def __call__(self, least: float, peak: float) -> float:
-        limit = math.inf if self._is_idle else self._of_flips(least, peak)
-        if self._differs_by_rank:
-            limit = self._comm.allreduce(limit, op=MPI.MIN)
-        rate = self._hopping and self._hop_rate * _lagged_excess(self._hopping, least, peak)
-        return min(limit, 2 / rate) if rate and rate > 0 else limit
+        limit = self._of_flips(least, peak)
+        rate = self._hop_rate * _lagged_excess(self._hopping, least, peak) if self._hopping else 0
+        return min(limit, 2 / rate) if rate > 0 else limit
 
 
 def _lagged_excess(hopping: Hopping, least: float, peak: float) -> float:
@@ -62,7 +60,7 @@ def _lagged_excess(hopping: Hopping, least: float, peak: float) -> float:
     return float(-density * hopping.slope(density) - hopping.factor(density))
 
 
-def fastest_hop_rate(model: Model, space: PeriodicSpace) -> float:
+def _fastest_hop_rate(model: Model, space: PeriodicSpace) -> float:
     """The greatest |z|^2 / Re z: the mesh's shortest waves set it, or the longest, at v^2 / D."""
     rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     mass, tensors = space.assemble(weak_form.mass(rho, w)), model.diffusion_tensors
