@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
-from apm_fem.arrays import Floats
 from apm_fem.domain.lattice import Lattice
 from apm_fem.errors import require
-from apm_fem.micro.event_table import EventTable, flip_bound
+from apm_fem.micro.bounds import RisingReplica, flip_bound
+from apm_fem.micro.event_table import EventTable, Kinds
 from apm_fem.micro.jit import compiling
-from apm_fem.micro.literal import LiteralReplica, attempt_rate
+from apm_fem.micro.literal import LiteralReplica, Pace, attempt_rate, require_feasible
+from apm_fem.micro.placement import scattered as scattered
 from apm_fem.micro.rejection_free import RejectionFreeReplica
 from apm_fem.micro.replica import Replica, State
-from apm_fem.micro.thinning import Board, ThinningReplica
+from apm_fem.micro.thinning import Board, ThinningReplica, Vetoes
 from apm_fem.model.rates import Rates
 
 Factory = Callable[[State, tuple[int, int]], Replica]
@@ -23,42 +25,79 @@ Factory = Callable[[State, tuple[int, int]], Replica]
 _MOST_ATTEMPTS_PER_HOP = 30
 _MOST_CONTENTS = 200_000
 
+# Stored histories depend on these, and on the two above.
+_MOST_KINDS = 12
+_RISE = 1.25
+
 
 def choose_method(algorithm: str, rates: Rates, density: float) -> str:
     """ "literal", "thinning" or "rejection-free". The tables need moderate rates and crowds."""
     if algorithm == "paper":
-        require(
-            attempt_rate(rates) < 1e9,
-            f"The paper's algorithm would make {attempt_rate(rates):.1e} attempts for each particle "
-            "and unit of time. Use --algorithm fast.",
-        )
+        require_feasible(attempt_rate(rates, density))
         return "literal"
-    with compiling():
-        wasteful = flip_bound(rates) >= _MOST_ATTEMPTS_PER_HOP * rates.total_hop
-    crowded = math.comb(round(2 * density) + rates.q, rates.q) > _MOST_CONTENTS
-    return "rejection-free" if wasteful or crowded else "thinning"
+    bound = flip_bound(rates, density, _kinds(rates, density).factors)
+    crowded = _contents(rates, density) > _MOST_CONTENTS
+    return "rejection-free" if _is_wasteful(rates, bound) or crowded else "thinning"
 
 
 def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
-    """Its kernels are compiled. The replicas of one factory must stay on one thread at a time."""
+    """The replicas of one factory must stay on one thread at a time."""
+    require(
+        len(rates.boosts) in (1, lattice.sites),
+        f"The field has {len(rates.boosts)} rows, but the lattice has {lattice.sites} sites.",
+    )
+    if rates.is_papers:
+        return _at_level(method, rates, lattice, 0, density=1.0)  # which plays no part
+    at_level = lru_cache(maxsize=16)(partial(_at_level, method, rates, lattice))
+
+    def make(state: State, key: tuple[int, int]) -> Replica:
+        totals = np.sum(state["counts"], axis=1)
+        require(
+            totals.max() <= rates.capacity,
+            f"A site starts with {totals.max():g} particles, but max_occupancy = {rates.capacity:g}.",
+        )
+        density = float(totals.mean())
+        return RisingReplica(lambda level, start: at_level(level, density)(start, key), state)
+
+    return make
+
+
+def _is_wasteful(rates: Rates, bound: float) -> bool:
+    return bound >= _MOST_ATTEMPTS_PER_HOP * rates.total_hop
+
+
+def _contents(rates: Rates, density: float) -> int:
+    """About how many occur."""
+    return math.comb(int(min(round(2 * density), rates.capacity)) + rates.q, rates.q)
+
+
+def _kinds(rates: Rates, density: float) -> Kinds:
+    """Each kind of site has its own records in the table."""
+    return Kinds.of(rates, min(max(_MOST_CONTENTS // _contents(rates, density), 1), _MOST_KINDS))
+
+
+def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: float) -> Factory:
+    """With the bound raised `level` times. Its kernels are compiled."""
+    if method == "literal":
+        pace = Pace.of(rates, density, _RISE**level)
+        require_feasible(pace.rate)
+    elif method == "thinning":
+        kinds = _kinds(rates, density)
+        bound = (rates.total_hop + flip_bound(rates, density, kinds.factors)) * _RISE**level
+        if level and _is_wasteful(rates, bound - rates.total_hop):
+            method = "rejection-free"
+
+    def on(lattice: Lattice, rates: Rates) -> Factory:
+        if method == "thinning":
+            board = Board(lattice)
+            table, vetoes = EventTable(rates, kinds, bound), Vetoes.of(rates, kinds, board)
+            return partial(ThinningReplica, table, board, vetoes, level)
+        if method == "literal":
+            return partial(LiteralReplica, rates, pace, lattice.neighbours())
+        return partial(RejectionFreeReplica, rates, lattice.neighbours())
+
+    one_site = replace(rates, field=None if rates.field is None else rates.field[:1])
     with compiling():
-        _factory(method, rates, Lattice(1, 1, lattice.triangular))(
-            {"counts": np.ones((1, rates.q))}, (0, 0)
-        ).advance(0.0)
-    return _factory(method, rates, lattice)
-
-
-def scattered(densities: Floats, particles: int, key: tuple[int, int]) -> State:
-    """Particles placed independently, with chances in proportion to `densities`."""
-    chances = np.maximum(densities, 0).ravel()
-    generator = np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=(key[1], 2)))
-    return {
-        "counts": generator.multinomial(particles, chances / chances.sum()).reshape(densities.shape)
-    }
-
-
-def _factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
-    if method == "thinning":
-        return partial(ThinningReplica, EventTable(rates), Board(lattice))
-    kind = LiteralReplica if method == "literal" else RejectionFreeReplica
-    return partial(kind, rates, lattice.neighbours())
+        trial = on(Lattice(1, 1, lattice.triangular), one_site)
+        trial({"counts": np.zeros((1, rates.q))}, (0, 0)).advance(0.0)
+    return on(lattice, rates)

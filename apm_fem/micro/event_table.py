@@ -5,45 +5,71 @@ A record is, in 32-bit words: the entries after adding each state, those after r
 (0 until first needed), the counts, and for each event a column of Walker's alias method. A column
 is a threshold and two 16-bit events. An event is `state + 8 target + 64 move`: a particle leaves
 `state`, takes the move and joins `target`. The last move is to stay.
+
+Two words precede a record: the site's kind, which stands for its field, and the chance that it lets
+a particle in, in units of 2^-31. A content whose rates exceed the rate of attempts has no events.
 """
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from apm_fem.arrays import Indices
+from apm_fem.arrays import Floats, Indices
+from apm_fem.errors import NumericalError
+from apm_fem.micro.extras import address_of, admission, rule_rate
 from apm_fem.micro.jit import kernel
 from apm_fem.model.rates import Rates
 
 FULL = -1
-_ENUMERATED = 32
+KIND, ADMISSION = 2, 1  # how far before the record
 _MOST_WORDS = 1 << 24
 
 
-def flip_bound(rates: Rates) -> float:
-    """The greatest flip rate per particle that a site can have. `_add_record` checks it."""
-    greatest = _greatest_flip_rates(rates.q, rates.alignment, _ENUMERATED)
-    return rates.flip * max(greatest.max(), 1.1 * greatest[-1]) * (1 + 1e-12)
+class Kinds(NamedTuple):
+    """On a site of kind k the field multiplies the rate from s to t by `factors[k, s, t]`.
+
+    Unless `is_exact`, that is only the most, and each site refuses its share of the flips drawn.
+    """
+
+    of_site: Indices  # or one for all
+    factors: Floats
+    is_exact: bool
+
+    @classmethod
+    def of(cls, rates: Rates, most: int) -> "Kinds":
+        """One for each value of the field, or one in all if there would be more than `most`."""
+        boosts = rates.boosts
+        of_site, rows = np.full(len(boosts), -1), list[Floats]()
+        while len(rows) < most and of_site.min() < 0:
+            rows.append(boosts[of_site.argmin()])
+            of_site[(boosts == rows[-1]).all(axis=1)] = len(rows) - 1
+        if of_site.min() < 0:
+            return cls(np.zeros(1, np.int64), rates.greatest_factors[None], False)
+        return cls(of_site, np.array([row / row[:, None] for row in rows]), True)
 
 
 class EventTable:
     """Its contents change no result, so it may be shared, grown or emptied between advances."""
 
-    def __init__(self, rates: Rates) -> None:
-        self.attempt_rate = rates.total_hop + flip_bound(rates)
-        self._rates, self.generation = rates, 0
+    def __init__(self, rates: Rates, kinds: Kinds, attempt_rate: float) -> None:
+        self.attempt_rate, self.generation, self._kinds = attempt_rate, 0, kinds.of_site
+        self._flips = rates.flip, float(rates.alignment), address_of(rates), kinds.factors
+        self._hops = rates.hops, float(rates.capacity), rates.repulsion
         self._allocate(1 << 18)
 
     def parts(self) -> tuple[Any, ...]:
         """As the kernels take it."""
-        rates = self._rates
-        numbers = rates.hops, rates.flip, rates.alignment, self.attempt_rate
-        return self.words, self._slots, self._used, *numbers
+        return self.words, self._slots, self._used, self.attempt_rate, *self._flips, *self._hops
 
     def entries(self, counts: Indices) -> Any:
-        while (found := _entries(counts, self.parts()))[-1] == FULL:
+        while (found := _entries(counts, self._kinds, self.parts()))[-1] == FULL:
+            was_largest = len(self.words) == 2 * _MOST_WORDS
             self.make_room(keep=True)
+            if was_largest and _entries(counts, self._kinds, self.parts())[-1] == FULL:
+                raise NumericalError(
+                    "The sites have more different contents than the fast algorithm's table holds. "
+                    "Use a smaller lattice, or --algorithm paper."
+                )
         return found
 
     def make_room(self, keep: bool = False) -> None:
@@ -58,45 +84,26 @@ class EventTable:
 
 
 @kernel
-def _greatest_flip_rates(q: int, alignment: float, most: int) -> Any:
-    """For each number of particles, over all ways to share them among the states."""
-    greatest, counts = np.zeros(most + 1), np.zeros(q, np.int64)
-    while True:
-        # The next counts that do not increase from state to state.
-        s = q - 1
-        while s >= 0 and (counts.sum() == most or (s and counts[s] == counts[s - 1])):
-            counts[s] = 0
-            s -= 1
-        if s < 0:
-            return greatest
-        counts[s] += 1
-        total, rate = counts.sum(), 0.0
-        for s in range(q):
-            for t in range(q):
-                if counts[s] and t != s:
-                    rate += counts[s] * math.exp(-alignment * (counts[s] - counts[t] - 1) / total)
-        greatest[total] = max(greatest[total], rate / total)
-
-
-@kernel
-def _entries(counts: Any, table: Any) -> Any:
+def _entries(counts: Any, kinds: Any, table: Any) -> Any:
     entries = np.full(len(counts), FULL)
     for site in range(len(counts)):
-        entries[site] = entry_of(counts[site].astype(np.int64), table)
+        kind = kinds[min(site, len(kinds) - 1)]
+        entries[site] = entry_of(counts[site].astype(np.int64), kind, table)
         if entries[site] == FULL:
             break
     return entries
 
 
 @kernel
-def entry_of(counts: Any, table: Any) -> Any:
+def entry_of(counts: Any, kind: int, table: Any) -> Any:
     """Found by open addressing, or added. FULL if there is no room."""
     words, slots, used = table[:3]
-    q, slot = len(counts), 0
+    q, slot = len(counts), kind
     for count in counts:
         slot = (slot * 1_000_003 + count * 7919) & (len(slots) - 1)
     while slots[slot]:
-        first, equal = (slots[slot] >> 7) + 2 * q, True
+        place = slots[slot] >> 7
+        first, equal = place + 2 * q, words[place - KIND] == kind
         for s in range(q):
             equal &= words[first + s] == counts[s]
         if equal:
@@ -104,13 +111,13 @@ def entry_of(counts: Any, table: Any) -> Any:
         slot = (slot + 1) & (len(slots) - 1)
     if used[0] + 256 > len(words):
         return FULL
-    slots[slot] = _add_record(counts, table)
+    slots[slot] = _add_record(counts, kind, table)
     return np.int64(slots[slot])
 
 
 @kernel
-def _add_record(counts: Any, table: Any) -> int:
-    words, _, used, hops, flip, alignment, attempt_rate = table
+def _add_record(counts: Any, kind: int, table: Any) -> int:
+    words, _, used, attempt_rate, flip, alignment, rule, factors, hops, capacity, repulsion = table
     (q, moves), total = hops.shape, counts.sum()
     events, chances, size, idle, left_over = np.zeros(128, np.int64), np.zeros(128), 0, 0, 1.0
     for s in range(q):
@@ -120,22 +127,22 @@ def _add_record(counts: Any, table: Any) -> int:
                 t = option - moves
                 if option < moves:
                     events[size], rate = s + 8 * s + 64 * option, hops[s, option]
+                elif t != s:
+                    events[size] = s + 8 * t + 64 * moves
+                    rate = flip * rule_rate(rule, alignment, counts[s], counts[t], total)
+                    rate *= factors[kind, s, t]
                 else:
-                    excess = (counts[s] - counts[t] - 1) / total
-                    events[size], rate = (
-                        s + 8 * t + 64 * moves,
-                        (t != s) * flip * math.exp(-alignment * excess),
-                    )
+                    continue
                 chances[size] = counts[s] / total * rate / attempt_rate
                 left_over -= chances[size]
                 size += rate > 0
-    if left_over < -1e-12:
-        raise RuntimeError("A site's flip rate exceeds its bound.")
     events[size], chances[size] = idle, max(left_over, 0.0)
-    size += 1
+    size = size + 1 if left_over >= -1e-12 else 0
 
-    place = used[0]
-    used[0] += 3 * q + 2 * size
+    place = used[0] + KIND
+    used[0] = place + 3 * q + 2 * size
+    words[place - KIND] = kind
+    words[place - ADMISSION] = round(admission(capacity, repulsion, total) * 2.0**31)
     for s in range(q):
         words[place + 2 * q + s] = counts[s]
     # The poorest column is filled up from the richest, until all are level.

@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from apm_fem.micro.jit import inlined
 
 _TICKS_PER_BLOCK = 256
+_HALVINGS = 52
 
 
 def seeded_state(stream: np.random.SeedSequence) -> Any:
@@ -81,6 +82,20 @@ class PoissonClock:
             count, inside = (count + early, inside - early) if late else (count, early)
             interval = 2 * interval + int(late)
         return count
+
+    def time_of(self, event: int) -> float:
+        """When the reading reaches `event`, which must not lie in an earlier block."""
+        while self._totals[-1] < event:
+            self._enter(self.block + 1, int(self._totals[-1]))
+        place = int(np.searchsorted(self._totals, event)) - 1
+        count, after = self._totals[place : place + 2].tolist()
+        tick, inside, interval = _TICKS_PER_BLOCK * self.block + place, after - count, 1
+        for _ in range(_HALVINGS):
+            early = int(self._generator(tick, interval).binomial(inside, 0.5))
+            late = count + early < event
+            count, inside = (count + early, inside - early) if late else (count, early)
+            interval = 2 * interval + late
+        return tick + (interval + 1 - 2**_HALVINGS) / 2**_HALVINGS
 
     def _enter(self, block: int, earlier: int) -> None:
         self.block, self.earlier = block, earlier

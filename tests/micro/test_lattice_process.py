@@ -1,42 +1,27 @@
 """Every Monte Carlo method against the master equation, written here from the paper's rates."""
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from micro.master_equation import SIGNIFICANCE, Tiny, assert_size_and_power, contents, p_value
+from scipy import stats
 
 from apm_fem import Model
 from apm_fem.domain.lattice import Lattice
-from apm_fem.micro import event_table
+from apm_fem.micro import bounds, event_table
 from apm_fem.micro.algorithms import factory
+from apm_fem.micro.extras import POTTS
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.random import PoissonClock, advanced, loaded, seeded_state
 from apm_fem.model.rates import Rates
 
 METHODS = pytest.mark.parametrize("method", ["thinning", "rejection-free", "literal"])
-SIGNIFICANCE = 1e-3
 
 
 def rates_of(q, beta, epsilon, flip_rate="paper", **others):
     return Rates.of(Model(q, beta, epsilon, flip_law="exponential", **others), flip_rate)
-
-
-def contents(particles, slots):
-    picks = itertools.combinations_with_replacement(range(slots), particles)
-    return [tuple(np.bincount(pick, minlength=slots)) for pick in picks]
-
-
-def p_value(samples, states, probabilities):
-    """Of a chi-square test, with the rare states pooled."""
-    number = {state: index for index, state in enumerate(states)}
-    seen = np.bincount([number[sample] for sample in samples], minlength=len(states))
-    expected = probabilities / probabilities.sum() * len(samples)
-    rare = expected < max(5, np.sort(expected)[1] * (1 + 1e-9))
-    pooled = (np.r_[x[~rare], x[rare].sum()] for x in (seen, expected))
-    return stats.chisquare(*pooled).pvalue
 
 
 def history(method, rates, lattice, counts, times):
@@ -46,61 +31,42 @@ def history(method, rates, lattice, counts, times):
         yield tuple(replica.counts.ravel())
 
 
-@METHODS
-@pytest.mark.parametrize(("q", "particles"), [(2, 7), (4, 5), (6, 3)])
-def test_single_site(method, q, particles):
-    beta, states = 0.25, contents(particles, q)
+SINGLE_SITES = pytest.mark.parametrize(("q", "particles"), [(2, 7), (4, 5), (6, 3)])
+RINGS = pytest.mark.parametrize(("q", "beta", "epsilon"), [(2, 0.8, 0.6), (4, 0.4, 1.5)])
+
+
+def boltzmann(states, beta):
+    q, particles = len(states[0]), sum(states[0])
     weights = [
         math.exp(q * beta * sum(n * n for n in counts) / particles)
         / math.prod(map(math.factorial, counts))
         for counts in states
     ]
+    return np.array(weights) / sum(weights)
+
+
+@METHODS
+@SINGLE_SITES
+def test_single_site(method, q, particles):
+    beta, states = 0.25, contents(particles, q)
     rates, lattice = rates_of(q, beta, 0.5, "per-state", D=0.2), Lattice(1, 1, q == 6)
     for alignment, is_right in [(rates.alignment, True), (1.15 * rates.alignment, False)]:
         used = replace(rates, alignment=alignment)
         samples = list(history(method, used, lattice, [states[0]], 4.0 * np.arange(1, 8001)))
-        assert (p_value(samples, states, np.array(weights)) > SIGNIFICANCE) == is_right
-
-
-def generator_matrix(states, q, beta, epsilon, columns):
-    """Of a ring of `columns` sites, on which a hop along y returns to its own site."""
-    number = {state: index for index, state in enumerate(states)}
-    matrix = np.zeros((len(states),) * 2)
-    for state in states:
-        counts = np.reshape(state, (columns, q))
-        for site, s in np.argwhere(counts):
-            events = [
-                ((site + step) % columns, s, 1 + (q * (s == p) - 1) / (q - 1) * epsilon)
-                for p, step in [(0, 1), (q // 2, -1)]
-            ]
-            excess = (counts[site, s] - counts[site] - 1) / counts[site].sum()
-            events += [
-                (site, t, np.exp(-q * beta * excess[t]) / (q - 1)) for t in range(q) if t != s
-            ]
-            for destination, target, rate in events:
-                after = counts.copy()
-                after[site, s] -= 1
-                after[destination, target] += 1
-                matrix[number[state], number[tuple(after.ravel())]] += counts[site, s] * rate
-    return matrix - np.diag(matrix.sum(axis=1))
+        assert (p_value(samples, states, boltzmann(states, beta)) > SIGNIFICANCE) == is_right
 
 
 @METHODS
-@pytest.mark.parametrize(("q", "beta", "epsilon"), [(2, 0.8, 0.6), (4, 0.4, 1.5)])
+@RINGS
 def test_tiny_lattice(method, q, beta, epsilon):
-    lattice, rates, states = Lattice(3, 1), rates_of(q, beta, epsilon), contents(3, 3 * q)
-    matrix, start = generator_matrix(states, q, beta, epsilon, 3), np.reshape(states[1], (3, q))
-    stationary = linalg.null_space(matrix.T)[:, 0]
+    lattice, rates, tiny = Lattice(3, 1), rates_of(q, beta, epsilon), Tiny(q, beta, epsilon, 3)
+    states, start = tiny.states, np.reshape(tiny.states[1], (3, q))
     samples = list(history(method, rates, lattice, start, 12.0 * np.arange(1, 6001)))
-    assert p_value(samples, states, stationary) > SIGNIFICANCE
+    assert p_value(samples, states, tiny.stationary) > SIGNIFICANCE
+    assert p_value(samples, states, replace(tiny, beta=1.4 * beta).stationary) < SIGNIFICANCE
 
-    if method == "literal":  # whose time comes in steps
-        step = 1 / (3 * attempt_rate(rates))
-        transient = np.linalg.matrix_power(np.eye(len(states)) + step * matrix, round(0.5 / step))[
-            1
-        ]
-    else:
-        transient = linalg.expm(0.5 * matrix)[1]
+    step = 1 / (3 * attempt_rate(rates)) if method == "literal" else None
+    transient = tiny.transient(states[1], 0.5, step)
     for used, is_right in [(rates, True), (replace(rates, flip=1.4 * rates.flip), False)]:
         make, samples = factory(method, used, lattice), []
         for number in range(4000):
@@ -108,6 +74,20 @@ def test_tiny_lattice(method, q, beta, epsilon):
             replica.advance(0.5)
             samples.append(tuple(replica.counts.ravel()))
         assert (p_value(samples, states, transient) > SIGNIFICANCE) == is_right
+
+
+@SINGLE_SITES
+def test_power_on_a_single_site(q, particles):
+    states = contents(particles, q)
+    assert_size_and_power(boltzmann(states, 0.25), [boltzmann(states, 1.15 * 0.25)], 8000)
+
+
+@RINGS
+def test_power_on_a_tiny_lattice(q, beta, epsilon):
+    tiny = Tiny(q, beta, epsilon, 3)
+    assert_size_and_power(tiny.stationary, [replace(tiny, beta=1.4 * beta).stationary], 6000)
+    right, wrong = (x.transient(tiny.states[1], 0.5) for x in (tiny, replace(tiny, gamma=1.6)))
+    assert_size_and_power(right, [wrong], 4000)
 
 
 @METHODS
@@ -167,9 +147,12 @@ def test_a_full_event_table_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("q", [2, 4, 6])
 @pytest.mark.parametrize("alignment", [0.3, 2, 5, 9, 13])
 def test_flip_bound_holds_for_more_crowded_sites_than_it_looked_at(q, alignment):
-    rates = Rates(np.ones((q, 4)), 1.0, alignment)
-    crowded = event_table._greatest_flip_rates(q, float(alignment), {2: 2000, 4: 150, 6: 70}[q])
-    assert crowded.max() <= event_table.flip_bound(rates) <= 1.11 * crowded.max()
+    bound, most = (
+        bounds.flip_bound(Rates(np.ones((q, 4)), 1.0, alignment)),
+        {2: 2000, 4: 150, 6: 70},
+    )
+    crowded = bounds._greatest_flip_rates(q, float(alignment), most[q], POTTS, np.ones((q, q)))
+    assert crowded.max() <= bound <= 1.11 * crowded.max()
 
 
 def test_inlined_generator_is_numpys():
@@ -186,3 +169,12 @@ def test_clock_is_a_poisson_process():
     chances = stats.poisson.pmf(range(60), 12)
     assert p_value(counts, range(60), chances) > SIGNIFICANCE
     assert abs(np.corrcoef(counts[1:], counts[:-1])[0, 1]) < 4 / len(counts) ** 0.5
+
+
+def test_clock_knows_when_each_event_happens():
+    def clock():
+        return PoissonClock(3.0, (1, 2))
+
+    for event in (1, 2, 700, 900, 2000):
+        t = clock().time_of(event)
+        assert (clock().read(t - 1e-11), clock().read(t + 1e-11)) == (event - 1, event)
