@@ -57,7 +57,7 @@ def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
         )
         return given
     function = _function(given)
-    name = str(given) if isinstance(given, str) else getattr(function, "__name__", repr(function))
+    name = str(given) if isinstance(given, str) else getattr(function, "__name__", "unnamed")
     try:
         named = list(inspect.signature(function).parameters)
         parameters = {key: x for key, x in [("q", q), ("beta_J", beta_J)] if key in named}

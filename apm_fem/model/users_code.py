@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import linecache
 import sys
+import threading
 import types
 from functools import lru_cache
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any
 
 from apm_fem.errors import InputError, require
 from apm_fem.model.formulas.tracing import place, refusal
+
+_LOADING = threading.RLock()
 
 
 class Pinned(str):
@@ -43,7 +46,8 @@ def pin(reference: str) -> Pinned:
 
 def load(reference: str) -> Any:
     pinned, name = pin(reference), reference.rpartition(":")[2].strip()
-    module = _module(pinned.path, pinned.source)
+    with _LOADING:
+        module = _module(pinned.path, pinned.source)
     defined = [
         key for key, x in vars(module).items() if getattr(x, "__module__", "") == module.__name__
     ]
@@ -69,6 +73,10 @@ def _module(path: str, source: bytes) -> types.ModuleType:
         raise InputError(f"{path} is not Python in UTF-8: {error}.") from None
     module = types.ModuleType(f"_apm_fem_user_{hashlib.sha256(source).hexdigest()[:12]}")
     module.__file__ = path
+    require(
+        module.__name__ not in sys.modules,
+        'it loads itself. Put what it runs under `if __name__ == "__main__":`',
+    )
     # Listed while it runs, for dataclasses; unlisted after, so that cloudpickle sends its code.
     sys.modules[module.__name__] = module
     try:

@@ -101,3 +101,17 @@ def test_step_limit_is_where_the_homogeneous_iteration_turns_unstable(q, beta, d
 def test_impossible_parameters_are_named(arguments, cause):
     with pytest.raises(InputError, match=cause):
         Model(*arguments)
+
+
+def test_rounding_does_not_put_epsilon_out_of_range_and_a_refusal_shows_every_digit():
+    assert Model(4, 0.75, np.arange(0.1, 3.05, 0.1)[-1]).epsilon == 3
+    assert Model(4, 0.75, 0.3 - 0.1 * 3).epsilon == 0
+    assert Model.continuum(8, 0.5, 1 + 2e-16).epsilon == 7
+    with pytest.raises(InputError, match=r"3\.00000001 "):
+        Model(4, 0.75, 3.00000001)
+
+
+def test_numpy_scalars_count_as_pythons_numbers():
+    narrow = Model(np.int8(100), np.float32(0.75), np.float32(0.5), D=np.int8(3))
+    assert narrow == Model(100, 0.75, 0.5, D=3)
+    assert narrow.speed == 100 * 3 * 0.5 / 99

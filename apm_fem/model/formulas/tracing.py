@@ -69,6 +69,7 @@ def refusal(subject: str, error: BaseException, function: Any) -> InputError:
         for frame in traceback.extract_tb(error.__traceback__)
         if not any(Path(frame.filename).is_relative_to(folder) for folder in libraries)
         and not frame.filename.startswith((standard, installed, "<frozen", "<__array"))
+        and (frame.filename, frame.name) != ("<string>", "__init__")  # a dataclass's
     ]
     where = place(frames[-1].filename, frames[-1].lineno) if frames else place_of(function)
     plain = isinstance(error, Untraceable | InputError)

@@ -24,7 +24,7 @@ from apm_fem.model.rules import TracedRule
 PIECES = 128
 VACUUM = 1e-100  # stands in for a total density of 0 or less
 _GREATEST_SUMMED = (PIECES / 3) ** 2 - 1
-_NODES = 12  # in a piece
+_NODE_COUNTS = (12, 24, 48)  # of densities in a piece
 _SIZES = (24, 36, 54, 80, 110, 150, 200, 270, 360)
 _TOLERANCE = 1e-11  # of a term, beside the rate between equal states
 _ROUNDING = 1e-13  # of the sums, beside the greatest rate
@@ -33,15 +33,20 @@ _WIDEST_SPREAD = 1e7  # between those two rates
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """`coefficients` are [function, Chebyshev order in the piece, m, j], with m below `heights[j]`.
-
-    A state's density may fall to -`margin` times the total. Beyond that the polynomials would
-    magnify their errors, so the functions keep the values that they have there.
-    """
+    """`coefficients` are [function, order in the density, m, j], for m below `heights[j]`."""
 
     coefficients: Floats
     heights: list[int]
-    margin: float
+
+    @cached_property
+    def degree(self) -> int:
+        return max(2 * (height - 1) + j for j, height in enumerate(self.heights))
+
+    @property
+    def margin(self) -> float:
+        """A state's density may fall to minus this share of the total. Beyond it the polynomials
+        would magnify their errors, so the functions keep the values that they have there."""
+        return min(0.05, 9 / max(self.degree, 1) ** 2)
 
 
 class Table:
@@ -77,30 +82,37 @@ class Table:
         return Dense.if_valid(self._rule)
 
     def _make(self, index: int) -> Piece:
-        totals = (PIECES / (index + (1 + chebyshev_nodes(_NODES)) / 2)) ** 2 - 1
-        dense = self._dense if totals.min() > LEAST_TOTAL else None
-        rates = dense if dense and totals.min() > dense.least_total else self._sums
+        """Refine in the density and on the triangle, until the last terms of both are negligible."""
+        least, greatest = _totals(index, _NODE_COUNTS[0])[[0, -1]]
+        dense = self._dense if least > LEAST_TOTAL else None
+        rates = dense if dense and least > dense.least_total else self._sums
         subject = f"The flip law poisson cannot average the rule {self._rule}"
         require(
-            rates is not self._sums or totals.max() < _GREATEST_SUMMED,
+            rates is dense or greatest < _GREATEST_SUMMED,
             f"{subject} at densities above {_GREATEST_SUMMED:.0f}: there the rule must be free of "
             "comparisons, and tend smoothly to a function of own / total and other / total.",
         )
         # Counting smooths a kink over 1 / sqrt(total).
-        least_size = 6 * math.sqrt(totals.max()) if self._rule.formula.branches else 0
-        for size in (size for size in _SIZES if size > least_size):
-            grid = Grid(size, self._rule.q == 2)
-            leaving = rates(totals, grid)
-            greatest = leaving.max()
-            usual = max(leaving[..., size // 2].max(), min(greatest, 1))
+        least_size = 6 * math.sqrt(greatest) if self._rule.formula.branches else 0
+        counts, sizes = list(_NODE_COUNTS), [size for size in _SIZES if size > least_size]
+        while counts and sizes:
+            grid = Grid(sizes[0], self._rule.q == 2)
+            leaving = rates(_totals(index, counts[0]), grid)
+            fastest = leaving.max()
+            usual = max(leaving[..., grid.size // 2].max(), min(fastest, 1))
             require(
-                greatest <= _WIDEST_SPREAD * usual,
-                f"{subject} at beta J = {self._rule.beta_J:g}: near the density {totals.min():.3g} "
-                f"its rates span more than a factor {_WIDEST_SPREAD:g}. Lower beta or J.",
+                fastest <= _WIDEST_SPREAD * usual,
+                f"{subject} at beta J = {self._rule.beta_J:g}: near the density {least:.3g} its "
+                f"rates span more than a factor {_WIDEST_SPREAD:g}. Lower beta or J.",
             )
-            if piece := _fit(leaving, grid, max(_TOLERANCE * usual, _ROUNDING * greatest)):
+            piece = _fit(leaving, grid, max(_TOLERANCE * usual, _ROUNDING * fastest))
+            if piece.degree >= grid.size - 3:
+                del sizes[0]
+            elif piece.coefficients.shape[1] >= counts[0] - 1:
+                del counts[0]
+            else:
                 return piece
-        raise InputError(f"{subject} near the density {totals.min():.3g}: it varies too quickly.")
+        raise InputError(f"{subject} near the density {least:.3g}: it varies too quickly.")
 
 
 @lru_cache(maxsize=8)
@@ -108,19 +120,20 @@ def table_of(rule: TracedRule) -> Table:
     return Table(rule)
 
 
-def _fit(leaving: Floats, grid: Grid, tolerance: float) -> Piece | None:
-    """From the mean rates at the nodes. None if the grid is too coarse for them."""
-    loss = np.tensordot(chebyshev_transform(_NODES), leaving, 1) * grid.splits
+def _totals(index: int, count: int) -> Floats:
+    return (PIECES / (index + (1 + chebyshev_nodes(count)) / 2)) ** 2 - 1
+
+
+def _fit(leaving: Floats, grid: Grid, tolerance: float) -> Piece:
+    """From the mean rates at the nodes, without the terms below the tolerance."""
+    loss = np.tensordot(chebyshev_transform(len(leaving)), leaving, 1) * grid.splits
     gain = loss[..., ::-1]
     functions = [(gain - loss) / (2 * grid.splits - 1), (gain + loss) * grid.shares[:, None]]
     coefficients, sizes = triangle.expand(np.array(functions), grid)
     _, orders, m, j = np.nonzero(np.abs(coefficients) * sizes > tolerance)
-    degree = int(np.max(2 * m + j, initial=1))
-    if degree >= grid.size - 3 or orders.max(initial=0) == _NODES - 1:
-        return None
     heights = [int(m[j >= column].max(initial=0)) + 1 for column in range(j.max(initial=0) + 1)]
     kept = coefficients[:, : orders.max(initial=0) + 1, : heights[0], : len(heights)]
-    return Piece(kept.copy(), heights, min(0.05, (3 / degree) ** 2))
+    return Piece(kept.copy(), heights)
 
 
 def _evaluate(piece: Piece, count: int, share: Any, square: Any, place: Any) -> Any:

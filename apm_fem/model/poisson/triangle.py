@@ -57,28 +57,34 @@ def columns(share: Any, square: Any, heights: list[int]) -> Iterator[Any]:
 
     `square` is that of the contrast.
     """
-    slope, offset, back = recurrence(heights[0], len(heights))[..., None]
+    slope, offset = recurrence(heights[0], len(heights))[..., None]
     rows = [np.ones_like(share + square), 2 * square - share * share]
     twice, fourth = 2 * rows[1], share**4
     while len(rows) < heights[0]:
         rows.append(twice * rows[-1] - fourth * rows[-2])
-    last = column = np.array(rows)
+    column = np.array(rows)
+    last = np.zeros_like(column)
     for j, m in enumerate(heights):
         yield column[:m]
         factor = slope[:m, j] * share + offset[:m, j]
-        last, column = column, factor * column[:m] - back[:m, j] * last[:m]
+        last, column = column, factor * column[:m] - last[:m]
 
 
 @cache
 def recurrence(rows: int, length: int) -> Floats:
-    """Of phi_m,j+1 = (slope share + offset) phi_mj - back phi_m,j-1: the three, as [m, j]."""
+    """Of phi_m,j+1 = (slope share + offset) phi_mj - phi_m,j-1: the two, as [m, j]."""
     j, beta = np.arange(length + 1), 4 * np.arange(rows)[:, None] - 0.5
     n = 2 * j + beta - 0.5
     centres = (beta**2 - 0.25) / (n * (n + 2))
     with np.errstate(invalid="ignore"):
         links = np.sqrt(4 * j * (j - 0.5) * (j + beta) * (j + beta - 0.5) / (n**2 * (n**2 - 1)))
-    links[:, 0], links[0, 1] = 0, np.sqrt(0.5)  # where the formula is 0 / 0
-    return np.array([2 + 0 * n, -1 - centres, links])[..., :-1] / links[:, 1:]
+    links[0, 1] = np.sqrt(0.5)  # where the formula is 0 / 0
+    # The orthonormal polynomials are rescaled, which saves a multiplication in each step.
+    scales = np.ones(n.shape)
+    for k in range(1, length):
+        scales[:, k + 1] = scales[:, k - 1] * links[:, k + 1] / links[:, k]
+    factors = scales[:, 1:] / (scales[:, :-1] * links[:, 1:])
+    return np.array([2 * factors, -(1 + centres[:, :-1]) * factors])
 
 
 @cache
@@ -86,6 +92,7 @@ def _projectors(grid: Grid) -> tuple[Floats, Floats]:
     """[m, share, j], which is zero for degrees that the grid cannot resolve, and the heights."""
     rows, length = grid.size // 2, len(grid.shares)
     basis = np.stack(list(columns(grid.shares, grid.shares**2, [rows] * length)), axis=-1)
-    basis *= 2 * np.arange(rows)[:, None, None] + np.arange(length) < grid.size
-    norms = (basis[..., :1] ** 2).sum(axis=1, keepdims=True)
+    resolved = 2 * np.arange(rows)[:, None, None] + np.arange(length) < grid.size
+    basis = np.where(resolved, basis, 0)
+    norms = np.where(resolved, (basis**2).sum(axis=1, keepdims=True), 1)
     return basis / norms, np.abs(basis).max(axis=1)

@@ -4,7 +4,7 @@ typedef double doubles __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUADS ((PAIRS + 3) / 4)
 
 /* Then come the coefficients [function][order][term], the length of each row of terms, and each
- * term's slope, offset and back. `terms` is padded to a multiple of four. */
+ * term's slope and offset. `terms` is a multiple of PADDING. */
 typedef struct { double margin, orders, rows, terms, data[]; } Piece;
 typedef struct { void (*make)(int); const Piece *pieces[PIECES]; } Table;
 
@@ -26,14 +26,16 @@ INLINE doubles at_most(doubles x, doubles bound) {
 
 /* The coefficients of one function at one place in the piece, from -1 to 1. */
 INLINE void interpolate(const double *series, int orders, int terms, double place, double *out) {
-    double chebyshev[orders + 1];
-    chebyshev[0] = 1, chebyshev[1] = place;
-    for (int k = 2; k < orders; k++) chebyshev[k] = 2 * place * chebyshev[k - 1] - chebyshev[k - 2];
-    for (int term = 0; term < terms; term += 4) {
-        doubles sum = *(const doubles *)(series + term);
-        for (int k = 1; k < orders; k++)
-            sum += chebyshev[k] * *(const doubles *)(series + k * terms + term);
-        *(doubles *)(out + term) = sum;
+    for (int term = 0; term < terms; term += PADDING) {
+        doubles sums[PADDING / 4] = {{0}};
+        double chebyshev = 1, last = place;
+        for (int k = 0; k < orders; k++) {
+            const doubles *some = (const doubles *)(series + k * terms + term);
+            UNROLLED for (int n = 0; n < PADDING / 4; n++) sums[n] += chebyshev * some[n];
+            const double next = 2 * place * chebyshev - last;
+            last = chebyshev, chebyshev = next;
+        }
+        UNROLLED for (int n = 0; n < PADDING / 4; n++) ((doubles *)(out + term))[n] = sums[n];
     }
 }
 
@@ -70,21 +72,25 @@ INLINE void look_up(const double *rho, const real *constants, int count, vector 
             factor[n] = 2 * at_most(contrast * contrast, widest * widest) - share[n] * share[n];
             row[n] = 1 - zero, next_row[n] = factor[n], sums[0][n] = sums[1][n] = zero;
         }
-        const double *lengths = piece->data + 2 * orders * terms, *step = lengths + rows;
-        for (int m = 0, term = 0; m < rows; m++) {
+        const double *lengths = piece->data + 2 * orders * terms, *steps = lengths + rows;
+        for (ptrdiff_t m = 0, term = 0; m < rows; m++) {
             doubles phi[AT_ONCE], last[AT_ONCE];
             UNROLLED for (int n = 0; n < AT_ONCE; n++) {
                 const doubles square = share[n] * share[n];
                 phi[n] = row[n], last[n] = zero, row[n] = next_row[n];
                 next_row[n] = 2 * factor[n] * row[n] - square * square * phi[n];
             }
-            for (const int end = term + (int)lengths[m]; term < end; term++, step += 3)
-                UNROLLED for (int n = 0; n < AT_ONCE; n++) {
-                    const doubles back = step[2] * last[n];
-                    UNROLLED for (int f = 0; f < count; f++) sums[f][n] += coefficients[f][term] * phi[n];
-                    last[n] = phi[n];
-                    phi[n] = (step[0] * share[n] + step[1]) * phi[n] - back;
-                }
+            /* `phi` and `last` swap their roles from one term to the next, so nothing is copied. */
+#define ADD_TERM(current, following)                                                               \
+    UNROLLED for (int n = 0; n < AT_ONCE; n++) {                                                   \
+        UNROLLED for (int f = 0; f < count; f++) sums[f][n] += coefficients[f][term] * current[n]; \
+        following[n] = (steps[2 * term] * share[n] + steps[2 * term + 1]) * current[n] - following[n]; \
+    }
+            for (const ptrdiff_t end = term + (ptrdiff_t)lengths[m]; term < end; term++) {
+                ADD_TERM(phi, last)
+                if (++term == end) break;
+                ADD_TERM(last, phi)
+            }
         }
         UNROLLED for (int f = 0; f < count; f++)
             UNROLLED for (int k = 0; k < 4 * AT_ONCE; k++)

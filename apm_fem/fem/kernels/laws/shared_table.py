@@ -10,8 +10,14 @@ from apm_fem.errors import InputError
 from apm_fem.model.poisson.table import PIECES, VACUUM, Piece, Table
 from apm_fem.model.poisson.triangle import recurrence
 
-_DIGIT_BITS, _PADDING = 16, 4
-MACROS = {"FEELS_FIELDS": 1, "PIECES": PIECES, "VACUUM": VACUUM, "DIGIT_BITS": _DIGIT_BITS}
+_DIGIT_BITS, _PADDING = 16, 16
+MACROS = {
+    "PADDING": _PADDING,
+    "FEELS_FIELDS": 1,
+    "PIECES": PIECES,
+    "VACUUM": VACUUM,
+    "DIGIT_BITS": _DIGIT_BITS,
+}
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int)
 
 
