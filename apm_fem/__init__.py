@@ -7,10 +7,11 @@ are internal and may change. Names are loaded on first use, so that importing th
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from apm_fem.errors import InputError, Interrupted, NoStripe, NumericalError
-from apm_fem.launch.environment import use_one_thread
+from apm_fem.errors import InputError, Interrupted, NoStripe, NumericalError, StripeNotFound
+from apm_fem.launch.threads import use_one_thread
 
 if TYPE_CHECKING:
+    from apm_fem.model.flips import FlipLaw
     from apm_fem.model.parameters import Model
     from apm_fem.paper.reproduce import reproduce
     from apm_fem.plots.run_pictures import plot
@@ -30,6 +31,7 @@ use_one_thread()
 
 __version__ = "0.1.0"
 _HOMES = {
+    "FlipLaw": "model.flips",
     "Model": "model.parameters",
     **dict.fromkeys(["Run", "open_run"], "storage.run"),
     **dict.fromkeys(["run", "mc", "resume"], "runs.commands"),
@@ -45,7 +47,7 @@ _HOMES = {
     "transition": "studies.transition.study",
     "reproduce": "paper.reproduce",
 }
-__all__ = ["InputError", "Interrupted", "NoStripe", "NumericalError", *_HOMES]
+__all__ = ["InputError", "Interrupted", "NoStripe", "NumericalError", "StripeNotFound", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

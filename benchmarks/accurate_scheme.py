@@ -151,9 +151,10 @@ class Arkimex:
     """PETSc's TS with the same tableau and the same kernels."""
 
     def __init__(self, scheme, dt):
-        self._equations, self._shape = scheme._equations, scheme.densities.shape
+        self._transport, self._flips = scheme._transport, scheme._flips
+        self._shape = scheme.densities.shape
         size = scheme.space.norm(scheme.densities)
-        self._target = self._equations.corrector.rtol * size / dt, size
+        self._target = self._transport.rtol * size / dt, size
         self._slope = np.zeros(self._shape)
         self.u = PETSc.Vec().createWithArray(scheme.densities.ravel().copy())
         jacobian = PETSc.Mat().createPython((self.u.sizes,) * 2, self)
@@ -176,20 +177,18 @@ class Arkimex:
 
     def implicit_part(self, _, t, u, rate, out):
         # TS takes the explicit part as d rho / dt, so this one must be too: a mass solve each call.
-        self._equations.transport_slope(
-            u.array_r.reshape(self._shape), 0, self._slope, *self._target
-        )
+        self._transport.solve(u.array_r.reshape(self._shape), 0, self._slope, *self._target)
         out.array_w[:] = rate.array_r - self._slope.ravel()
 
     def explicit_part(self, _, t, u, out):
-        self._equations.flip_term(u.array_r.reshape(self._shape), out.array_w)
+        self._flips(u.array_r.reshape(self._shape), out.array_w)
 
     def note_shift(self, _, t, u, rate, sigma, *matrices):
         self._shift = 1 / sigma
 
     def apply(self, _, x, y):
         base, slope = self._shift * x.array_r.reshape(self._shape), np.zeros(self._shape)
-        self._equations.transport_slope(base, self._shift, slope, *self._target)
+        self._transport.solve(base, self._shift, slope, *self._target)
         y.array_w[:] = (base + self._shift * slope).ravel()
 
 

@@ -86,7 +86,7 @@ def bandwidth():
 
     accurate = scheme_of(L=300, N=100, degree=4, scheme="accurate")
     accurate.step(1)
-    split, x, out = accurate._equations, accurate.densities, accurate.densities.copy()
+    split, x, out = accurate._transport, accurate.densities, accurate.densities.copy()
     field, nodes, lu = (x, x[:0]), len(x), split._of_step.lu
     report(
         "accurate, degree 4: residual",

@@ -42,3 +42,12 @@ def extrapolate(values: list[float], ratio: float, order: float | None, noise: f
     # The last change may be small by accident, so the one before counts too.
     error = max(abs(late) * max(1, 1.25 / (shrinkage - 1)), abs(early) / gain)
     return Estimate(fine, error + noise, observed, order is None and shrinkage > 2)
+
+
+def change_to_come(early: float, middle: float, late: float) -> float | None:
+    """Twice what a geometric decay through three evenly timed values has left. None without a decay."""
+    before, after = middle - early, late - middle
+    if abs(after) >= 0.97 * abs(before):
+        return None
+    ratio = abs(after / before)
+    return 2 * abs(after) * ratio / (1 - ratio)

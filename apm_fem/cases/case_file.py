@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from apm_fem.cases.settings import Values
-from apm_fem.domain.text_files import decode, read_bytes
+from apm_fem.domain.file_kinds import CASE_FILE, reading
+from apm_fem.domain.text_files import decode
 from apm_fem.errors import InputError, require
 
 _FORMAT = 2
@@ -20,8 +21,13 @@ def read_case_file(path: Path) -> tuple[Values, Values | None]:
 
     Sections only group the settings, but for a sweep's [vary].
     """
+    with reading(path, CASE_FILE) as content:
+        return _parsed(decode(content))
+
+
+def _parsed(text: str) -> tuple[Values, Values | None]:
     try:
-        document = tomllib.loads(_tidied(decode(read_bytes(path))))
+        document = tomllib.loads(_tidied(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '

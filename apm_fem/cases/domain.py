@@ -44,7 +44,7 @@ class CellSettings(BoxSettings, section="domain"):
 class MeshFileSettings(BoxSettings, section="domain"):
     alternatives: ClassVar = [_FILE_OR_BOX]
 
-    mesh: Path = setting(None, PATH, "a gmsh file instead of the box")
+    mesh: Path = setting(None, PATH, "a gmsh or FreeFem++ file instead of the box")
     periods: tuple[float, ...] = setting(None, list_of(NUMBER), "its AX AY BX BY (the file's)")
 
     def _check(self) -> None:

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from apm_fem.cases.domain import CellSettings, MeshFileSettings
 from apm_fem.cases.kinds import FRACTION, POSITIVE, SWITCH, TEXT, one_of, whole_between
+from apm_fem.cases.model import EquationModelSettings
 from apm_fem.cases.output import DurationSettings, RecordingSettings
 from apm_fem.cases.settings import Idle, Settings, setting
 from apm_fem.cases.start import PerturbationSettings
@@ -41,6 +42,7 @@ class SchemeSettings(LinearSolverSettings, section="numerics"):
 class EquationProblem(
     SchemeSettings,
     DurationSettings,
+    EquationModelSettings,
     PerturbationSettings,
     MeshFileSettings,
     CellSettings,

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from apm_fem.errors import InputError
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -31,6 +33,20 @@ def _whole(value: Any) -> int:
     if not _number(value).is_integer():
         raise ValueError
     return int(value if isinstance(value, numbers.Integral) else float(value))
+
+
+def _path(value: Any) -> Path:
+    if not (text := os.fsdecode(value)) or "\0" in text:
+        raise ValueError
+    return Path(os.path.expanduser(text))
+
+
+def as_path(value: Any) -> Path:
+    """Of an argument that is not a setting."""
+    try:
+        return _path(value)
+    except (ValueError, TypeError):
+        raise InputError(f"{value!r} is not a path.") from None
 
 
 def restricted(description: str, convert: Any, allows: Any, metavar: str = "X") -> Kind:
@@ -76,4 +92,4 @@ FRACTION = restricted("a number between 0 and 1", _number, lambda x: 0 < x < 1)
 COUNT = whole_between(1)
 SWITCH = Kind("true or false", lambda value: bool((False, True).index(value)))
 TEXT = restricted("text", lambda value: value, lambda value: isinstance(value, str), "TEXT")
-PATH = Kind("a path", lambda value: Path(os.path.expanduser(value)), "PATH")
+PATH = Kind("a path", _path, "PATH")

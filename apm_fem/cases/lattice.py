@@ -1,6 +1,6 @@
 """The settings of the lattice's Monte Carlo."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from apm_fem.cases.domain import GLUING
 from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, one_of
@@ -19,6 +19,8 @@ _FLIP_RATE = one_of("paper", "per-state")
 
 
 class LatticeModelSettings(ModelSettings, section="model"):
+    has_lattice: ClassVar = True
+
     flip_rate: str = setting(
         "paper", _FLIP_RATE, "gamma shared among the q - 1 targets, or for each"
     )
@@ -52,7 +54,7 @@ class AveragingSettings(ReplicaSettings, section="numerics"):
         )
 
     def _idle(self) -> Idle:
-        yield "r flip_law", "it belongs to the equations, and the lattice has its own flip rule"
+        yield "r flip_law velocity", "it belongs to the equations, not to the lattice"
 
     def burn_in_for(self, t: float) -> float:
         """The time left out of a run that has reached `t`."""
@@ -61,7 +63,9 @@ class AveragingSettings(ReplicaSettings, section="numerics"):
 
 class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
     start_gas: ClassVar = 0.5  # the lattice's phases lie further apart than the equations'
-    cannot_serve: ClassVar = ("mesh", "from_stripe", "mode")
+    cannot_serve: ClassVar = dict.fromkeys(
+        ["mesh", "from_stripe", "mode"], "it has no meaning on the lattice"
+    )
 
     L: int = setting(100, COUNT, "sites in a row")
     Ly: int = setting(None, COUNT, "rows (L)")
@@ -70,12 +74,13 @@ class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
         self._default(Ly=self.L)
 
     def start_model(self) -> "Model":
-        return self.model(flip_law="exponential", r=0.0)
+        return self.model(flip_law="exponential", r=0.0, field=None)
 
-    def rates(self) -> "Rates":
+    def rates(self, field: Any = None) -> "Rates":
+        """`field` is an external one that varies from site to site."""
         from apm_fem.model.rates import Rates
 
-        return Rates.of(self.start_model(), self.flip_rate)
+        return Rates.of(self.model(flip_law="sinh", r=0.0), self.flip_rate, field)
 
     def lattice(self) -> "Lattice":
         from apm_fem.domain.lattice import Lattice

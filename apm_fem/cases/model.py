@@ -1,11 +1,13 @@
 """The model's settings. The defaults are those of the paper's band."""
 
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from apm_fem.cases.kinds import NON_NEGATIVE, NUMBER, POSITIVE, TEXT, Kind, whole_between
-from apm_fem.cases.settings import Settings, setting
+from apm_fem.cases import kinds
+from apm_fem.cases.kinds import NON_NEGATIVE, NUMBER, PATH, POSITIVE, Kind, whole_between
+from apm_fem.cases.settings import Idle, Settings, setting
+from apm_fem.cases.users_code import CODE, thing_of
 from apm_fem.errors import require
-from apm_fem.model.flips import FLIP_LAWS
 
 if TYPE_CHECKING:
     from apm_fem.model.parameters import Model
@@ -18,9 +20,34 @@ _Q = Kind(
     lambda q: "inf" if str(q).lower() in ("inf", "infinity") else _STATES.convert(q),
     "N",
 )
+_NUMBERS = kinds.list_of(NUMBER)
+_FIELD = Kind(
+    "q finite numbers, or a function of x and y",
+    lambda field: field if callable(field) else _NUMBERS.convert(field),
+    "H",
+    is_list=True,
+)
+_LAWS = "paper, exponential, sinh, poisson"
+_PARAMETERS = [
+    "D",
+    "J",
+    "r",
+    "gamma",
+    "flip_law",
+    "flip_rule",
+    "max_occupancy",
+    "repulsion",
+    "velocity",
+]
 
 
 class ModelSettings(Settings, section="model"):
+    cannot_serve: ClassVar = dict.fromkeys(
+        ["field_file", "disorder"], "the model must be the same everywhere"
+    )
+    serves_fields_in_space: ClassVar = False
+    has_lattice: ClassVar = False
+
     q: Any = setting(4, _Q, "number of states, or inf for continuous angles")
     angles: int = setting(None, whole_between(3, _MOST_STATES), "directions that stand for q = inf")
     beta: float = setting(0.75, NON_NEGATIVE, "inverse temperature")
@@ -29,29 +56,75 @@ class ModelSettings(Settings, section="model"):
     J: float = setting(1.0, NON_NEGATIVE, "coupling")
     r: float = setting(None, NON_NEGATIVE, "strength of fluctuations (1; exponential law: 0)")
     gamma: float = setting(1.0, NON_NEGATIVE, "flip rate")
-    flip_law: str = setting("paper", TEXT, "the equations' flip term: " + " or ".join(FLIP_LAWS))
+    flip_law: Any = setting("paper", CODE, f"of the equations: {_LAWS} or FILE.py:Class")
+    flip_rule: Any = setting("potts", CODE, "of the lattice: potts, ising or FILE.py:function")
+    field: Any = setting(None, _FIELD, "a uniform field H_1 .. H_q, in units of J")
+    max_occupancy: float = setting(None, POSITIVE, "a hard core: the most particles on a site")
+    repulsion: float = setting(None, NON_NEGATIVE, "a soft core: the energy U of a pair on a site")
+    velocity: float = setting(None, NON_NEGATIVE, "the equations' v (q D epsilon / (q - 1))")
 
     def _derive(self) -> None:
+        from apm_fem.model.parameters import usual_r
+
         require(
             (self.q == "inf") == (self.angles is not None),
             "q = inf and angles go together: write --q inf --angles 16, or leave both out.",
         )
+        self._default(r=usual_r(thing_of(self.flip_law)))
+
+    def _check(self) -> None:
         require(
-            self.flip_law in FLIP_LAWS,
-            f"There is no flip law {self.flip_law!r}. Choose from: {', '.join(FLIP_LAWS)}.",
+            self.serves_fields_in_space or not callable(self.field),
+            "This command needs a model that is the same everywhere, and field is a function.",
         )
-        self._default(r=FLIP_LAWS[self.flip_law].usual_r)
 
     @property
     def states(self) -> int:
         return self.angles or self.q
 
     def model(self, **changes: Any) -> "Model":
+        """Of a field it holds the uniform part."""
         from apm_fem.model.parameters import Model
 
-        others = {name: getattr(self, name) for name in ("D", "J", "r", "gamma", "flip_law")}
+        others = {name: thing_of(getattr(self, name)) for name in _PARAMETERS}
+        others["field"] = None if callable(self.field) else self.field
         make = Model.continuum if self.angles else Model
         return make(self.states, self.beta, self.epsilon, **others | changes)
+
+
+class EquationModelSettings(ModelSettings):
+    def _check(self) -> None:
+        self.model()
+
+    def _idle(self) -> Idle:
+        from apm_fem.model.parameters import law_settings
+
+        for name in {"r", "flip_rule"} - set(law_settings(self.model())):
+            if name == "r" or not self.has_lattice:
+                yield name, f"the flip law {self.flip_law} does not use it"
+
+
+class FieldSettings(ModelSettings, section="model"):
+    """Fields that vary in space. They add to each other, and to a uniform one."""
+
+    serves_fields_in_space: ClassVar = True
+
+    field_file: Path = setting(None, PATH, "a field from a table with x, y, H_1 .. H_q")
+    disorder: float = setting(
+        None, NUMBER, "a field this strong on a random state in each unit square"
+    )
+    disorder_seed: int = setting(None, whole_between(0), "which frozen disorder (--seed)")
+
+    @property
+    def field_varies(self) -> bool:
+        return bool(callable(self.field) or self.field_file or self.disorder)
+
+    def _derive(self) -> None:
+        self._default(disorder_seed=self.given.get("seed", 0) if self.disorder else None)
+
+    def _idle(self) -> Idle:
+        if not self.disorder:
+            yield "disorder_seed", "it needs --disorder"
 
 
 class DensitySettings(ModelSettings, section="model"):

@@ -2,10 +2,11 @@
 
 import math
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, PATH, POSITIVE, SWITCH
 from apm_fem.cases.settings import Idle, Settings, setting
+from apm_fem.cases.users_code import FUNCTIONS
 
 
 class OutputSettings(Settings, section="output"):
@@ -49,6 +50,9 @@ class RecordingSettings(
     SamplingSettings, ResumableSettings, JobSettings, OutputSettings, section="output"
 ):
     every: float = setting(None, POSITIVE, "time between stored fields (about tmax / 50)")
+    observables: dict[str, Any] = setting(
+        None, FUNCTIONS, "functions of x, y, densities to record", stored=False
+    )
     checkpoint_every: float = setting(
         None, POSITIVE, "time between checkpoints (five minutes' work)"
     )
@@ -61,6 +65,7 @@ class RecordingSettings(
 
 class ResumeSettings(ResumableSettings, JobSettings, DurationSettings):
     tmax: float = setting(None, NON_NEGATIVE, "a new time to run to")
+    observables: dict[str, Any] = setting(None, FUNCTIONS, "those that the run began with")
 
 
 class StudyResult(TypedDict):

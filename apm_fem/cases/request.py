@@ -1,6 +1,7 @@
 """From what a user typed, and a case file, to one command's settings."""
 
 import difflib
+import json
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -9,12 +10,15 @@ from typing import Any, NamedTuple, TypeVar
 
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.equations import Case
-from apm_fem.cases.kinds import PATH
+from apm_fem.cases.kinds import PATH, as_path
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.model import ModelSettings
 from apm_fem.cases.settings import Setting, Settings, Values
+from apm_fem.cases.users_code import CODE, FUNCTIONS, Supplied, from_folder
 from apm_fem.domain.text_files import naming
 from apm_fem.errors import InputError, require
+from apm_fem.launch.agreement import require_same_on_all
+from apm_fem.launch.communicators import Alone, on_all, world_or_alone
 
 CaseFile = str | os.PathLike[str] | None
 Group = TypeVar("Group", bound=Settings)
@@ -43,8 +47,9 @@ class Request(NamedTuple):
             owners = " and ".join(word for word, own in SOLVERS.items() if name in own.declared)
             idle[name] = f"it belongs to {owners}"
         asked = [k for k in idle if known[k].converted(k, values[k]) != known[k].default]
-        refused = [name for name in asked if name in settings.cannot_serve]
-        require(not refused, f"This command cannot serve {', '.join(map(flag, refused))}.")
+        for refused in settings.of_groups("cannot_serve"):
+            for name in refused.keys() & asked:
+                raise InputError(f"This command cannot serve {flag(name)}: {refused[name]}.")
         # One file serves all commands, so of its settings only the model's are worth a warning.
         loud = [name for name in asked if name in self.typed or known[name].section == "model"]
         case.warnings = tuple(f"{flag(name)} has no effect: {idle[name]}." for name in loud)
@@ -53,11 +58,24 @@ class Request(NamedTuple):
         return case
 
 
-def read_case(settings: type[Group], case_file: CaseFile, keywords: Mapping[str, Any]) -> Group:
+def read_case(
+    settings: type[Group], case_file: CaseFile, keywords: Mapping[str, Any], **operands: Any
+) -> Group:
+    """The ranks of a command that takes `ranks` must agree on these and on the `operands`."""
     known = accepted(settings)
-    filed = {} if case_file is None else _filed(Path(case_file), known)
-    typed = {name: x for name, x in canonical(keywords, known).items() if x is not None}
-    return Request(filed, typed).case(settings)
+
+    def read() -> Group:
+        filed = {} if case_file is None else _filed(as_path(case_file), known)
+        typed = {name: x for name, x in canonical(keywords, known).items() if x is not None}
+        return Request(filed, typed).case(settings)
+
+    comm = world_or_alone() if "ranks" in settings.declared else Alone()
+    case = on_all(comm, read)
+    handed_on = case.handed_on.filed | case.handed_on.typed if case.handed_on else {}
+    # Ranks may well differ in how much they print, and in what their clocks have left.
+    asked = _without(case.given | handed_on | operands, ["quiet", "max_wall", "workers"])
+    require_same_on_all(comm, {"command": settings, **asked})
+    return case
 
 
 def accepted(settings: type[Settings]) -> dict[str, Setting]:
@@ -94,13 +112,29 @@ def underived(solver: type[Settings], values: Values) -> Values:
     return values
 
 
+def stored_flips(given: Values, description: Values) -> Values:
+    """A run's own law and rule, from the formulas in its description."""
+    from apm_fem.model.stored import flips_from_data
+
+    stored = flips_from_data(description.get("flips", {}))
+    return {name: Supplied.of(given[name], x) for name, x in stored.items() if name in given}
+
+
+def _names_a_present_file(reference: str) -> bool:
+    return os.path.isfile(reference.rpartition(":")[0])
+
+
 def _filed(path: Path, known: dict[str, Setting]) -> Values:
     """The file's values, with paths taken from its own folder."""
-    with naming(path):
-        given, derived = read_case_file(path)
-        if derived is None and path.name == "case.toml" and path.with_name("run.json").exists():
-            with suppress(InputError, KeyError):
+    given, derived = read_case_file(path)
+    description = path.with_name("run.json")
+    if path.name == "case.toml" and description.exists():
+        with suppress(ValueError, KeyError):  # A damaged run still lends its settings.
+            if derived is None:
                 given = underived(LatticeCase if "replicas" in given else Case, given)
+            stored = stored_flips(given, json.loads(description.read_bytes()))
+            given |= {k: x for k, x in stored.items() if not _names_a_present_file(given[k])}
+    with naming(path):
         values = canonical(given, known)
         for name, value in values.items():
             if known[name].kind is PATH and isinstance(value, str):
@@ -108,7 +142,9 @@ def _filed(path: Path, known: dict[str, Setting]) -> Values:
                     "\ufffd" not in value,
                     f"{name} has letters of an unknown code page. Save the file as UTF-8.",
                 )
-                values[name] = path.parent / os.path.expanduser(value)
+                values[name] = path.parent / as_path(value)
+            elif known[name].kind in (CODE, FUNCTIONS):
+                values[name] = from_folder(value, path.parent)
         return values
 
 

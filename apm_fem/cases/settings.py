@@ -22,11 +22,15 @@ class Setting(NamedTuple):
 
     def converted(self, name: str, value: Any) -> Any:
         try:
-            return self.kind.convert(value)
+            result = self.kind.convert(value)
+        except InputError:
+            raise
         except (ValueError, TypeError, OverflowError):
             raise InputError(
                 f"{name} = {value!r}, but it must be {self.kind.description}."
             ) from None
+        # An input stays the same file wherever the program goes next.
+        return result.absolute() if self.stored and isinstance(result, Path) else result
 
 
 def setting(default: Any, kind: Kind, help: str, stored: bool = True) -> Any:
@@ -44,8 +48,8 @@ class Settings:
     declared: ClassVar[dict[str, Setting]] = {}
     alternatives: ClassVar[list[tuple[str, ...]]] = []
     """Rival ways to say one thing, each as names split by spaces. A flag displaces a file's way."""
-    cannot_serve: ClassVar[tuple[str, ...]] = ()
-    """Settings of other commands that state another problem, and so cannot be passed over."""
+    cannot_serve: ClassVar[dict[str, str]] = {}
+    """Settings that state another problem, and so cannot be passed over, with the reason."""
     needs_mpi: ClassVar = False
     forwards: ClassVar = False
     """Whether the settings of `run` and `mc` are handed on to them."""
@@ -103,5 +107,7 @@ class Settings:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Path):
-        return os.path.abspath(value)
+        return os.fsencode(os.path.abspath(value)).decode(errors="replace")
+    if isinstance(value, str):
+        return str.__str__(value)  # without what a subclass carries
     return list(value) if isinstance(value, tuple) else "callable" if callable(value) else value

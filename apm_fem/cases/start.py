@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from apm_fem.cases import kinds
 from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, NUMBER, PATH, POSITIVE, SWITCH, whole_between
-from apm_fem.cases.model import DEFAULT_DENSITY, DensitySettings
+from apm_fem.cases.model import DEFAULT_DENSITY, DensitySettings, FieldSettings
 from apm_fem.cases.settings import Idle, Settings, setting
 from apm_fem.errors import require
 
@@ -34,7 +34,7 @@ class NamedStartSettings(DensitySettings, section="start"):
         require(self.state <= self.states, f"state = {self.state}, but there are {self.states}.")
 
 
-class StartSettings(SeedSettings, NamedStartSettings, section="start"):
+class StartSettings(SeedSettings, NamedStartSettings, FieldSettings, section="start"):
     alternatives: ClassVar = [_SOURCES]
     start_gas: ClassVar[float] = 0.75
     """The density around an initial stripe, relative to the mean."""
@@ -42,11 +42,23 @@ class StartSettings(SeedSettings, NamedStartSettings, section="start"):
     init_file: Path = setting(None, PATH, "start from a table with x, y, rho_1 .. rho_q")
     init_run: Path = setting(None, PATH, "start from a field of an earlier run")
     init_time: float = setting(None, NON_NEGATIVE, "the time of that field (its last)")
+    droplet_state: int = setting(
+        None, COUNT, "put a droplet of this state into it (the opposite one)"
+    )
+    droplet_radius: float = setting(None, POSITIVE, "its radius (for a twentieth of the area)")
+    droplet_density: float = setting(
+        None, POSITIVE, "the density it is filled up to (twice the mean)"
+    )
+
+    @property
+    def adds_droplet(self) -> bool:
+        return bool(self.droplet_state or self.droplet_radius or self.droplet_density)
 
     def _derive(self) -> None:
         self._require_one_of(_SOURCES)
         require(self.init_run or self.init_time is None, "init_time needs init_run.")
-        self._default(init=None if self.init_file or self.init_run else "band")
+        named = "liquid" if self.adds_droplet else "band"
+        self._default(init=None if self.init_file or self.init_run else named)
         self._default(rho0=DEFAULT_DENSITY if isinstance(self.init, str) else None)
 
     def _idle(self) -> Idle:
@@ -55,7 +67,7 @@ class StartSettings(SeedSettings, NamedStartSettings, section="start"):
 
     def start_model(self) -> "Model":
         """The model whose liquid the named initial states use."""
-        return self.model()
+        return self.model(field=None)
 
 
 class PerturbationSettings(StartSettings, section="start"):
@@ -80,6 +92,10 @@ class PerturbationSettings(StartSettings, section="start"):
             not self.from_stripe or self.init in ("band", "lane"),
             "from_stripe needs --init band or lane.",
         )
+        require(
+            not (self.field_varies and (self.from_stripe or self.mode)),
+            "from_stripe and mode need a model that is the same everywhere, but the field varies.",
+        )
         require(self.from_stripe or not self.ripple, "ripple needs --from-stripe.")
         require(self.mode_index <= self.states, f"mode_index must be 1 to {self.states}.")
         require(self.noise < 1, f"noise = {self.noise} makes densities negative. Keep it below 1.")
@@ -87,5 +103,5 @@ class PerturbationSettings(StartSettings, section="start"):
     def _idle(self) -> Idle:
         if not self.mode:
             yield "mode_index amplitude", "it needs --mode"
-        if not self.noise:
+        if not self.noise and (not self.disorder or "disorder_seed" in self.given):
             yield "seed", "there is no --noise"

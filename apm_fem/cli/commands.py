@@ -9,12 +9,12 @@ import apm_fem
 from apm_fem.cases.equations import Case
 from apm_fem.cases.kinds import NON_NEGATIVE, NUMBER, PATH, SWITCH, list_of
 from apm_fem.cases.lattice import LatticeCase
-from apm_fem.cases.model import DEFAULT_DENSITY, DensitySettings
+from apm_fem.cases.model import DEFAULT_DENSITY, DensitySettings, EquationModelSettings
 from apm_fem.cases.output import ConsoleSettings, ResumeSettings
 from apm_fem.cases.request import read_case
 from apm_fem.cases.settings import Settings, Values, setting
 from apm_fem.cli import text
-from apm_fem.errors import NoStripe, require
+from apm_fem.errors import NoStripe, StripeNotFound, require
 from apm_fem.launch.job import Job
 from apm_fem.paper.interface import ReproduceSettings
 from apm_fem.storage.mesh_export import MeshSettings
@@ -56,7 +56,7 @@ class _PlotSettings(_FrameSettings, section="output"):
     out: Path = setting(None, PATH, "the folder for the pictures (DIR/plots)")
 
 
-class _TheorySettings(DensitySettings, ConsoleSettings, section="output"):
+class _TheorySettings(DensitySettings, EquationModelSettings, ConsoleSettings, section="output"):
     k: tuple[float, ...] = setting(None, list_of(NUMBER), "also all modes at the wavevector KX KY")
     out: Path = setting(None, PATH, "a folder to draw the pictures into")
 
@@ -64,7 +64,7 @@ class _TheorySettings(DensitySettings, ConsoleSettings, section="output"):
 def _theory(case_file: str | None, settings: Values) -> Values:
     case = read_case(_TheorySettings, case_file, settings)
     model, rho0, job = case.model(), case.rho0 or DEFAULT_DENSITY, Job.of(case, alone=True)
-    result = {**apm_fem.theory.summary(model, rho0, case.k)}
+    result: Values = dict(apm_fem.theory.summary(model, rho0, case.k))
     if case.angles:
         rescaled = {"epsilon", "epsilon_star", "epsilon_star_quadratic", "epsilon_star_linear"}
         result |= {name: result[name] and result[name] / (model.q - 1) for name in rescaled}
@@ -77,8 +77,9 @@ def _stripe(case_file: str | None, settings: Values) -> Any:
     try:
         return apm_fem.stripe(case_file, **settings)
     except NoStripe as absent:
+        exists = None if isinstance(absent, StripeNotFound) else False
         names = ["rho_gas", "rho_liq", "speed", "error", "growth_rate", "stable"]
-        return dict.fromkeys(names) | {"reason": str(absent)}
+        return dict.fromkeys(names) | {"exists": exists, "reason": str(absent)}
 
 
 def _sample(folder: str, settings: Values) -> Values:

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,7 +44,8 @@ def main(arguments: list[str] | None = None) -> int:
     if launched_rank() == 0:
         _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
     if result.get("stop_reason") in ("max_wall", "signal"):
-        advice = f"`apm-fem resume {result['out']}`" if "t" in result else "the same command"
+        folder = shlex.quote(result["out"])
+        advice = f"`apm-fem resume {folder}`" if "t" in result else "the same command"
         return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
     failure = failure_text(result)
     return _complain(failure, NUMERICAL_FAILURE) if failure else DONE

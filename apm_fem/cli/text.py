@@ -32,7 +32,7 @@ def failure_text(result: dict[str, Any]) -> str:
 def table(rows: list[dict[str, Any]], digits: int = 7) -> str:
     """Without the columns that are empty."""
     names = dict.fromkeys(name for row in rows for name, value in row.items() if value is not None)
-    rough = ("_error", "_order", "seconds")
+    rough = ("_error", "_order", "seconds", "_correction")
     columns = [
         [name, *(cell(row.get(name), 3 if name.endswith(rough) else digits) for row in rows)]
         for name in names
@@ -46,10 +46,15 @@ def convergence_text(result: dict[str, Any]) -> str:
     if result["reference"] != "manufactured":
         lines.append("Each error is the relative difference from the next level.")
     for name, found in result["estimates"].items():
-        share = (
-            f" (of which the time step: {found['time_error']:.2g})" if found["time_error"] else ""
+        parts = {"the time step": found["time_error"], "change to come": found["change_to_come"]}
+        shares = ", ".join(f"{part}: {size:.2g}" for part, size in parts.items() if size)
+        bar = (
+            ""
+            if found["error"] is None
+            else f" +- {found['error']:.2g}" + f" (of which {shares})" * bool(shares)
         )
-        bar = "" if found["error"] is None else f" +- {found['error']:.2g}{share}"
+        if found["error"] is None and found["error_at_t"] is not None:
+            bar = f" +- {found['error_at_t']:.2g} at this time, and still changing"
         lines.append(f"{name} = {found['value']:.7g}{bar}")
     return "\n".join([*lines, *result["notes"], f"Table and plots: {result['out']}"])
 

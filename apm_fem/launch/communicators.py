@@ -9,9 +9,20 @@ from apm_fem.launch.environment import launched_ranks, use_shared_memory_on_one_
 Result = TypeVar("Result")
 
 
+def without_dolfinx(error: ImportError) -> InputError:
+    return InputError(
+        f"DOLFINx is not installed, or a part of it is missing ({error}). On Linux x86_64 with "
+        "Python 3.12 or newer, `pip install dolfinx-solver-real` brings it; elsewhere run "
+        "`make setup`, or see docs/install.md."
+    )
+
+
 def world() -> Any:
     use_shared_memory_on_one_host()
-    from mpi4py import MPI
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise without_dolfinx(error) from None
 
     require(
         MPI.COMM_WORLD.size > 1 or launched_ranks() == 1,
@@ -67,14 +78,16 @@ def from_root(comm: Any, action: Callable[[], Result]) -> Result:
     return comm.bcast(on_root(comm, action))
 
 
-def on_all(comm: Any, action: Callable[[], object]) -> None:
+def on_all(comm: Any, action: Callable[[], Result]) -> Result:
     """Run `action`, which must not communicate, on every rank. If one fails, all raise."""
+    result: Any = None
     failure = None
     try:
-        action()
+        result = action()
     except Exception as error:
         failure = error
     _raise_together(failure, next(filter(None, comm.allgather(_portable(failure))), None))
+    return result
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -12,6 +12,11 @@ class Console:
         """Of the part of a study that warnings are about."""
         self.warnings: dict[str, str] = {}
 
+    @property
+    def is_heard(self) -> bool:
+        """Whether notes are."""
+        return not self._quiet
+
     def note(self, message: str) -> None:
         if not self._quiet:
             self._print(message)

@@ -5,16 +5,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_COUNT_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-
-
-def use_one_thread() -> None:
-    """One thread per rank, unless the user has asked for more."""
-    threads = os.environ.get("OMP_NUM_THREADS", "1")
-    for name in _THREAD_VARIABLES:
-        os.environ.setdefault(name, threads)
 
 
 def usable_cores() -> int:
@@ -39,7 +31,9 @@ def use_shared_memory_on_one_host() -> None:
 @cache
 def cache_folder() -> Path:
     """Where compiled code is kept: the user's cache, or a temporary folder if that is read-only."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "apm_fem")
+    folder = Path(
+        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "apm_fem"
+    ).absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

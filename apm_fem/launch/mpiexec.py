@@ -10,7 +10,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ from apm_fem.errors import InputError, Interrupted, NumericalError, require
 from apm_fem.launch.communicators import from_root, world
 from apm_fem.launch.environment import launched_rank, launched_ranks
 from apm_fem.launch.job import on_stop_signals
+from apm_fem.launch.threads import PETSC_TURN
 
 Result = TypeVar("Result")
 Settings = TypeVar("Settings")
@@ -45,15 +46,12 @@ def on_ranks(
             ranks in (None, launched),
             f"ranks = {ranks}, but the launcher started {launched}. Give only one of the two.",
         )
-        with _aborting_on_surprise():
+        turn = PETSC_TURN if getattr(settings, "needs_mpi", False) else nullcontext()
+        with turn, _aborting_on_surprise():
             return function(settings)
-    require(
-        not callable(getattr(settings, "init", None)),
-        "A function as init cannot be sent to new ranks. Start the script itself with mpiexec.",
-    )
     with tempfile.TemporaryDirectory() as folder:
         request, reply = Path(folder, "request"), Path(folder, "reply")
-        request.write_bytes(pickle.dumps((function, settings)))
+        request.write_bytes(pickle.dumps((sys.path, _packed((function, settings)))))
         server = [sys.executable, "-P", "-m", __name__, str(request), str(reply)]
         code = _launch(["-n", str(ranks), *server])
         if not reply.exists():
@@ -62,6 +60,19 @@ def on_ranks(
     if isinstance(outcome, BaseException):
         raise outcome
     return outcome
+
+
+def _packed(request: object) -> bytes:
+    """With the code of the user's own functions and classes."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(request)
+    except Exception as error:
+        raise InputError(
+            f"A function or class among the settings cannot be sent to new ranks ({error}). "
+            "Start the script itself with mpiexec."
+        ) from None
 
 
 @contextmanager
@@ -81,7 +92,7 @@ def _aborting_on_surprise() -> Iterator[None]:
 def _launch(arguments: list[str]) -> int:
     launcher = mpiexec()
     if launcher is None:
-        raise InputError("There is no mpiexec beside this Python or on the PATH. Install MPI.")
+        raise InputError("No mpiexec is beside this Python or on the PATH. See docs/install.md.")
     process = subprocess.Popen(
         [launcher, *arguments],
         stdin=subprocess.DEVNULL,
@@ -115,7 +126,10 @@ def die_with_parent() -> None:
 def _serve(request: Path, reply: Path) -> None:
     outcome: Any
     try:
-        function, settings = pickle.loads(from_root(world(), request.read_bytes))
+        # The caller's modules, in which a law or a function may lie, must be found here too.
+        paths, packed = pickle.loads(from_root(world(), request.read_bytes))
+        sys.path += [path for path in paths if path not in sys.path]
+        function, settings = pickle.loads(packed)
         with _aborting_on_surprise():
             outcome = function(settings)
     except _RAISED_ON_ALL_RANKS as error:

@@ -13,7 +13,6 @@ from apm_fem.micro.bounds import RisingReplica, flip_bound
 from apm_fem.micro.event_table import EventTable, Kinds
 from apm_fem.micro.jit import compiling
 from apm_fem.micro.literal import LiteralReplica, Pace, attempt_rate, require_feasible
-from apm_fem.micro.placement import scattered as scattered
 from apm_fem.micro.rejection_free import RejectionFreeReplica
 from apm_fem.micro.replica import Replica, State
 from apm_fem.micro.thinning import Board, ThinningReplica, Vetoes

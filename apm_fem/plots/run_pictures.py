@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import animation
 
 from apm_fem.arrays import Floats
+from apm_fem.cases.kinds import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.plots.style import DENSITY_COLOURS, band, new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
@@ -29,7 +30,7 @@ def plot(
     The movie is an MP4 if ffmpeg is installed, and otherwise a GIF.
     """
     run = run if isinstance(run, Run) else Run(run)
-    folder = reader_of(run).layout.plots if out is None else Path(out)
+    folder = run.folder / "plots" if out is None else as_path(out)
     require_writable(folder)
     time = float(run.times[reader_of(run).frame_number(time)])
     drawers = {"snapshot": draw_snapshot, "profile": draw_profile}
@@ -115,8 +116,10 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
 
 def mean_profile(run: Run) -> Floats | None:
     """Of a lattice's stripe: position, rho, its error, m and its error."""
-    path = reader_of(run).layout.mean_profile
-    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T if path.exists() else None
+    reader = reader_of(run)
+    with reader.same_run():
+        path = reader.layout.mean_profile
+        return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T if path.exists() else None
 
 
 def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
@@ -175,7 +178,8 @@ def _movie(run: Run, folder: Path) -> Path:
     has_ffmpeg = animation.FFMpegWriter.isAvailable()
     writer = (animation.FFMpegWriter if has_ffmpeg else animation.PillowWriter)(fps=10)
     path = folder / ("movie.mp4" if has_ffmpeg else "movie.gif")
-    with writer.saving(figure, path, dpi=100):
+    # ffmpeg would take a relative name with a colon for a protocol, and with a dash for a flag.
+    with writer.saving(figure, path.absolute(), dpi=100):
         for frame in frames:
             snapshot.show(reader_of(run).frame(frame), times[frame])
             writer.grab_frame()

@@ -7,11 +7,12 @@ from typing import Any
 
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.equations import Case
+from apm_fem.cases.kinds import as_path
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import ResumeSettings
-from apm_fem.cases.request import CaseFile, canonical, read_case, underived
+from apm_fem.cases.request import CaseFile, canonical, read_case, stored_flips, underived
 from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.runs.driver import built_solver
@@ -33,7 +34,6 @@ def run(case_file: CaseFile = None, /, **settings: Any) -> Run:
     function of arrays x and y that returns the q state densities.
     """
     case = read_case(Case, case_file, settings)
-    case.model()
     return on_ranks(case.ranks, start_run, case)
 
 
@@ -46,17 +46,18 @@ def mc(case_file: CaseFile = None, /, **settings: Any) -> Run:
 
 def resume(folder: str | os.PathLike[str], /, **settings: Any) -> Run:
     """Continue a run from its checkpoint, to its own `tmax` or a new one, on any `ranks`."""
-    changes = read_case(ResumeSettings, None, settings)
-    return on_ranks(changes.ranks, functools.partial(resume_run, Path(folder)), changes)
+    changes = read_case(ResumeSettings, None, settings, folder=as_path(folder))
+    return on_ranks(changes.ranks, functools.partial(resume_run, as_path(folder)), changes)
 
 
 def start_run(case: Case | LatticeCase, alone: bool = False) -> Run:
     """On the ranks of this job, or else on this one alone."""
-    with Job.of(case, alone) as job, RunWriter(job.comm) as writer:
+    with Job.of(case, alone) as job, RunWriter(job.comm, case.out) as writer:
         on_root(job.comm, lambda: require_available(case.out or Path("run-0"), case.overwrite))
         with built_solver(case, job) as solver:
-            writer.create(case, solver.nodes, case.states)
-            solver.nodes, recorder = None, Recorder(case, job, solver, writer, {})
+            writer.create(case, solver.nodes, solver.external_field)
+            solver.nodes = solver.external_field = None
+            recorder = Recorder(case, job, solver, writer, {})
             recorder.save_checkpoint()
             kind = HYDRODYNAMIC if isinstance(case, Case) else LATTICE
             writer.describe(kind, case, solver.versions)
@@ -64,7 +65,7 @@ def start_run(case: Case | LatticeCase, alone: bool = False) -> Run:
 
 
 def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
-    case = from_root(Job.of(changes, alone).comm, lambda: _continued_case(RunReader(path), changes))
+    case = on_all(Job.of(changes, alone).comm, lambda: _continued_case(RunReader(path), changes))
     with Job.of(case, alone) as job, RunWriter(job.comm) as writer:
         writer.reopen(path)
         saved = from_root(job.comm, lambda: checkpoint.load(writer.layout))
@@ -73,7 +74,8 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
         if state["solver"]["t"] > reached:  # stopped between two outputs
             reached = state["solver"].get("previous_t", state["solver"]["t"])
         require(
-            case.tmax >= reached, f"tmax = {case.tmax:g}, but {path} has reached t = {reached:g}."
+            case.tmax >= reached * (1 - 1e-11),
+            f"tmax = {case.tmax:.12g}, but {path} has reached t = {reached:.12g}.",
         )
         now = case.stored()
         edited = [
@@ -87,9 +89,9 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
         job.console.warnings.update(state["warnings"])
         if case.tmax > reached:
             job.console.warnings.pop("steady", None)
-        mesher = functools.partial(on_root, job.comm, lambda: RunReader(path).nodes)
-        with built_solver(case, job, saved=saved, mesher=mesher) as solver:
-            solver.nodes = None
+        _check_observables(case, state["recorder"].get("observables", []), job)
+        with built_solver(case, job, saved=saved) as solver:
+            solver.nodes = solver.external_field = None
             writer.rewind(state["recorder"]["counts"], case, solver.versions)
             return Recorder(case, job, solver, writer, state["recorder"]).run_to_end()
 
@@ -99,12 +101,21 @@ def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCa
     solver = LatticeCase if run.kind == LATTICE else Case
     stored, (given, derived) = run.case, read_case_file(run.layout.case)
     given = canonical(given, solver.declared)
-    if given.get("init") == "callable":
-        given["init"] = _lost_function
+    given |= stored_flips(given, run.description)
+    given |= {name: _lost_function for name in ("init", "field") if given.get(name) == "callable"}
     case = solver(**(underived(solver, given) if derived is None else given) | changes.given)
     now = case.stored()
     return case.changed(**{k: x for k, x in stored.items() if now.get(k) != x} | changes.given)
 
 
+def _check_observables(case: Case | LatticeCase, earlier: list[str], job: Job) -> None:
+    """A folder stores no code, so they must be passed again."""
+    passed = case.observables or {}
+    added = ", ".join(name for name in passed if name not in earlier)
+    require(not added, f"A run keeps the columns it began with, and {added} is not among them.")
+    if lost := ", ".join(name for name in earlier if name not in passed):
+        job.console.warn(lost, f"{lost} is left empty from here on. Pass `observables` to resume.")
+
+
 def _lost_function(*_: Any) -> None:
-    """Stands for the function that a run started from. A resumed run never calls it."""
+    """Stands for the function of a run's start or field. A resumed run never calls it."""

@@ -12,12 +12,13 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
-from apm_fem.fem.schemes.paper import PaperScheme, first_step
+from apm_fem.fem.schemes.paper import PAPER_STEP, PaperScheme
 from apm_fem.fem.schemes.scheme import Clock, Scheme
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.memory import require_memory
-from apm_fem.runs.initial_field import initial_densities, perturbed
+from apm_fem.model.hopping import hopping_of
+from apm_fem.runs.initial_field import equations_start
 
 Warn = Callable[[str, str], None]
 
@@ -38,20 +39,26 @@ def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | Non
     return Nodes.on(mesh, case.degree)
 
 
-def start_scheme(case: EquationProblem, comm: Any, nodes: Nodes | None, warn: Warn) -> Scheme:
-    """The scheme at t = 0."""
-    whole = None
+def start_scheme(
+    case: EquationProblem,
+    comm: Any,
+    nodes: Nodes | None,
+    warn: Warn,
+    start: Floats | None = None,
+    field: Floats | None = None,
+) -> Scheme:
+    """At t = 0. Rank 0 may pass the whole initial densities, and the whole external field."""
 
     def start_clock() -> Clock:
-        nonlocal whole
+        nonlocal start
         assert nodes is not None
-        whole = initial_densities(case, nodes, lambda rho: perturbed(case, nodes, rho))
-        return Clock(dt=_first_step(case, whole), mass=float((nodes.weights @ whole).sum()))
+        start = equations_start(case, nodes)[0] if start is None else start
+        return Clock(dt=_first_step(case, start, field), mass=float((nodes.weights @ start).sum()))
 
     clock = from_root(comm, start_clock)
     space = PeriodicSpace(comm, nodes)
-    densities = space.scatter(whole)
-    return make_scheme(case, space, clock, densities, densities, warn)
+    densities = space.scatter(start)
+    return make_scheme(case, space, clock, densities, densities, warn, field)
 
 
 def make_scheme(
@@ -61,32 +68,25 @@ def make_scheme(
     densities: Floats,
     previous: Floats,
     warn: Warn,
+    field: Floats | None = None,
 ) -> Scheme:
-    if case.scheme == "accurate":
-        require(
-            not user_chose_preconditioner(),
-            "The accurate scheme brings its own preconditioner. Drop the -pc_ options and preonly.",
-        )
-        return AccurateScheme(
-            case.model(), space, clock, densities, previous, tol=case.tol, rtol=case.rtol
-        )
-    return PaperScheme(
-        case.model(),
-        space,
-        clock,
-        densities,
-        previous,
-        rtol=case.rtol,
-        automatic=case.dt is None,
-        assembled=case.assembled,
-        warn=warn,
-    )
-
-
-def _first_step(case: EquationProblem, whole: Floats) -> float:
+    """Rank 0 passes the whole external `field`, if the case has one that varies."""
+    state = case.model(), space, clock, densities, previous
+    own_field = space.scatter(field) if case.field_varies else None
+    shared: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
     if case.scheme == "paper":
-        return first_step(case.model(), float(whole.sum(axis=1).max()), case.dt)
-    limit = stable_step(case.model(), whole)
+        return PaperScheme(*state, automatic=case.dt is None, assembled=case.assembled, **shared)
+    require(
+        not user_chose_preconditioner(),
+        "The accurate scheme brings its own preconditioner. Drop the -pc_ options and preonly.",
+    )
+    return AccurateScheme(*state, tol=case.tol, **shared)
+
+
+def _first_step(case: EquationProblem, whole: Floats, field: Floats | None) -> float:
+    if case.scheme == "paper":
+        return case.dt or PAPER_STEP
+    limit = stable_step(case.model(), whole, field)
     require(case.tol or case.dt <= limit, past_limit(case.dt or 0, limit))
     return case.dt or min(limit, 1.0) * case.tol**0.25
 
@@ -96,7 +96,9 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
-    if case.scheme == "accurate":
+    if case.scheme == "accurate" and hopping_of(case.model()):
+        solver = 40 * neighbours * q**2 + 400 * q
+    elif case.scheme == "accurate":
         solver = neighbours * (60 + 60 * max(q, 4)) + 250 * q
     elif case.assembled or case.degree > 1:
         solver = 16 * neighbours * q**2 + 400 * q

@@ -10,6 +10,7 @@ from apm_fem.cases.equations import EquationProblem
 from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.errors import NumericalError
 from apm_fem.launch.job import Job
+from apm_fem.launch.threads import PETSC_TURN, one_thread_meanwhile
 from apm_fem.runs.solver import Measurement, Solver
 
 
@@ -40,11 +41,12 @@ def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: An
 
         yield LatticeSolver(case, job, **options)
         return
-    from apm_fem.fem.options import petsc_options
-    from apm_fem.runs.equation_solver import EquationSolver
+    with PETSC_TURN:
+        from apm_fem.fem.options import petsc_options
+        from apm_fem.runs.equation_solver import EquationSolver
 
-    with petsc_options(case.petsc_options or ""):
-        yield EquationSolver(case, job, **options)
+        with petsc_options(case.petsc_options or ""), one_thread_meanwhile():
+            yield EquationSolver(case, job, **options)
 
 
 def drive(

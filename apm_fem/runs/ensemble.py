@@ -1,17 +1,23 @@
 """Monte Carlo replicas, spread over ranks and threads."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeVar
+
+import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeProblem
+from apm_fem.domain.fields.droplet import Droplet
 from apm_fem.errors import require
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.memory import require_memory
-from apm_fem.micro.algorithms import choose_method, factory, scattered
+from apm_fem.micro.algorithms import choose_method, factory
+from apm_fem.micro.placement import scattered
 from apm_fem.micro.replica import Replica, State
-from apm_fem.runs.initial_field import initial_densities
+from apm_fem.runs.initial_field import droplet_for, initial_densities
 
 Result = TypeVar("Result")
 
@@ -32,6 +38,38 @@ def expected_densities(case: LatticeProblem) -> Floats:
     return densities
 
 
+@dataclass(frozen=True)
+class LatticeStart:
+    """What each replica's first counts are made from. A droplet goes into actual counts."""
+
+    case: LatticeProblem
+    densities: Floats
+    droplet: Droplet | None
+    are_counts: bool
+
+    @classmethod
+    def of(cls, case: LatticeProblem) -> "LatticeStart":
+        densities, sites = expected_densities(case), case.lattice().nodes
+        droplet = droplet_for(case, sites, densities)
+        if droplet and case.adds_droplet:
+            droplet.check(case.start_model(), sites.torus)
+        # An earlier run's flock has its fluctuations already: drawn anew it would have them twice.
+        from_flock = bool(case.adds_droplet and case.init_run and not case.rho0)
+        return cls(
+            case, densities, droplet, from_flock and np.allclose(densities, densities.round())
+        )
+
+    def state(self, number: int) -> State:
+        case, key = self.case, (self.case.seed, number)
+        counts = self.densities.round().astype(int)
+        if not self.are_counts:
+            particles, capacity = round(self.densities.sum()), case.max_occupancy or math.inf
+            counts = scattered(self.densities, particles, key, capacity)["counts"]
+        if self.droplet and case.adds_droplet:
+            counts = self.droplet.in_counts(counts, case.start_model(), case.lattice().nodes, key)
+        return {"counts": counts}
+
+
 class Ensemble:
     """This rank's replicas. Replica n has the random streams of (seed, n), wherever it runs."""
 
@@ -42,9 +80,10 @@ class Ensemble:
         particles: int,
         start: Callable[[int], State],
         method: str | None = None,
+        field: Floats | None = None,
     ) -> None:
         self.comm, self.particles, self.t = comm, particles, 0.0
-        rates, lattice = case.rates(), case.lattice()
+        rates, lattice = case.rates(field), case.lattice()
         self.method = method or choose_method(case.algorithm, rates, particles / lattice.sites)
         self.numbers = range(comm.rank, case.replicas, comm.size)
         threads = min(case.workers or (usable_cores() if comm.size == 1 else 1), len(self.numbers))
@@ -63,7 +102,7 @@ class Ensemble:
         """At t = 0, with replica n drawn from `densities(n)`."""
         particles = round(densities(0).sum())
         return cls(
-            case, comm, particles, lambda n: scattered(densities(n), particles, (case.seed, n))
+            case, comm, particles, lambda n: LatticeStart(case, densities(n), None, False).state(n)
         )
 
     def each(

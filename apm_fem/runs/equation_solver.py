@@ -1,30 +1,40 @@
 """The hydrodynamic equations as a `Solver`."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from apm_fem.analysis.pattern import Pattern
 from apm_fem.analysis.steady import SteadyTest
 from apm_fem.arrays import Floats
 from apm_fem.cases.equations import EquationProblem
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import backend
-from apm_fem.fem.schemes.scheme import Clock
+from apm_fem.fem.schemes.scheme import Clock, Scheme
 from apm_fem.fem.space import PeriodicSpace
+from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import Job
+from apm_fem.launch.threads import threads_per_rank
+from apm_fem.model.parameters import require_law_with_fields
 from apm_fem.runs.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
+from apm_fem.runs.observables import Observables
 from apm_fem.runs.probe import Probe
 from apm_fem.runs.solver import Measurement, Row
+from apm_fem.runs.stability import instability
 from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import read_array, write_columns
+from apm_fem.storage.reader import RunReader
 from apm_fem.theory.report import orientation
 
 
 class EquationSolver:
+    nodes: Nodes | None
+    external_field: Floats | None
+
     def __init__(
         self,
         case: EquationProblem,
@@ -33,24 +43,28 @@ class EquationSolver:
         saved: Checkpoint | None = None,
     ) -> None:
         """On the mesh that `mesher` gives rank 0, or else on the case's own."""
-        self._case, self._console, warn = case, job.console, job.console.warn
-        self.nodes = nodes = mesher() if mesher else make_nodes(case, job.comm)
+        self._case, self._comm, self._console = case, job.comm, job.console
         state = dict(saved.state["solver"]) if saved else {}
         self._steadiness = SteadyTest(case.steady_tol, state.pop("steady", []))
-        if saved:
-            space = PeriodicSpace(job.comm, nodes)
-            both = space.scatter(nodes and read_array(saved.arrays).T[nodes.representatives])
-            now, previous = map(np.ascontiguousarray, np.hsplit(both, 2))
-            self.scheme = scheme = make_scheme(case, space, Clock(**state), now, previous, warn)
-        else:
-            self.scheme = scheme = start_scheme(case, job.comm, nodes, warn)
-        self.step, self._probe = scheme.step, Probe(scheme, nodes, warn)
+        self._greatest_ripple: float = state.pop("greatest_ripple", 0.0)
+        self._droplet_state: int | None = state.pop("droplet_state", None)
+        self._judged: tuple[Any, str | None] = None, None
+        self.scheme = scheme = (
+            self._resumed(saved, Clock(**state)) if saved else self._started(mesher)
+        )
+        self.step, self._probe = scheme.step, Probe(scheme, self.nodes, job.console.warn)
+        self._observables = on_root(
+            job.comm, lambda: self.nodes and Observables(case, self.nodes, self._droplet_state)
+        )
+        self._is_observed = job.comm.bcast(bool(self._observables and self._observables.functions))
+        self._observed(self.t)  # so that a faulty observable is refused before anything is written
         self.versions = backend.versions()
         step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.clock.dt:.4g}"
-        job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
+        if job.console.is_heard and not case.field_varies:
+            job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
         job.console.note(
             f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s) "
-            f"of {os.environ['OMP_NUM_THREADS']} thread(s), {step}"
+            f"of {threads_per_rank()} thread(s), {step}"
         )
 
     @property
@@ -58,8 +72,12 @@ class EquationSolver:
         return self.scheme.t
 
     def measure(self, t: float) -> Measurement:
-        row, pattern = self._probe.measure(t)
+        row, pattern = self._measured(t)
+        self._greatest_ripple = max(self._greatest_ripple, pattern.ripple)
         steady = self._case.until_steady and self._steadiness.passes(t, pattern)
+        if steady and (doubt := self._instability(pattern)):
+            self._console.warn("unstable", doubt)
+            steady = False
         if self._case.until_steady and not steady and t == self._case.tmax:
             self._console.warn("steady", "The field is not steady yet. Raise --tmax.")
         return Measurement(row, pattern, steady)
@@ -68,7 +86,8 @@ class EquationSolver:
         return self._probe.at_points(self.scheme.at(t))
 
     def state(self) -> dict[str, Any]:
-        return dataclasses.asdict(self.scheme.clock) | {"steady": self._steadiness.history}
+        own = {"steady": self._steadiness.history, "greatest_ripple": self._greatest_ripple}
+        return dataclasses.asdict(self.scheme.clock) | own | {"droplet_state": self._droplet_state}
 
     def write_arrays(self, path: Path) -> None:
         fields = map(self._probe.at_points, (self.scheme.densities, self.scheme.previous))
@@ -76,10 +95,61 @@ class EquationSolver:
 
     def summary(self, row: Row | None) -> Row:
         scheme, clock = self.scheme, self.scheme.clock
-        row = row or self._probe.measure(self.t)[0]
+        row = row or self._measured(self.t)[0]
         return row | {
             "steps": clock.steps,
             "dt": clock.dt,
             "mass_drift": row["mass"] / clock.mass - 1,
+            "mass_correction": clock.mass_correction,
             "unknowns": scheme.space.count * scheme.model.q,
         }
+
+    def _started(self, mesher: Callable[[], Nodes | None] | None) -> Scheme:
+        case, comm, start = self._case, self._comm, None
+        if case.field_varies:
+            require_law_with_fields(case.model())
+        self.nodes, self.external_field = mesher() if mesher else make_nodes(case, comm), None
+
+        def prepare() -> int | None:
+            nonlocal start
+            assert self.nodes is not None
+            self.external_field = external_field(case, self.nodes)
+            start, droplet_state = equations_start(case, self.nodes)
+            return droplet_state
+
+        self._droplet_state = from_root(comm, prepare)
+        warn_of_oblique_stripe(case, comm.bcast(self.nodes and self.nodes.torus), self._console)
+        return start_scheme(case, comm, self.nodes, self._console.warn, start, self.external_field)
+
+    def _resumed(self, saved: Checkpoint, clock: Clock) -> Scheme:
+        self.nodes = nodes = on_root(self._comm, lambda: RunReader(saved.folder).nodes)
+        self.external_field = field = on_root(
+            self._comm, lambda: RunReader(saved.folder).external_field
+        )
+        space = PeriodicSpace(self._comm, nodes)
+        both = space.scatter(nodes and read_array(saved.arrays).T[nodes.representatives])
+        now, previous = map(np.ascontiguousarray, np.hsplit(both, 2))
+        return make_scheme(self._case, space, clock, now, previous, self._console.warn, field)
+
+    def _measured(self, t: float) -> tuple[Row, Pattern]:
+        row, pattern = self._probe.measure(t)
+        return row | self._observed(t), pattern
+
+    def _observed(self, t: float) -> Row:
+        """The user's functions see the whole field, on rank 0."""
+        if not self._is_observed:
+            return {}
+        whole, observables = (
+            self.scheme.space.gather(self.scheme.at(t)),
+            cast(Any, self._observables),
+        )
+        return from_root(self._comm, lambda: observables(t, whole))
+
+    def _instability(self, pattern: Pattern) -> str | None:
+        if self._case.field_varies:  # which itself disturbs every state
+            return None
+        key = pattern.name, *pattern.means.round(4), round(self._greatest_ripple, 6)
+        if key != self._judged[0]:
+            arguments = self.scheme.model, self._probe.grid, pattern, self._greatest_ripple
+            self._judged = key, from_root(self._comm, lambda: instability(*arguments))
+        return self._judged[1]

@@ -1,12 +1,16 @@
-"""The field that a case starts from, on the whole mesh."""
+"""What a case starts from, on the whole mesh: its densities, its droplet and its external field."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats
+from apm_fem.cases.model import FieldSettings
 from apm_fem.cases.start import PerturbationSettings, StartSettings
+from apm_fem.domain.fields.disorder import disorder
+from apm_fem.domain.fields.droplet import Droplet, opposite_state
+from apm_fem.domain.fields.given import from_function, read_field, read_initial_state
+from apm_fem.domain.fields.interpolation import resampled
 from apm_fem.domain.initial_states import (
     closing_winding,
     named_state,
@@ -14,10 +18,10 @@ from apm_fem.domain.initial_states import (
     undulation_wavevector,
     with_noise,
 )
-from apm_fem.domain.initial_table import read_initial_state
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.torus import Torus, point_text
 from apm_fem.errors import InputError, require
+from apm_fem.launch.console import Console
 from apm_fem.storage.run import Run, reader_of
 from apm_fem.theory.dispersion import eigenmodes
 from apm_fem.theory.homogeneous import DoesNotExist, state_densities
@@ -26,7 +30,7 @@ from apm_fem.theory.homogeneous import DoesNotExist, state_densities
 def initial_densities(
     case: StartSettings, nodes: Nodes, perturb: Callable[[Floats], Floats] = lambda field: field
 ) -> Floats:
-    """With the mean density rho0, or that of its source if the case has no rho0."""
+    """With the mean density rho0, or that of its source if the case has no rho0. No droplet yet."""
     mean = case.rho0
     if case.init_run:
         earlier = Run(case.init_run)
@@ -35,7 +39,7 @@ def initial_densities(
     elif case.init_file:
         densities = read_initial_state(case.init_file, case.states, nodes)
     elif callable(case.init):
-        densities = _from_function(case.init, case.states, nodes.positions)
+        densities = from_function(case.init, "init", case.states, nodes.positions)
     else:
         densities = named_start(case, nodes.torus, nodes.positions)
     _require_positive(densities, nodes)
@@ -43,6 +47,61 @@ def initial_densities(
     densities = perturb(densities)
     _require_positive(densities, nodes)
     return densities * (mean / nodes.mean(densities).sum())
+
+
+def equations_start(case: PerturbationSettings, nodes: Nodes) -> tuple[Floats, int | None]:
+    """The densities, and the state of a droplet in them."""
+    densities = initial_densities(case, nodes, lambda rho: _perturbed(case, nodes, rho))
+    droplet = droplet_for(case, nodes, densities)
+    if droplet and case.adds_droplet:
+        densities = droplet.in_densities(densities, case.start_model(), nodes)
+    return densities, droplet.state if droplet else None
+
+
+def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet | None:
+    """The one to add, or the one that the named start has already."""
+    if not (case.adds_droplet or case.init == "droplet"):
+        return None
+    means = nodes.mean(densities)
+    flock = case.state if isinstance(case.init, str) else int(means.argmax()) + 1
+    nearly_full = means.sum() + 0.7 * ((case.max_occupancy or np.inf) - means.sum())
+    return Droplet(
+        case.droplet_state or opposite_state(flock, case.states),
+        case.droplet_radius or float(np.sqrt(nodes.torus.area / (20 * np.pi))),
+        case.droplet_density or float(min(2 * means.sum(), nearly_full)),
+    )
+
+
+def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
+    """H at the nodes, uniform part included. None if it does not vary in space."""
+    if not case.field_varies:
+        return None
+    q, points = case.states, nodes.positions
+    field = np.zeros((nodes.count, q))
+    if case.field is not None:
+        field += (
+            from_function(case.field, "field", q, points) if callable(case.field) else case.field
+        )
+    if case.field_file:
+        field += read_field(case.field_file, q, nodes)
+    if case.disorder:
+        field += disorder(case.disorder, q, case.disorder_seed, nodes.torus, points)
+    return field
+
+
+def warn_of_oblique_stripe(case: StartSettings, torus: Torus, console: Console) -> None:
+    if case.init in ("band", "lane"):
+        winding = closing_winding(
+            torus, stripe_normal(str(case.init), case.start_model(), case.state)
+        )
+        if all(winding):
+            period = 2 * np.pi / np.linalg.norm(torus.wavevector(winding))
+            console.warn(
+                "oblique",
+                f"A {case.init} of state {case.state} lies obliquely in this box, and closes only after "
+                f"the windings {winding}. So its period is {period:.4g}, which may "
+                "be too short for it to last. Choose another --state or gluing, or a larger box.",
+            )
 
 
 def _require_positive(densities: Floats, nodes: Nodes) -> None:
@@ -57,11 +116,12 @@ def _require_positive(densities: Floats, nodes: Nodes) -> None:
 
 
 def named_start(case: StartSettings, torus: Torus, points: Floats) -> Floats:
-    name, model = str(case.init), case.start_model()
+    name = "liquid" if case.init == "droplet" and case.adds_droplet else str(case.init)
+    model = case.start_model()
     return named_state(name, model, case.rho0, case.state, torus, points, case.start_gas)
 
 
-def perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
+def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
     """With the case's stationary stripe or eigenmode, and its noise."""
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
@@ -78,14 +138,14 @@ def perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Fl
 
 
 def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
-    from apm_fem.fem.stripes.continuation import first_stripe, with_density
+    from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
     model, torus, kind = case.model(), nodes.torus, str(case.init)
     normal = stripe_normal(kind, model, case.state)
     winding = closing_winding(torus, normal)
     period = 2 * np.pi / float(np.linalg.norm(torus.wavevector(winding)))
-    stripe = with_density(first_stripe(model, kind, period), case.rho0)
+    stripe = find_stripe(model, kind, period, case.rho0)
     across = nodes.positions @ normal
     densities = stripe.line.evaluate(stripe.field, across)
     if case.ripple:
@@ -109,17 +169,4 @@ def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:
         f"{earlier.folder} has the periods {reader_of(earlier).nodes.torus}, not {nodes.torus}. "
         "Give the same box; its mesh may differ.",
     )
-    return earlier.sample(nodes.positions, case.init_time)
-
-
-def _from_function(function: Callable[..., Any], q: int, points: Floats) -> Floats:
-    result = function(*points.T.copy())
-    try:
-        states = [np.broadcast_to(np.asarray(state, float), len(points)) for state in result]
-    except (TypeError, ValueError):
-        states = []
-    require(
-        len(states) == q,
-        f"init(x, y) must return {q} densities, one for each state, each a number or shaped like x.",
-    )
-    return np.column_stack(states)
+    return resampled(reader_of(earlier).nodes, earlier.densities(case.init_time), nodes.positions)

@@ -8,41 +8,55 @@ from typing import Any
 import numpy as np
 
 from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, time_averages
+from apm_fem.analysis.lattice_history import History, time_averages, with_errors
 from apm_fem.analysis.observables import bulk_observables
+from apm_fem.analysis.statistics import Mean, mean_of
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone, from_root, on_root
+from apm_fem.launch.communicators import Alone, from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
-from apm_fem.runs.ensemble import Ensemble, expected_densities
+from apm_fem.runs.ensemble import Ensemble, LatticeStart
+from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
+from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import write_whole
+from apm_fem.storage.reader import RunReader
 
 _NANOSECONDS_PER_EVENT = {"thinning": 20, "rejection-free": 500, "literal": 50}
 
 
 class LatticeSolver:
-    def __init__(
-        self, case: Any, job: Job, saved: Checkpoint | None = None, mesher: Any = None
-    ) -> None:
-        """The lattice is its own mesh. A `LatticeCase` has its samples kept, for the averages."""
-        self._case, self._job, self._model = case, job, case.start_model()
+    def __init__(self, case: Any, job: Job, saved: Checkpoint | None = None) -> None:
+        """A `LatticeCase` has its samples kept, for the averages."""
+        self._case, self._job, self._model, comm = case, job, case.start_model(), job.comm
         if saved:
-            ensemble, self._histories = _restored(case, job.comm, saved)
+            field = from_root(comm, lambda: RunReader(saved.folder).external_field)
+            ensemble, self._histories, self._observed = _restored(case, comm, saved, field)
+            self._droplet_state = saved.state["solver"].get("droplet_state")
         else:
-            densities = from_root(job.comm, lambda: expected_densities(case))
-            ensemble = Ensemble.scattered(case, job.comm, lambda _: densities)
+            start = from_root(comm, lambda: LatticeStart.of(case))
+            field = from_root(comm, lambda: external_field(case, case.lattice().nodes))
+            particles = from_root(comm, lambda: int(start.state(0)["counts"].sum()))
+            ensemble = Ensemble(case, comm, particles, start.state, field=field)
             self._histories = {number: History([], []) for number in ensemble.numbers}
+            self._observed = {number: {} for number in ensemble.numbers}
+            self._droplet_state = start.droplet and start.droplet.state
         self.ensemble, self.nodes, self.versions = ensemble, case.lattice().nodes, dict[str, str]()
-        self._site_of_point = self.nodes.unknown
+        self.external_field, self._site_of_point = field, self.nodes.unknown
         self.viewer = LatticeViewer(self.nodes, ensemble.particles)
-        rates = case.rates()
+        self._observables = Observables(case, self.nodes, self._droplet_state)
+        # So that a faulty observable is refused before anything is written.
+        on_all(
+            comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
+        )
+        warn_of_oblique_stripe(case, self.nodes.torus, job.console)
+        rates = case.rates(field)
         events = rates.total_hop + rates.q * rates.flip
         if ensemble.method == "literal":
-            events = attempt_rate(rates)
+            events = attempt_rate(rates, density=ensemble.particles / self.nodes.count)
         work = events * ensemble.particles * math.ceil(case.replicas / job.comm.size)
         nanoseconds = work * _NANOSECONDS_PER_EVENT[ensemble.method] + 1
         # About half a second between looks at the signals and the wall clock.
@@ -56,7 +70,8 @@ class LatticeSolver:
         return self.ensemble.t
 
     def step(self, toward: float) -> None:
-        self.ensemble.advance(min(toward, self.t + self._stride))
+        # A user's rule may fail on a crowded site of one replica.
+        on_all(self._job.comm, lambda: self.ensemble.advance(min(toward, self.t + self._stride)))
 
     def measure(self, t: float) -> Measurement:
         sampled = isinstance(self._case, LatticeCase) and is_multiple(t, self._case.series_every)
@@ -66,29 +81,40 @@ class LatticeSolver:
                 return None
             densities = replica.counts.astype(float)
             pattern = self.viewer.pattern(densities, with_axes=number == 0)
+            observed = self._observables(t, densities)
             if sampled:
+                for name in observed | self._observed[number]:
+                    value = observed.get(name)
+                    self._observed[number].setdefault(name, []).append(
+                        np.nan if value is None else value
+                    )
                 self._histories[number].add(t, densities, pattern, self._model)
             if number:
                 return None
             row = {"t": t} | bulk_observables(densities, np.ones(len(densities)), Alone())
             order = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
             row |= {"m_max": order, "pattern": pattern.name, "state": pattern.state}
-            return Measurement(row, pattern)
+            return Measurement(row | observed, pattern)
 
-        return self._job.comm.bcast(self.ensemble.each(look).get(0))
+        return self._job.comm.bcast(on_all(self._job.comm, lambda: self.ensemble.each(look)).get(0))
 
     def field(self, t: float) -> Floats:
         first = self.ensemble.each(lambda _, replica: replica.counts).get(0)
         return np.zeros((0, self._case.q)) if first is None else 1.0 * first[self._site_of_point]
 
     def state(self) -> dict[str, Any]:
-        return {"t": self.t, "particles": self.ensemble.particles, "method": self.ensemble.method}
+        fixed = {"particles": self.ensemble.particles, "method": self.ensemble.method}
+        return {"t": self.t, "droplet_state": self._droplet_state, **fixed}
 
     def write_arrays(self, path: Path) -> None:
         own = {
             f"{number}/{part}/{key}": array
             for number, state in self.ensemble.each(lambda _, replica: replica.state()).items()
-            for part, arrays in [("state", state), ("history", self._histories[number].arrays())]
+            for part, arrays in [
+                ("state", state),
+                ("history", self._histories[number].arrays()),
+                ("observed", self._observed[number]),
+            ]
             for key, array in arrays.items()
         }
         parts = self._job.comm.gather(own)
@@ -115,12 +141,26 @@ class LatticeSolver:
         mean = ensemble.particles / (case.L * case.Ly)
         head = {"particles": ensemble.particles, "rho_mean": mean, "t": t, "burn_in": burn_in}
         tail = {"equilibrated": not doubts, "replicas": case.replicas, "method": ensemble.method}
-        return head | result | tail | {"mean_profile": profile}
+        return self._observed_averages(burn_in) | head | result | tail | {"mean_profile": profile}
+
+    def _observed_averages(self, burn_in: float) -> dict[str, float | None]:
+        """Over time and replicas; of a droplet's area, which is a transient, over replicas at the end."""
+        counts = {n: len(history.since(burn_in)["t"]) for n, history in self._histories.items()}
+        replicas, means = self.ensemble.from_all(self._observed), dict[str, Mean | None]()
+        kept = self.ensemble.from_all(counts)[0]
+        for name in replicas[0]:
+            series = [
+                np.array(one[name][-1 if name == "droplet_area" else -kept :]) for one in replicas
+            ]
+            means[name] = mean_of(series) if np.isfinite(series).all() else None
+            if (mean := means[name]) and mean.doubt and name != "droplet_area":
+                self._job.console.warn(name, f"The bar of {name} may be too small: {mean.doubt}.")
+        return with_errors(means)
 
 
 def _restored(
-    case: LatticeCase, comm: Any, saved: Checkpoint
-) -> tuple[Ensemble, dict[int, History]]:
+    case: LatticeCase, comm: Any, saved: Checkpoint, field: Floats | None
+) -> tuple[Ensemble, dict[int, History], dict[int, dict[str, list[float]]]]:
     groups: dict[str, dict[str, Any]] = {}
     with np.load(saved.arrays, allow_pickle=False) as stored:
         for name in stored.files:
@@ -129,7 +169,13 @@ def _restored(
                 groups.setdefault(f"{number}/{part}", {})[key] = stored[name]
     state = saved.state["solver"]
     ensemble = Ensemble(
-        case, comm, state["particles"], lambda n: groups[f"{n}/state"], state["method"]
+        case, comm, state["particles"], lambda n: groups[f"{n}/state"], state["method"], field
     )
     ensemble.t = state["t"]
-    return ensemble, {n: History.from_arrays(**groups[f"{n}/history"]) for n in ensemble.numbers}
+    histories = {n: History.from_arrays(**groups[f"{n}/history"]) for n in ensemble.numbers}
+    observed = {n: groups.get(f"{n}/observed", {}) for n in ensemble.numbers}
+    return (
+        ensemble,
+        histories,
+        {n: {k: list(x) for k, x in own.items()} for n, own in observed.items()},
+    )

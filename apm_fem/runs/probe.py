@@ -11,6 +11,7 @@ from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Scheme
+from apm_fem.model.traps import model_warnings
 from apm_fem.runs.discretisation import Warn
 
 # The greatest difference of order p + 1 over the profile's range, at which the extremes of a lane
@@ -24,7 +25,7 @@ class Probe:
         self._scheme, self._warn = scheme, warn
         space, q = scheme.space, scheme.model.q
         comm = space.comm
-        grid: Grid = comm.bcast(nodes and Grid.covering(nodes))
+        self.grid = grid = comm.bcast(nodes and Grid.covering(nodes))
         self._on_grid = space.linear_map(
             nodes and nodes.interpolation(grid.points()), q, unit=grid.shape[1]
         )
@@ -67,6 +68,10 @@ class Probe:
                 "is too coarse (raise --N), or the flip law orders beyond M = 1, as the paper's "
                 "does at low temperature and high density (lower --beta or --rho0).",
             )
+        model, extremes = self._scheme.model, (row["rho_min"], row["rho_max"])
+        with_field = self._scheme.field is not None or len(set(model.field or ())) > 1
+        for topic, message in model_warnings(model, *extremes, with_field).items():
+            self._warn(topic, message)
         contrast = row["rho_max"] - row["rho_min"]
         if contrast > 0.1 * row["rho_mean"]:
             total = values @ np.ones(values.shape[1])

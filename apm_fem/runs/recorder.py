@@ -33,11 +33,13 @@ class Recorder:
         """`saved` is the recorder's part of a checkpoint, or empty."""
         self._case, self._job, self._solver, self._writer = case, job, solver, writer
         self._last_row: Row = saved.get("last_row", {})
+        self._observables = saved.get("observables", list(case.observables or ()))
         self._started = time.perf_counter() - saved.get("seconds", 0.0)
         self._schedule_checkpoint()
 
     def save_checkpoint(self) -> None:
         own = {"last_row": self._last_row, "seconds": self._seconds, "counts": self._writer.counts}
+        own["observables"] = self._observables
         state = {"solver": self._solver.state(), "recorder": own, "case": self._case.stored()}
         state["warnings"] = self._job.console.warnings
         with self._untimed():
@@ -45,7 +47,7 @@ class Recorder:
         self._schedule_checkpoint()
 
     def run_to_end(self) -> Run:
-        case, solver, root = self._case, self._solver, self._writer.layout.root
+        case, solver, root = self._case, self._solver, self._writer.layout.name
         schedule = Schedule(case.tmax, (case.every, case.series_every), self._last_row.get("t"))
         self._job.console.note(f"Writing to {root}")
         try:
@@ -63,9 +65,10 @@ class Recorder:
                 f"Cannot write to {root}: {error.strerror or error}. Earlier output is intact: "
                 "make room, then continue with `apm-fem resume`."
             ) from None
+        run = Run(self._writer.layout.shortest_name())
         if reason == "signal":
-            raise Interrupted(Run(root).summary)
-        return Run(root)
+            raise Interrupted(run.summary)
+        return run
 
     @property
     def _seconds(self) -> float:
@@ -106,7 +109,7 @@ class Recorder:
             "seconds_stepping": seconds,
             "ranks": self._job.comm.size,
             "warnings": list(self._job.console.warnings.values()),
-            "out": str(self._writer.layout.root),
+            "out": self._writer.layout.name,
         }
         profile = summary.pop("mean_profile", None)
         self._writer.write_summary(summary | extra, profile)

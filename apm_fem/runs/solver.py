@@ -22,6 +22,8 @@ class Solver(Protocol):
 
     nodes: Nodes | None
     """The whole mesh, at least on rank 0, until a caller lets go of it."""
+    external_field: Floats | None
+    """At those nodes, if it varies in space."""
     versions: dict[str, str]
 
     @property

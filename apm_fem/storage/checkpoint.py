@@ -21,6 +21,7 @@ _STATE = "state.json"
 class Checkpoint(NamedTuple):
     state: dict[str, Any]
     arrays: Path
+    folder: Path
 
 
 def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path], None]) -> None:
@@ -58,7 +59,7 @@ def load(layout: Layout) -> Checkpoint:
     state = document["state"]
     if document["format"] == 1:
         state["solver"]["steady"] = state["recorder"].pop("steady")
-    return Checkpoint(state, arrays)
+    return Checkpoint(state, arrays, layout.root)
 
 
 def _damaged(layout: Layout, reason: str) -> InputError:

@@ -19,6 +19,12 @@ def require_writable(path: Path) -> None:
     require(os.access(nearest, os.W_OK), f"Cannot write to {path}: {nearest} is read-only.")
 
 
+def holds_something(path: Path) -> bool:
+    """An empty folder, as workflow managers make ahead, holds nothing to lose."""
+    is_folder = path.is_dir() and not path.is_symlink()
+    return any(path.iterdir()) if is_folder else os.path.lexists(path)
+
+
 def require_new_file(path: Path, overwrite: bool) -> None:
     require_writable(path.parent)
     require(not path.is_dir(), f"{path} is a folder. Name a file.")
@@ -34,9 +40,9 @@ def require_available(path: Path, overwrite: bool) -> None:
     _require_no_loss(layout, overwrite)
 
 
-def claim(path: Path | None, overwrite: bool) -> tuple[Layout, IO[str]]:
+def claim(wanted: Layout | None, overwrite: bool) -> tuple[Layout, IO[str]]:
     """An empty run folder, and the lock that keeps other runs out until it is closed."""
-    layout = Layout(path or fresh_folder("run"))
+    layout = wanted or Layout(fresh_folder("run"))
     _require_no_loss(layout, overwrite)
     layout.root.mkdir(parents=True, exist_ok=True)
     held = lock(layout)
@@ -65,7 +71,7 @@ def lock(layout: Layout) -> IO[str]:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             file.close()
             raise InputError(
-                f"Another run is writing to {layout.root}. Wait for it, or choose another folder."
+                f"Another run is writing to {layout.name}. Wait for it, or choose another folder."
             ) from None
     return file
 
@@ -74,13 +80,13 @@ def _require_no_loss(layout: Layout, overwrite: bool) -> None:
     if layout.description.exists() and (layout.lock.exists() or layout.frames.exists()):
         require(
             overwrite,
-            f"{layout.root} holds a run already. Choose another --out, continue it with "
+            f"{layout.name} holds a run already. Choose another --out, continue it with "
             "`apm-fem resume`, or replace it with --overwrite.",
         )
     elif not layout.lock.exists():  # With a lock but no description, a run died while starting.
-        clashes = [entry.name for entry in layout.contents() if os.path.lexists(entry)]
+        clashes = [entry.name for entry in layout.contents() if holds_something(entry)]
         require(
             not clashes,
-            f"{layout.root} is not a run folder, and a run would replace its {', '.join(clashes)}. "
+            f"{layout.name} is not a run folder, and a run would replace its {', '.join(clashes)}. "
             "Choose another --out.",
         )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,59 +11,77 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 from apm_fem.arrays import Floats
+from apm_fem.cases.kinds import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.storage.layout import Layout
 from apm_fem.storage.reader import RunReader
 
+_DECODERS = {"mask_and_scale", "use_cftime", "concat_characters"}
+_DECODERS |= {"decode_times", "decode_timedelta", "decode_coords"}
+
 
 class RunBackend(BackendEntrypoint):
-    description = "RunReader folders of apm_fem"
+    description = "Run folders of apm_fem"
+    open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        if not isinstance(filename_or_obj, str | os.PathLike):
+        if not isinstance(filename_or_obj, str | os.PathLike) or not os.fspath(filename_or_obj):
             return False
-        layout = Layout(Path(filename_or_obj))
+        layout = Layout(as_path(filename_or_obj))
         return layout.description.is_file() and layout.frames.is_dir()
 
-    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xarray.Dataset:
+    def open_dataset(
+        self, filename_or_obj: Any, *, drop_variables: Any = None, **decoders: Any
+    ) -> xarray.Dataset:
+        """Nothing here is encoded, so xarray's `decoders` have nothing to do."""
+        if unknown := sorted(decoders.keys() - _DECODERS):
+            raise TypeError(f"A run folder is opened without {', '.join(unknown)}.")
         run = RunReader(filename_or_obj)
-        times, case, q = run.times, run.case, run.q
+        times, case, q, nodes = run.times, run.case, run.q, run.nodes
 
-        def lazy(derive: Callable[[Floats], Floats], *inner: str) -> xarray.Variable:
-            shape = (len(times), len(run.nodes.positions), *derive(np.ones((1, q))).shape[1:])
-            frames = _Frames(lambda number: derive(run.frame(number)), shape)
-            return xarray.Variable(("time", "node", *inner), indexing.LazilyIndexedArray(frames))
+        def lazy(derive: Callable[[Floats], Any], *inner: str) -> xarray.Variable:
+            shape = (len(times), nodes.count, *derive(np.ones((1, q))).shape[1:])
+            frames = indexing.LazilyIndexedArray(_Frames(run, derive, shape))
+            return xarray.Variable(("time", "node", *inner), frames)
 
         variables = {
-            "rho": lazy(lambda densities: densities.sum(axis=1)),
-            "rho_state": lazy(lambda densities: densities, "state"),
+            "rho": lazy(partial(np.sum, axis=1)),
+            "rho_state": lazy(np.asarray, "state"),
             "magnetisation": lazy(magnetisations, "state"),
             "polarisation": lazy(polarisation, "axis"),
         }
         if "angles" in case:
-            variables["rho_phi"] = lazy(lambda densities: densities * q / (2 * np.pi), "state")
+            variables["rho_phi"] = lazy(partial(np.multiply, q / (2 * np.pi)), "state")
         coordinates = {
             "time": times,
-            "x": ("node", run.nodes.positions[:, 0]),
-            "y": ("node", run.nodes.positions[:, 1]),
-            "weight": ("node", run.nodes.weights),
+            "x": ("node", nodes.positions[:, 0]),
+            "y": ("node", nodes.positions[:, 1]),
+            "weight": ("node", nodes.weights),
             "state": np.arange(1, q + 1),
             "angle": ("state", 2 * np.pi * np.arange(q) / q),
             "axis": ["x", "y"],
         }
-        # netCDF has no booleans, and the dataset should be ready for to_netcdf.
-        attributes = {key: int(x) if isinstance(x, bool) else x for key, x in case.items()}
-        attributes |= {
-            "periods": run.nodes.torus.periods.ravel(),
-            "apm_fem": run.description["versions"]["apm_fem"],
-        }
+        attributes = {name: _for_netcdf(value) for name, value in case.items()}
+        if "mode" in attributes:  # SciPy's netCDF writer would take it for the mode of its file.
+            attributes["mode_numbers"] = attributes.pop("mode")
+        attributes["periods"] = nodes.torus.periods.ravel()
+        attributes["apm_fem"] = run.description["versions"]["apm_fem"]
         dataset = xarray.Dataset(variables, coordinates, attributes)
         return dataset.drop_vars(drop_variables or [], errors="ignore")
 
 
+def _for_netcdf(value: Any) -> Any:
+    """It has no booleans, and its version 3 no integers beyond 32 bits."""
+    if isinstance(value, int):
+        return int(value) if abs(value) < 2**31 else str(value)
+    return value
+
+
 class _Frames(BackendArray):
-    def __init__(self, read: Callable[[int], Floats], shape: tuple[int, ...]) -> None:
-        self._read, self.shape, self.dtype = read, shape, np.dtype(float)
+    def __init__(
+        self, run: RunReader, derive: Callable[[Floats], Floats], shape: tuple[int, ...]
+    ) -> None:
+        self._run, self._derive, self.shape, self.dtype = run, derive, shape, np.dtype(float)
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.BASIC
@@ -73,5 +91,6 @@ class _Frames(BackendArray):
         frames = np.arange(self.shape[0])[key[0]]
         selected = np.empty(np.broadcast_to(0.0, self.shape)[key].shape)
         for place, frame in np.ndenumerate(frames):
-            selected[place] = self._read(int(frame))[key[1:]]
+            with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
+                selected[place] = self._derive(self._run.frame(int(frame)))[key[1:]]
         return selected

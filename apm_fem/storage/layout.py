@@ -11,6 +11,8 @@ HYDRODYNAMIC, LATTICE = "hydrodynamic", "lattice"
 
 class Layout:
     def __init__(self, root: Path) -> None:
+        """It stays the same folder wherever the program goes next. `name` is as it was given."""
+        self.name, root = str(root), root.absolute()
         self.root = root
         self.description = root / "run.json"
         self.case = root / "case.toml"
@@ -25,6 +27,10 @@ class Layout:
         self.plots = root / "plots"
         self.lock = root / ".apm-fem-lock"
 
+    def shortest_name(self) -> Path:
+        """As it was given, or in full once the working folder has changed."""
+        return Path(self.name) if Path(self.name).absolute() == self.root else self.root
+
     def mesh(self, name: str) -> Path:
         return self.meshes / f"{name}.npy"
 
@@ -33,7 +39,9 @@ class Layout:
 
     def contents(self) -> list[Path]:
         """All that a run writes, but for its lock. The description comes first."""
-        return [path for path in vars(self).values() if path not in (self.root, self.lock)]
+        return [
+            path for path in vars(self).values() if path not in (self.name, self.root, self.lock)
+        ]
 
 
 def field_names(q: int) -> list[str]:

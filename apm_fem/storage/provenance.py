@@ -11,6 +11,7 @@ import apm_fem
 from apm_fem.errors import InputError
 from apm_fem.launch.environment import cache_folder
 from apm_fem.launch.mpiexec import mpiexec
+from apm_fem.launch.threads import threads_per_rank
 
 _PACKAGES = ("numpy", "scipy", "gmsh", "numba", "mpi4py", "fenics-ffcx", "fenics-ufl")
 
@@ -45,10 +46,9 @@ def info() -> dict[str, Any]:
         report |= backend.versions() | {"ranks": backend.MPI.COMM_WORLD.size}
     except (InputError, ImportError) as error:
         report |= {"dolfinx": None, "problem": str(error)}
-    threads = os.environ["OMP_NUM_THREADS"]
     return report | {
         "mpiexec": mpiexec(),
-        "threads_per_rank": int(threads) if threads.isdigit() else threads,
+        "threads_per_rank": threads_per_rank(),
         "cores": os.cpu_count(),
         "cache": str(cache_folder()),
     }

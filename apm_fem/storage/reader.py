@@ -2,8 +2,9 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import read_case_file
+from apm_fem.cases.kinds import as_path
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.text_files import naming
 from apm_fem.domain.torus import Torus
 from apm_fem.errors import InputError, require
 from apm_fem.storage.files import complete_lines, read_array, read_json
@@ -22,8 +23,10 @@ from apm_fem.storage.layout import LATTICE, Layout, require_known_format
 
 
 class RunReader:
+    """Of the run that is in the folder at first. If that is replaced, it refuses to read on."""
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.layout = Layout(Path(folder))
+        self.layout = Layout(as_path(folder))
         path = self.layout.description
         require(path.is_file(), f"{folder} is not a run folder: no run.json.")
         self.description = read_json(path)
@@ -32,16 +35,34 @@ class RunReader:
         require(not missing, f"{path} is damaged: it lacks {sorted(missing)}.")
         self.kind: str = self.description["kind"]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "nodes"}
+
+    @contextmanager
+    def same_run(self) -> Iterator[None]:
+        """Checked after the reading, so that a replacement meanwhile is noticed too."""
+        try:
+            yield
+        finally:
+            path = self.layout.description
+            now = read_json(path) if path.exists() else {}
+            require(
+                all(now.get(key) == self.description.get(key) for key in ("id", "started")),
+                f"The run in {self.layout.root} was replaced, moved or removed after it was opened. "
+                "Open it again; a Dataset keeps its values if you `load()` it first.",
+            )
+
     @property
     def case(self) -> dict[str, Any]:
-        with naming(self.layout.case):
+        with self.same_run():
             given, derived = read_case_file(self.layout.case)
         return (derived or {}) | given
 
     @property
     def summary(self) -> dict[str, Any]:
-        if self.layout.summary.exists():
-            return read_json(self.layout.summary)
+        with self.same_run():
+            if self.layout.summary.exists():
+                return read_json(self.layout.summary)
         return {**(self.rows() or [{}])[-1], "stop_reason": "unfinished"}
 
     @cached_property
@@ -54,8 +75,16 @@ class RunReader:
 
     @cached_property
     def nodes(self) -> Nodes:
-        arrays = (read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown"))
+        with self.same_run():
+            arrays = [read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown")]
         return Nodes(Torus(self.description["periods"]), self.description["degree"], *arrays)
+
+    @property
+    def external_field(self) -> Floats | None:
+        """At the nodes, if it varies in space."""
+        path = self.layout.mesh("field")
+        with self.same_run():
+            return read_array(path) if "field" in self.description else None
 
     def densities(self, time: float | None) -> Floats:
         return self.frame(self.frame_number(time))
@@ -68,7 +97,8 @@ class RunReader:
 
     def frame(self, number: int) -> Floats:
         path = self.layout.frame(number)
-        stored = read_array(path)
+        with self.same_run():
+            stored = read_array(path)
         require(stored.shape == (self.q + 1, len(self.nodes.points)), f"{path} is damaged.")
         return np.ascontiguousarray(stored[1:, self.nodes.representatives].T)
 
@@ -86,7 +116,8 @@ class RunReader:
         return nearest
 
     def rows(self) -> list[dict[str, Any]]:
-        lines = [line.split(",") for line in complete_lines(self.layout.series)]
+        with self.same_run():
+            lines = [line.split(",") for line in complete_lines(self.layout.series)]
         try:
             require(not lines or {"t", "frame"} <= set(lines[0]), "its header has changed")
             return [
@@ -97,8 +128,10 @@ class RunReader:
             raise InputError(f"{self.layout.series} is damaged: {error}") from None
 
     def profile_history(self) -> list[dict[str, Any]]:
+        with self.same_run():
+            lines = complete_lines(self.layout.profiles)
         try:
-            return [json.loads(line) for line in complete_lines(self.layout.profiles)]
+            return [json.loads(line) for line in lines]
         except ValueError as error:
             raise InputError(f"{self.layout.profiles} is damaged: {error}") from None
 
@@ -106,4 +139,6 @@ class RunReader:
 def _parsed(name: str, cell: str) -> Any:
     if name == "pattern":
         return cell
+    if cell in ("True", "False"):
+        return cell == "True"
     return (int if name in ("frame", "state") else float)(cell) if cell else None

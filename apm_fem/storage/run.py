@@ -16,13 +16,14 @@ class Run:
     """A run folder. Where a method takes a `time`, it is one of `times`, by default the last."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder, self._reader = Path(folder), RunReader(folder)
+        self._reader = RunReader(folder)
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Run, (self.folder,)
+    @property
+    def folder(self) -> Path:
+        return self._reader.layout.shortest_name()
 
     @property
     def kind(self) -> str:
@@ -41,7 +42,8 @@ class Run:
     @property
     def summary(self) -> dict[str, Any]:
         """What `--json` prints. For a run that is going on or was killed, its latest row."""
-        return self._reader.summary
+        summary = self._reader.summary
+        return summary | {"out": str(self.folder)} if "out" in summary else summary
 
     @property
     def q(self) -> int:
@@ -95,7 +97,8 @@ class Run:
 
         from apm_fem.storage.dataset import RunBackend
 
-        return xarray.open_dataset(self.folder, engine=RunBackend)
+        with self._reader.same_run():
+            return xarray.open_dataset(self._reader.layout.root, engine=RunBackend)
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:

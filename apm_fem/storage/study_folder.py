@@ -12,7 +12,13 @@ from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import Job
 from apm_fem.storage import provenance
-from apm_fem.storage.claim import fresh_folder, lock, require_new_file, require_writable
+from apm_fem.storage.claim import (
+    fresh_folder,
+    holds_something,
+    lock,
+    require_new_file,
+    require_writable,
+)
 from apm_fem.storage.files import write_json, write_whole
 from apm_fem.storage.layout import Layout
 from apm_fem.storage.reader import RunReader
@@ -29,6 +35,7 @@ class StudyFolder:
 
     def __init__(self, stem: str, case: OutputSettings, job: Job) -> None:
         self._stem, self._case, self._job = stem, case, job
+        self._out = case.out and case.out.absolute()
         on_root(job.comm, self._require_room)
 
     def finish(self, result: Result, rows: Rows, draw: Callable[[Path], object]) -> Result:
@@ -36,7 +43,7 @@ class StudyFolder:
         case, result["warnings"] = self._case, list(self._job.console.warnings.values())
 
         def write() -> Result:
-            out = case.out or fresh_folder(self._stem)
+            out = self._out or fresh_folder(self._stem)
             out.mkdir(parents=True, exist_ok=True)
             write_whole(out / f"{self._stem}.csv", csv_text(rows))
             given = [name for name in case.stored() if name in case.given]
@@ -45,7 +52,7 @@ class StudyFolder:
                 out / f"{self._stem}.json", {**record, "versions": provenance.versions(), **result}
             )
             draw(out / f"{self._stem}.png")
-            result["out"] = str(out)
+            result["out"] = str(case.out or out)
             return result
 
         return from_root(self._job.comm, write)
@@ -62,7 +69,7 @@ def claimed_work(comm: Any, out: Path, outputs: Sequence[str]) -> Iterator[None]
 
     def claim() -> Any:
         require_writable(out)
-        taken = ", ".join(name for name in outputs if (out / name).exists())
+        taken = ", ".join(name for name in outputs if holds_something(out / name))
         require(
             Layout(out).lock.exists() or not taken,
             f"{out} holds another {taken}. Choose another --out.",
@@ -78,12 +85,15 @@ def claimed_work(comm: Any, out: Path, outputs: Sequence[str]) -> Iterator[None]
             held.close()
 
 
-def progress_of(run: Path) -> str:
-    """Of a run in such a folder: "new", "begun", "done" or "failed"."""
+def progress_of(run: Path, tmax: float = 0.0) -> str:
+    """Of a run in such a folder: "new", "begun", "done" (up to `tmax` at least) or "failed"."""
     if not Layout(run).description.exists():
         return "new"
+    summary = RunReader(run).summary
+    if summary["stop_reason"] == "tmax" and summary["t"] < tmax * (1 - 1e-11):
+        return "begun"
     ends = {"tmax": "done", "steady": "done", "failed": "failed"}
-    return ends.get(RunReader(run).summary["stop_reason"], "begun")
+    return ends.get(summary["stop_reason"], "begun")
 
 
 def csv_text(rows: Rows) -> str:

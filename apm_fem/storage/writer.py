@@ -5,6 +5,7 @@ A frame is renamed into place before the line of series.csv that announces it is
 
 import datetime
 import json
+import uuid
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,10 +14,13 @@ import numpy as np
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import case_text
+from apm_fem.cases.equations import Case
+from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import RecordingSettings
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.model.stored import flips_to_data
 from apm_fem.storage import claim, provenance
 from apm_fem.storage.files import complete_lines, write_columns, write_json, write_whole
 from apm_fem.storage.layout import FORMAT, Layout, field_names
@@ -27,8 +31,8 @@ from apm_fem.storage.xdmf import XdmfIndex
 class RunWriter:
     """All ranks call every method. `counts` holds the lines and frames written so far."""
 
-    def __init__(self, comm: Any) -> None:
-        self.comm = comm
+    def __init__(self, comm: Any, path: Path | None = None) -> None:
+        self.comm, self._wanted = comm, Layout(path) if path else None
         self.counts = {"rows": 0, "profiles": 0, "frames": 0}
         self._lock: IO[str] | None = None
 
@@ -39,10 +43,10 @@ class RunWriter:
         if self._lock:
             self._lock.close()
 
-    def create(self, case: RecordingSettings, nodes: Nodes | None, q: int) -> None:
+    def create(self, case: Case | LatticeCase, nodes: Nodes | None, field: Floats | None) -> None:
         def on_disk() -> Layout:
             assert nodes is not None
-            layout, self._lock = claim.claim(case.out, case.overwrite)
+            layout, self._lock = claim.claim(self._wanted, case.overwrite)
             for folder in (layout.meshes, layout.frames, layout.checkpoints):
                 folder.mkdir()
             np.save(layout.mesh("points"), np.ascontiguousarray(nodes.points, "<f8"))
@@ -51,8 +55,16 @@ class RunWriter:
             np.save(layout.mesh("triangles"), np.ascontiguousarray(nodes.linear_pieces, "<i4"))
             layout.series.touch()
             layout.profiles.touch()
-            self._start_index(layout, nodes, q, [])
-            self._geometry = {"periods": nodes.torus.periods.tolist(), "degree": nodes.degree}
+            self._start_index(layout, nodes, case.states, [])
+            self._inputs: dict[str, Any] = {
+                "periods": nodes.torus.periods.tolist(),
+                "degree": nodes.degree,
+            }
+            if field is not None:
+                np.save(layout.mesh("field"), np.ascontiguousarray(field, "<f8"))
+                self._inputs["field"] = "mesh/field.npy"
+            if flips := flips_to_data(case.model(field=None)):
+                self._inputs["flips"] = flips
             return layout
 
         self.layout = from_root(self.comm, on_disk)
@@ -63,7 +75,8 @@ class RunWriter:
         def write() -> None:
             write_whole(self.layout.case, case_text(case.stored(), case.given))
             started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-            description = {"format": FORMAT, "kind": kind, "started": started, **self._geometry}
+            description = {"format": FORMAT, "kind": kind, "started": started, **self._inputs}
+            description["id"] = uuid.uuid4().hex
             description["versions"] = provenance.versions() | versions
             write_json(self.layout.description, description)
 

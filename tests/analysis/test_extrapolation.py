@@ -1,6 +1,6 @@
 import pytest
 
-from apm_fem.analysis.extrapolation import extrapolate
+from apm_fem.analysis.extrapolation import change_to_come, extrapolate
 
 
 @pytest.mark.parametrize(
@@ -19,3 +19,8 @@ def test_error_bar_covers_the_limit(values, asymptotic):
 
 def test_diverging_values_get_no_error_bar():
     assert extrapolate([1, 1.1, 1.3], 2, 2, noise=0).error is None
+
+
+def test_change_to_come_covers_a_decay_and_is_absent_without_one():
+    assert change_to_come(1.8, 1.4, 1.2) == pytest.approx(2 * 0.2)
+    assert change_to_come(1.1, 1.2, 1.3) is change_to_come(1.1, 1.2, 1.4) is None

@@ -39,7 +39,7 @@ def test_case_files_as_people_type_them(text):
     Path("cases").mkdir()
     Path("cases/c.toml").write_text(text)
     case = read_case(Case, "cases/c.toml", {})
-    assert (case.beta, case.N, case.init_file) == (0.6, 40, Path("cases/data/a.csv"))
+    assert (case.beta, case.N, case.init_file) == (0.6, 40, Path("cases/data/a.csv").absolute())
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import apm_fem
     "settings", [{"q": 6, "gluing": "plain", "state": 2}, {"init": "gas", "tmax": 0}]
 )
 def test_pictures(settings):
-    result = small_run(out="100% $x$ <é>", every=1, **settings)
+    result = small_run(out="-12:30 100% $x$ <é>", every=1, **settings)
     *pictures, movie = apm_fem.plot(result, movie=True)
     assert [path.stem for path in pictures] == ["snapshot", "profile", "kymograph", "series"]
     assert all(imread(path).std() > 0.05 for path in pictures)

@@ -59,3 +59,36 @@ def test_doubtful_results_are_warned_of(settings, warning, capfd):
 
 def test_resolved_band_has_no_warning():
     assert run(**NARROW, tmax=100).summary["warnings"] == []
+
+
+def test_unstable_uniform_state_is_not_taken_for_steady():
+    case = {"init": "liquid", "epsilon": 2.5, "N": 10, "until_steady": True, "tmax": 60}
+    unstable, stable = (run(**case, rho0=rho0).summary for rho0 in (1.4, 2.5))
+    assert (unstable["stop_reason"], stable["stop_reason"], stable["warnings"]) == (
+        "tmax",
+        "steady",
+        [],
+    )
+    assert "is unstable" in unstable["warnings"][0]
+    assert run(**case, rho0=1.4, L=3).summary["stop_reason"] == "steady"  # no such wave fits
+
+
+@pytest.mark.parametrize(("length", "reason"), [(50, "tmax"), (3, "steady")])
+def test_straight_stripe_is_steady_only_if_it_is_stable(length, reason):
+    box = {"L": length, "N": 3, "Ly": 50, "Ny": 24, "scheme": "accurate", "degree": 4}
+    summary = run(
+        **box, init="lane", from_stripe=True, until_steady=True, steady_tol=1e-4, tmax=30
+    ).summary
+    assert summary["stop_reason"] == reason
+    assert any("rate 0.047" in warning for warning in summary["warnings"]) == (reason == "tmax")
+
+
+def test_oblique_stripe_announces_its_period():
+    oblique, upright = (run(q=6, N=40, state=state, tmax=0).summary["warnings"] for state in (2, 4))
+    assert "its period is 12.5" in oblique[0]
+    assert not any("period" in warning for warning in upright)
+
+
+def test_summary_has_the_mass_that_was_restored():
+    tight, loose = (small_run(rtol=rtol, assembled=True).summary for rtol in (1e-13, 1e-3))
+    assert tight["mass_correction"] < 1e-11 < loose["mass_correction"] < 1e-2

@@ -57,6 +57,7 @@ def test_the_papers_lane_is_found_to_be_off(capfd):
     code, result, _ = cli(capfd, *words, L=1.5, N=3, Ly=50, out="study")
     estimate = result["estimates"]["rho_liq"]
     assert (code, result["asymptotic"]) == (0, True)
+    assert not any("evolving" in warning for warning in result["warnings"])
     assert abs(estimate["value"] - 2.314824) < estimate["error"] < 2e-3
     with open("study/convergence.csv") as file:
         assert float(next(csv.DictReader(file))["rho_liq"]) == pytest.approx(2.402, abs=1e-3)
@@ -76,3 +77,10 @@ def test_coarse_levels_are_said_not_to_be_asymptotic():
     result = converge(manufactured=True, scheme="accurate", degree=3, N=4, dt=0.25, tmax=0.5)
     assert not result["asymptotic"]
     assert "not yet asymptotic" in result["notes"][0]
+
+
+def test_bar_of_an_evolving_field_covers_what_is_still_to_come():
+    result = converge(init="lane", epsilon=1, L=3, N=3, Ly=100, Ny=100)
+    found = result["estimates"]["rho_liq"]
+    assert "still evolving" in result["warnings"][-1]
+    assert 20 * found["error_at_t"] < abs(found["value"] - 1.540523) < found["error"] < 0.1

@@ -21,11 +21,6 @@ _MARGIN = 0.8
 _MOST_ZIGZAGS = 10
 
 
-def first_step(model: Model, peak: float, requested: float | None) -> float:
-    """The requested dt, or the paper's. The scheme refuses the one, or shortens the other."""
-    return requested or PAPER_STEP
-
-
 class PaperScheme(Scheme):
     """Output times do not change the steps: a field between two steps is interpolated.
 

@@ -1,7 +1,8 @@
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 from apm_fem.cases.equations import EquationProblem
 from apm_fem.cases.kinds import SWITCH, one_of, restricted, whole_between
+from apm_fem.cases.model import DEFAULT_DENSITY
 from apm_fem.cases.output import JobSettings, OutputSettings, SamplingSettings, StudyResult
 from apm_fem.cases.settings import Idle, setting
 from apm_fem.errors import require
@@ -24,7 +25,8 @@ class ConvergenceSettings(EquationProblem, SamplingSettings, JobSettings, Output
             self._default(dt=0.2)
         if self.manufactured:
             # Defaults that leave the refined error as the only one that shows.
-            self._default(tmax=1.0, degree=4 if in_time else 1)
+            self._default(tmax=1.0, degree=4 if in_time else 1, rho0=DEFAULT_DENSITY)
+            self._default(init=None if self.init_file or self.init_run else "gas")
             if not self.mesh:
                 self._default(L=12.0, N=(32 if accurate else 12) if in_time else 8)
             if not accurate:
@@ -64,7 +66,9 @@ class Estimated(TypedDict):
     error: float | None
     order: float | None
     asymptotic: bool
-    time_error: NotRequired[float | None]
+    time_error: float | None
+    error_at_t: float | None
+    change_to_come: float | None
 
 
 class Convergence(StudyResult):

@@ -1,8 +1,13 @@
 """One solve of a convergence study, kept in memory."""
 
+import math
 import time
 from typing import Any
 
+import numpy as np
+
+from apm_fem.analysis.extrapolation import change_to_come
+from apm_fem.arrays import Floats
 from apm_fem.fem.manufactured import Manufactured
 from apm_fem.fem.norms import relative_errors
 from apm_fem.launch.communicators import on_root
@@ -22,9 +27,11 @@ class Level:
             scheme, self.nodes = solver.scheme, solver.nodes
             if case.manufactured:
                 torus = job.comm.bcast(self.nodes and self.nodes.torus)
-                self._exact = Manufactured(scheme.model, scheme.space, torus, case.rho0)
+                self._exact = Manufactured(
+                    scheme.model, scheme.space, torus, case.rho0, scheme.field
+                )
                 scheme.force(self._exact.values(0.0), self._exact.source)
-            schedule = Schedule(case.tmax, (case.series_every if case.until_steady else case.tmax,))
+            schedule = Schedule(case.tmax, (_interval(case),))
             started = time.perf_counter()
             self.stop_reason = drive(solver, job, schedule, self._keep)
             self.seconds, self.summary = (
@@ -37,10 +44,29 @@ class Level:
         self.rows.append(seen.row)
         self.pattern = seen.pattern
 
-    def drift(self, name: str) -> float:
-        """How much an observable still varied over the last tenth of the run."""
-        late = [row[name] for row in self.rows if row["t"] >= 0.9 * self.rows[-1]["t"]]
-        return max(abs(value - late[-1]) for value in late if value is not None)
+    def wobble(self, name: str) -> float:
+        """The scatter of an observable about its trend, as of an interface that passes nodes."""
+        times, values = self._late(name, 0.1)
+        if len(values) < 5:
+            return 0.0
+        return float(np.ptp(values - np.polynomial.Polynomial.fit(times, values, 2)(times)))
+
+    def change_to_come(self, name: str, floor: float) -> float | None:
+        """From the last three tenths of the run. None if the observable is not settling."""
+        _, values = self._late(name, 0.3)
+        if len(values) < 3:
+            return None
+        early, middle, late = (float(part.mean()) for part in np.array_split(values, 3))
+        change = max(abs(late - middle), abs(middle - early))
+        if change <= self.wobble(name) / 2 + floor:
+            return change
+        return change_to_come(early, middle, late)
+
+    def _late(self, name: str, share: float) -> Floats:
+        rows = [row for row in self.rows if row["t"] >= (1 - share) * self.rows[-1]["t"]]
+        return np.reshape(
+            [(row["t"], row[name]) for row in rows if row[name] is not None], (-1, 2)
+        ).T
 
     def exact_errors(self) -> tuple[float, float]:
         return relative_errors(self.space, self.field, self._exact.solution(self.rows[-1]["t"]))
@@ -58,3 +84,13 @@ class Level:
         return relative_errors(
             self.space, self.field, self.space.scatter(on_root(self.space.comm, moved))
         )
+
+
+def _interval(case: ConvergenceSettings) -> float:
+    """Between measurements. The accurate scheme lands on them, which must not change a fixed step."""
+    if case.manufactured:
+        return case.tmax
+    if case.scheme == "accurate" and not case.tol:
+        step = case.tmax / math.ceil(case.tmax / case.dt - 1e-9)
+        return step * math.ceil(case.series_every / step - 1e-9)
+    return case.series_every

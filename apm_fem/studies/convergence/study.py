@@ -1,6 +1,5 @@
 """Refinement in h, dt or degree: errors, orders, and observables with error bars."""
 
-import dataclasses
 import math
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -69,6 +68,8 @@ def _study(case: ConvergenceSettings) -> Convergence:
         if case.refine != "dt":
             finer_in_time = solve(_halved(case, first), "The coarsest level with a finer time step")
         estimates = _estimates(case, rows, previous, finer_in_time, notes)
+    job.console.label = ""
+    _warn_if_evolving(job, previous.summary["t"], estimates)
     if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
         notes.append("Some levels did not become steady: raise --tmax.")
     result: Convergence = {
@@ -128,6 +129,7 @@ def _describe(case: ConvergenceSettings, level: "Level") -> Row:
         "unknowns": space.count * case.states,
         "steps": last["steps"],
         "seconds": level.seconds,
+        "mass_correction": last["mass_correction"],
         **dict.fromkeys(["l2_error", "l2_order", "h1_error", "h1_order"]),
     }
     if not case.manufactured:
@@ -177,25 +179,53 @@ def _estimates(
     finer_in_time: "Level | None",
     notes: list[str],
 ) -> dict[str, Estimated]:
-    expected, estimates = _expected_orders(case), {}
+    """The bar is that of the stationary stripe: of mesh, step, and what the field has yet to do."""
+    expected, estimates = _expected_orders(case), dict[str, Estimated]()
     for name in _OBSERVABLES:
         floor = 1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
-        sequence, noise = [row[name] for row in rows[-3:]], finest.drift(name) + floor
+        sequence, noise = [row[name] for row in rows[-3:]], finest.wobble(name) + floor
         found = extrapolate(sequence, case.ratio, expected and expected[0], noise)
-        entry: Any = dataclasses.asdict(found) | {"time_error": None}
+        at_t, time_error = found.error, None
         if finer_in_time:
-            values = rows[0][name], finer_in_time.rows[-1][name]
-            if None not in values:
-                entry["time_error"] = (
-                    1.25 * abs(values[0] - values[1]) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
+            if (finer := finer_in_time.summary[name]) is not None and rows[0][name] is not None:
+                time_error = (
+                    1.25 * abs(rows[0][name] - finer) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
                 )
-            known = None not in (entry["error"], entry["time_error"])
-            entry["error"] = entry["error"] + entry["time_error"] if known else None
-        if entry["error"] is None:
+            at_t = _sum(at_t, time_error)
+        to_come = finest.change_to_come(name, floor)
+        estimates[name] = {
+            "value": found.value,
+            "error": _sum(at_t, to_come),
+            "order": found.order,
+            "asymptotic": found.asymptotic,
+            "time_error": time_error,
+            "error_at_t": at_t,
+            "change_to_come": to_come,
+        }
+        if at_t is None:
             notes.append(f"{name} does not converge on these levels, so it has no error bar.")
         elif not found.asymptotic:
             notes.append(
                 f"{name} is not yet asymptotic, so its estimate is the finest level's value."
             )
-        estimates[name] = entry
     return estimates
+
+
+def _sum(one: float | None, other: float | None) -> float | None:
+    return None if one is None or other is None else one + other
+
+
+def _warn_if_evolving(job: Job, t: float, estimates: dict[str, Estimated]) -> None:
+    moving = [
+        name
+        for name, found in estimates.items()
+        if found["change_to_come"] is None
+        or found["change_to_come"] > (found["error_at_t"] or math.inf)
+    ]
+    if moving:
+        job.console.warn(
+            "evolving",
+            f"The field is still evolving at t = {t:g} ({', '.join(moving)}), so these are not the "
+            "stationary values. Each bar includes the change to come, and is left out where that does "
+            "not slow down; `error_at_t` is the bar of the value at this time. Use --until-steady.",
+        )

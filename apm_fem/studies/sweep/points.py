@@ -9,8 +9,10 @@ from apm_fem.cases.output import ResumeSettings
 from apm_fem.cases.request import SOLVERS, Request, accepted, canonical
 from apm_fem.errors import InputError, require
 from apm_fem.runs.commands import resume_run, start_run
+from apm_fem.storage.reader import RunReader
 from apm_fem.storage.run import Run
 from apm_fem.storage.study_folder import progress_of
+from apm_fem.studies.sweep.identity import Comparer
 from apm_fem.studies.sweep.interface import SweepSettings
 
 
@@ -30,23 +32,23 @@ class Point:
     def exists(self) -> bool:
         return progress_of(self.folder) != "new"
 
-    def require_same_case(self) -> None:
+    def require_same_case(self, comparer: Comparer) -> None:
         if not self.problem and self.exists():
-            stored, wanted = Run(self.folder).case, self.case.stored()
-            changed = [key for key in {*stored, *wanted} if stored.get(key) != wanted.get(key)]
+            changed = comparer.differences(self.case, RunReader(self.folder))
             require(
                 not changed,
-                f"{self.folder} was run with another {', '.join(sorted(changed))}. "
+                f"{self.folder} was run with another {', '.join(changed)}. "
                 "Choose another --out, or replace the points with --overwrite.",
             )
 
     def status(self) -> str:
-        progress = "failed" if self.problem else progress_of(self.folder)
+        progress = "failed" if self.problem else progress_of(self.folder, self.case.tmax)
         return progress if progress in ("done", "failed") else "pending"
 
     def run(self, seconds: float | None) -> None:
         if self.exists():
-            resume_run(self.folder, ResumeSettings(quiet=True, max_wall=seconds), alone=True)
+            changes = self.case.values_for(ResumeSettings) | {"max_wall": seconds}
+            resume_run(self.folder, ResumeSettings(**changes), alone=True)
         else:
             start_run(self.case.changed(max_wall=seconds), alone=True)
 

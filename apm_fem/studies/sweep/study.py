@@ -4,6 +4,7 @@ import gc
 import importlib.util
 import shutil
 import sys
+from functools import partial
 from typing import Any
 
 from apm_fem.cases.request import CaseFile, flag, read_case
@@ -14,6 +15,7 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import mpiexec, on_ranks
 from apm_fem.storage.files import write_json, write_whole
 from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
+from apm_fem.studies.sweep.identity import Comparer
 from apm_fem.studies.sweep.interface import Sweep, SweepSettings
 from apm_fem.studies.sweep.points import Point, points_of
 
@@ -21,7 +23,7 @@ from apm_fem.studies.sweep.points import Point, points_of
 def sweep(case_file: CaseFile = None, /, **settings: Any) -> Sweep:
     """With the settings of `apm-fem sweep`; return what it prints.
 
-    `vary` maps names to lists of values. Points that are finished are not run again.
+    `vary` maps names to lists of values. Finished points are kept, and go on to a later tmax.
     """
     case = read_case(SweepSettings, case_file, settings)
     require(case.vary, "Name the grid with --vary, as in --vary beta=0.7,0.75 rho0=1.2:1.6:5.")
@@ -32,14 +34,15 @@ def sweep(case_file: CaseFile = None, /, **settings: Any) -> Sweep:
         *(warning for point in points for warning in point.warnings),
     )
     has_mpi = importlib.util.find_spec("mpi4py") and mpiexec()
+    # Copies of a function on several ranks would not share its state, such as a random generator.
     is_function = callable(case.handed_on.typed.get("init"))
     if ranks is None and launched_ranks() == 1 and has_mpi and not is_function:
         ranks = min(usable_cores(), len(points))
-    return on_ranks(ranks, _sweep, case)
+    return on_ranks(ranks, partial(_sweep, points), case)
 
 
-def _sweep(case: SweepSettings) -> Sweep:
-    points, outputs = points_of(case), () if case.overwrite else ("sweep.csv",)
+def _sweep(points: list[Point], case: SweepSettings) -> Sweep:
+    outputs = () if case.overwrite else ("sweep.csv",)
     with Job.of(case) as job, claimed_work(job.comm, case.out, outputs):
         pending = from_root(job.comm, lambda: _pending(points, case.overwrite))
         own = [points[number] for number in pending[job.comm.rank :: job.comm.size]]
@@ -53,10 +56,11 @@ def _sweep(case: SweepSettings) -> Sweep:
 
 
 def _pending(points: list[Point], overwrite: bool) -> list[int]:
+    comparer = Comparer()
     for point in points:
         if overwrite and point.exists():
             shutil.rmtree(point.folder)
-        point.require_same_case()
+        point.require_same_case(comparer)
     return [number for number, point in enumerate(points) if point.status() == "pending"]
 
 

@@ -1,0 +1,64 @@
+"""The columns that a case adds to the time series: the user's own, and a droplet's area."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+from apm_fem.errors import InputError, require
+from apm_fem.model.parameters import magnetisations
+
+_ORDERED = 0.25  # m / rho
+_BUILT_IN = re.compile(
+    r"t|frame|mass|pattern|state|speed|droplet_area|rho_(min|max|mean|gas|liq)|m_(\d+|max)|polarisation_[xy]"
+)
+
+
+class Observables:
+    """Each is a function of x, y and the densities, and of `weights` and `t` if it names them."""
+
+    def __init__(self, case: Any, nodes: Nodes, droplet_state: int | None) -> None:
+        self.functions = functions = dict(case.given.get("observables", {}))
+        (self._x, self._y), self._weights = nodes.positions.T, nodes.weights
+        taken = ", ".join(name for name in functions if _BUILT_IN.fullmatch(name))
+        require(
+            not taken, f"The time series has {taken} already. Give the observable another name."
+        )
+        if droplet_state:
+            self.functions["droplet_area"] = _droplet_area(droplet_state)
+
+    def __call__(self, t: float, densities: Floats) -> dict[str, float | None]:
+        return {name: self._value(name, t, densities) for name in self.functions}
+
+    def _value(self, name: str, t: float, densities: Floats) -> float | None:
+        function, offered = self.functions[name], {"weights": self._weights.copy(), "t": t}
+        try:
+            named = {
+                k: x for k, x in offered.items() if k in inspect.signature(function).parameters
+            }
+            value = function(self._x.copy(), self._y.copy(), densities.copy(), **named)
+        except Exception as error:
+            raise InputError(
+                f"The observable {name}(x, y, densities) failed at t = {t:g}: {error!r}"
+            ) from error
+        number = np.asarray(math.nan if value is None else value)
+        require(
+            number.size == 1 and number.dtype.kind in "biuf",
+            f"The observable {name} must return one real number, not {value!r:.60}.",
+        )
+        return float(number.item()) if np.isfinite(number).all() else None
+
+
+def _droplet_area(state: int) -> Callable[..., float]:
+    def area(x: Floats, y: Floats, densities: Floats, weights: Floats) -> float:
+        """Where its state is the most numerous, and ordered."""
+        order = magnetisations(densities)
+        is_ordered = order[:, state - 1] > _ORDERED * densities.sum(axis=1)
+        return float(weights @ (is_ordered & (order.argmax(axis=1) == state - 1)))
+
+    return area

@@ -1,0 +1,55 @@
+"""Whether a field that has stopped changing would also survive a disturbance."""
+
+import numpy as np
+
+from apm_fem.analysis.grid import Grid
+from apm_fem.analysis.pattern import Pattern
+from apm_fem.errors import InputError, NumericalError
+from apm_fem.model.parameters import Model
+from apm_fem.theory.dispersion import greatest_growth_rate
+
+_NO_GROWTH = 1e-9
+_UNIFORM, _UNDISTURBED = 1e-3, 1e-6  # of the density
+
+
+def instability(model: Model, grid: Grid, pattern: Pattern, greatest_ripple: float) -> str | None:
+    """A symmetric start stays symmetric, so the run alone cannot show these instabilities."""
+    density = float(pattern.means.sum())
+    if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
+        rate, cure = _of_uniform_state(model, grid, pattern), "--seed"
+    elif pattern.is_stripe and greatest_ripple < _UNDISTURBED * density:
+        rate, cure = _of_straight_stripe(model, grid, pattern), "--seed or --ripple"
+    else:
+        return None
+    if rate < _NO_GROWTH:
+        return None
+    found = (
+        "may be unstable"
+        if np.isnan(rate)
+        else f"is unstable (a wave grows at the rate {rate:.2g})"
+    )
+    return (
+        f"The {pattern.name} has stopped changing, but nothing has disturbed it, and it {found}. "
+        f"So it does not count as steady. Disturb it with {cure}."
+    )
+
+
+def _of_uniform_state(model: Model, grid: Grid, pattern: Pattern) -> float:
+    """Over the waves that fit the torus and the mesh."""
+    first, second = (np.unique(np.geomspace(1, max(n // 2, 1), 24).round()) for n in grid.shape)
+    windings = np.stack(np.meshgrid(np.r_[0, first], np.r_[-second, 0, second]), axis=-1)
+    wavevectors = 2 * np.pi * windings @ np.linalg.inv(grid.torus.periods).T
+    return greatest_growth_rate(model, pattern.means, wavevectors)
+
+
+def _of_straight_stripe(model: Model, grid: Grid, pattern: Pattern) -> float:
+    """Against undulations. NaN if the stationary stripe cannot be solved for."""
+    from apm_fem.fem.stripes.continuation import find_stripe
+    from apm_fem.fem.stripes.undulations import fastest_undulation
+
+    period = pattern.profile.period
+    try:
+        stripe = find_stripe(model, pattern.name, period, float(pattern.means.sum()))
+        return fastest_undulation(stripe, grid.torus.area / period)[0]
+    except (InputError, NumericalError):
+        return np.nan
