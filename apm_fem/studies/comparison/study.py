@@ -17,7 +17,7 @@ from apm_fem.launch.communicators import on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.model.parameters import Model, magnetisations
-from apm_fem.plots.lattice_pictures import draw_comparison
+from apm_fem.plots.comparison_pictures import draw_comparison
 from apm_fem.runs.driver import Schedule, built_solver, drive
 from apm_fem.runs.initial_field import named_start
 from apm_fem.runs.solver import Measurement
