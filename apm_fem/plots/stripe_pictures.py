@@ -39,7 +39,7 @@ def draw_phase_panel(axes: Any, result: Mapping[str, Any], case: dict[str, Any])
     y, densities = table[plane], []
     for kind, colour in STRIPE_COLOURS.items():
         # At epsilon = 0 both binodals close on the standing front.
-        closed = (y == 0) & (plane == "epsilon")
+        closed = (y == 0) & (plane == "epsilon" and not case.get("velocity"))
         edges = [
             np.where(closed, table["rho_front"], table[f"{kind}_{side}"]) for side in ("gas", "liq")
         ]

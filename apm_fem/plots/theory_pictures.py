@@ -11,17 +11,32 @@ from matplotlib.colors import TwoSlopeNorm
 
 from apm_fem import theory
 from apm_fem.arrays import Floats
-from apm_fem.model.parameters import Model
+from apm_fem.cases.kinds import PATH
+from apm_fem.errors import InputError
+from apm_fem.model.flips import CubicFlips, PoissonFlips
+from apm_fem.model.hopping import hopping_of
+from apm_fem.model.parameters import Model, magnetisations
+from apm_fem.plots.stability_map import (
+    draw_stability_map,
+    has_plain_liquid,
+    shown_densities,
+    states_along,
+)
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
+from apm_fem.theory.balance import balance_of
 from apm_fem.theory.dispersion import growth_rates
 from apm_fem.theory.existence import or_none
-from apm_fem.theory.homogeneous import decays, liquid_magnetisation, state_densities
+from apm_fem.theory.fields import has_field, uniform_rates
+from apm_fem.theory.homogeneous import liquid_magnetisation, state_densities
+from apm_fem.theory.long_waves import long_wave_growth
+from apm_fem.theory.spinodals import unstable_liquid_ranges
 
 
 def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
     """Draw the branches, the stability diagram, epsilon_*(T) and the growth rates into `out`."""
-    require_writable(Path(out))
+    folder = PATH.convert(out)
+    require_writable(folder)
     drawers = {
         "branches": draw_branches,
         "stability": draw_stability,
@@ -36,14 +51,16 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
         except theory.DoesNotExist as reason:
             axes.text(0.5, 0.5, f"Nothing to draw: {reason}.", ha="center", wrap=True)
             axes.set_axis_off()
-        paths.append(save(figure, Path(out, f"{name}.png")))
+        paths.append(save(figure, folder / f"{name}.png"))
     return paths
 
 
 def or_nan(function: Callable[..., Any], *arguments: Any) -> float:
-    """NaN, which leaves a gap in a curve, if the value does not exist."""
-    value = or_none(function, *arguments)
-    return np.nan if value is None else value
+    """NaN, which leaves a gap in a curve, if the value does not exist or the law refuses."""
+    try:
+        return float(function(*arguments))
+    except (theory.DoesNotExist, InputError):
+        return np.nan
 
 
 def curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Floats:
@@ -51,25 +68,28 @@ def curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Float
 
 
 def draw_branches(axes: Any, model: Model, rho0: float) -> None:
-    onset, spinodal = or_nan(theory.rho_star, model), or_nan(theory.gas_spinodal, model)
-    top = np.nanmax([1.3 * rho0, 2.5 * onset, 1.3 * min(spinodal, 4 * onset)])
-    near_fold = onset * (1 + np.geomspace(1e-8, 0.05, 40)) if onset > 0 else np.zeros(0)
-    densities = np.union1d(np.linspace(0, top, 301)[1:], near_fold)
+    totals = shown_densities(model, rho0)
+    drawn = []
     for phase, colour in [("gas", "C0"), ("liquid", "C3"), ("lower", "C1")]:
-
-        def stable(rho: float, phase: str = phase) -> bool:
-            return decays(model.flip_jacobian(state_densities(model, rho, phase)))
-
-        def branch(rho: float, phase: str = phase) -> float:
-            return theory.magnetisation(model, rho, phase)
-
-        M = curve(branch, densities)
-        axes.plot(densities, M, "--", color=colour, linewidth=1)
+        states = states_along(model, rho0, phase)
+        M = magnetisations(states)[:, 0] / totals
+        drawn.append(M.copy())
+        M[1:][np.abs(np.diff(M)) > 0.15] = np.nan  # a jump to another branch
+        if np.isnan(M).all():
+            continue
+        with np.errstate(all="ignore"):
+            stable = uniform_rates(model.flip_jacobian(np.nan_to_num(states))).max(axis=1) < -1e-14
+        if phase == "gas" and hopping_of(model):
+            stable[stable] = long_wave_growth(model, states[stable]).max(axis=1) <= 0
+        axes.plot(totals, M, "--", color=colour, linewidth=1)
         label = {"lower": "lower ordered branch"}.get(phase, phase)
-        axes.plot(
-            densities, np.where(curve(stable, densities) == 1, M, np.nan), color=colour, label=label
-        )
-    axes.set(xlabel=r"$\rho_0$", ylabel=r"$M = m / \rho_0$", xlim=(0, top))
+        axes.plot(totals, np.where(stable, M, np.nan), color=colour, label=label)
+    if not has_field(model):
+        rows, M, _ = balance_of(model).ordered(totals)
+        others = ~np.isclose(M, np.array(drawn)[:, rows]).any(axis=0)
+        if others.any():
+            axes.plot(totals[rows][others], M[others], "k.", markersize=1.5, label="other branches")
+    axes.set(xlabel=r"$\rho_0$", ylabel=r"$M = m / \rho_0$", xlim=(0, totals[-1]))
     axes.legend(title="dashed: unstable", fontsize=8, title_fontsize=8)
     axes.set_title(parameter_text(vars(model), "q", "beta"), fontsize=10)
 
@@ -79,14 +99,10 @@ def spinodal_curves(models: list[Model]) -> tuple[Floats, Floats]:
 
     def spinodal(model: Model, direction: str) -> float:
         try:
-            onset = theory.rho_star(model)
+            ranges = unstable_liquid_ranges(model, direction)
         except theory.DoesNotExist:
-            return np.nan
-        try:
-            return theory.liquid_spinodal(model, direction)
-        except theory.DoesNotExist:
-            growth = getattr(theory, f"lambda_{direction}")
-            return onset if or_nan(growth, model, 1e6 * (1 + onset)) <= 0 else np.inf
+            return np.inf if or_none(theory.rho_star, model) else np.nan
+        return ranges[-1][1] if ranges else theory.rho_star(model)
 
     along, across = (
         np.array([spinodal(model, way) for model in models]) for way in ("parallel", "perp")
@@ -95,9 +111,10 @@ def spinodal_curves(models: list[Model]) -> tuple[Floats, Floats]:
 
 
 def draw_stability(axes: Any, model: Model, rho0: float) -> None:
+    if not has_plain_liquid(model):
+        draw_stability_map(axes, model, rho0)
+        return
     onset = theory.rho_star(model)
-    if onset == 0:
-        raise theory.DoesNotExist("at r = 0 stability does not depend on the density")
     epsilons = np.linspace(0, model.q - 1, 61)
     along, across = spinodal_curves([dataclasses.replace(model, epsilon=e) for e in epsilons])
     finite = np.r_[along, across, 1.05 * onset]
@@ -122,7 +139,10 @@ def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
     critical = theory.critical_temperature(model)
     if not critical:
         raise theory.DoesNotExist("at J = 0 there is no liquid")
-    temperatures = np.linspace(max(0.3 * critical, 0.72 * model.J), 0.999 * critical, 50)
+    # The paper's law ends at T = 2 J / 3, and the poisson law takes a table for each temperature.
+    coldest = 0.72 * model.J if isinstance(model.flips, CubicFlips) else 0
+    count = 8 if isinstance(model.flips, PoissonFlips) else 50
+    temperatures = np.linspace(max(0.3 * critical, coldest), 0.999 * critical, count)
 
     def at(T: float) -> Model:
         return dataclasses.replace(model, beta=1 / T)

@@ -6,8 +6,9 @@ whose message says why; `summary` turns that into None and a reason.
 
 from apm_fem.theory.dispersion import Mode, dispersion, fastest_mode
 from apm_fem.theory.existence import DoesNotExist
-from apm_fem.theory.homogeneous import critical_temperature, gas_spinodal, magnetisation, rho_star
+from apm_fem.theory.homogeneous import magnetisation
 from apm_fem.theory.long_waves import lambda_parallel, lambda_perp
+from apm_fem.theory.onsets import critical_temperature, gas_spinodal, rho_star
 from apm_fem.theory.report import summary
 from apm_fem.theory.spinodals import epsilon_star, epsilon_star_expansions, liquid_spinodal
 

@@ -7,13 +7,16 @@ M = 0.
 """
 
 import math
+from bisect import bisect_left
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.model.flips import FlipLaw
+from apm_fem.errors import InputError
+from apm_fem.model.flips import PoissonFlips
+from apm_fem.model.flips.traced import TracedLaw
 from apm_fem.model.parameters import Model, law_of
 from apm_fem.theory.roots import Range, Zeros, positive_ranges, summit, zeros
 
@@ -28,7 +31,7 @@ _CORE_FIT = np.linalg.inv(np.vander(_CORE, increasing=True))
 
 
 class Balance:
-    def __init__(self, law: FlipLaw) -> None:
+    def __init__(self, law: TracedLaw | PoissonFlips) -> None:
         self._law, self._q = law, law.q
 
     def __call__(self, M: Any, density: Any) -> Floats:
@@ -56,6 +59,16 @@ class Balance:
         np.fmax.at(M, states.rows[chosen], states.places[chosen])
         return M
 
+    def liquid_near(self, densities: Floats, M: Floats) -> Floats:
+        """`liquid`, faster, by Newton's method from a little above it."""
+        for _ in range(8):
+            balance = self._quotient(M + 1e-30j, densities)
+            step = 1e-30 * balance.real / np.where(balance.imag < 0, balance.imag, np.nan)
+            M = M - step
+            if (np.abs(step) < 1e-9 * M).all():
+                return M
+        return self.liquid(densities)
+
     def peak(self, densities: Floats) -> Floats:
         """The greatest balance over M >= 0."""
         grid = np.r_[0, self._grid[self._grid > 0]]
@@ -64,41 +77,63 @@ class Balance:
         return summit(lambda M: self(M, densities[:, None]), low, high)[1]
 
     @cached_property
+    def densities(self) -> Floats:
+        """Those of `DENSITIES` that the law serves. A tabulated one may refuse the highest."""
+
+        def is_refused(density: float) -> bool:
+            try:
+                self._quotient(0.5, density)
+            except InputError:
+                return True
+            return False
+
+        if not is_refused(DENSITIES[-1]):
+            return DENSITIES
+        self._quotient(0.5, DENSITIES[0])  # If it refuses all, let it say why.
+        return DENSITIES[: bisect_left(DENSITIES.tolist(), True, key=is_refused)]
+
+    @property
+    def limit_text(self) -> str:
+        """What to add to a statement about every density."""
+        is_whole = len(self.densities) == len(DENSITIES)
+        return "" if is_whole else f" (the law is known up to {self.densities[-1]:.4g})"
+
+    @cached_property
     def highest(self) -> float:
         """The greatest balance at any density."""
         best = int(np.fmax(self._peaks, -np.inf).argmax())
         # A balance that only levels off has no summit to climb.
         if best == 0 or self._peaks[best] < self._peaks[-1] + NOISE:
             return float(self._peaks[best])
-        low, high = DENSITIES[[best - 1]], DENSITIES[[min(best + 1, len(DENSITIES) - 1)]]
+        low, high = self.densities[[best - 1]], self.densities[[best + 1]]
         return float(summit(lambda rows: self.peak(rows[0])[None], low, high)[1][0])
 
     @cached_property
     def ordered_ranges(self) -> list[Range]:
         """The densities at which some order grows."""
-        return positive_ranges(self.peak, DENSITIES, self._peaks, NOISE)
+        return positive_ranges(self.peak, self.densities, self._peaks, NOISE)
 
     @cached_property
     def unstable_gas_ranges(self) -> list[Range]:
-        return positive_ranges(lambda densities: self(0.0, densities), DENSITIES, noise=NOISE)
+        return positive_ranges(lambda densities: self(0.0, densities), self.densities, noise=NOISE)
 
     @cached_property
     def is_scale_free(self) -> bool:
         """Whether the flips see only the states' shares, and not the density."""
-        values = self(self._grid, DENSITIES[::8, None])
+        values = self(self._grid, self.densities[::8, None])
         return bool(np.allclose(values, values[-1], atol=1e-9 * np.abs(values[-1]).max()))
 
     @cached_property
     def _peaks(self) -> Floats:
-        return self.peak(DENSITIES)
+        return self.peak(self.densities)
 
     @cached_property
     def _grid(self) -> Floats:
         """The M of positive densities, and beyond as far as the law drives a state negative."""
-        ends = []
+        ends, has_rates = [], isinstance(self._law, PoissonFlips)  # which keep densities positive
         for end in (-1 / (self._q - 1), 1.0):
             step = 1e-3
-            while step < 1e2 and (self(end, DENSITIES[::4]) > 0).any():
+            while not has_rates and step < 1e2 and (self(end, DENSITIES[::4]) > 0).any():
                 end, step = end * (1 + step), 2 * step
             ends.append(math.asinh(self._q * end))
         # A large q has its features at M of the order of 1 / q.

@@ -116,8 +116,8 @@ def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
         return identity, identity
     total = densities.sum(axis=-1)[..., None, None]
     require(
-        (hopping.factor(total) >= 0).all(),
-        f"The density {total.max():g} is above max_occupancy = {model.max_occupancy}.",
+        (hopping.factor(total) > -1e-12).all(),
+        f"The density {total.max(initial=0):g} is above max_occupancy = {model.max_occupancy}.",
     )
     alone, crowding = hopping.factor(total) * identity, hopping.slope(total) * densities[..., None]
     return alone + crowding, alone - crowding

@@ -47,7 +47,7 @@ def continued(model: Model, densities: Floats, name: str) -> Floats:
         nearby = _nearby(model, densities, trial * np.array(model.field))
         if nearby is not None:
             densities, strength, stride = nearby, trial, 2 * stride
-        elif (stride := stride / 4) < 1e-7:
+        elif (stride := stride / 4) < 1e-5:
             raise DoesNotExist(
                 f"at this density the {name} branch ends at {strength:.3g} times the field"
             )

@@ -6,6 +6,7 @@ from apm_fem.arrays import Floats
 from apm_fem.model.parameters import Model
 from apm_fem.theory.dispersion import flux_factors
 from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.fields import uniform_rates
 from apm_fem.theory.homogeneous import decays, finite_jacobian, state_densities
 
 
@@ -27,6 +28,15 @@ def lambda_tensor(model: Model, rho0: float, phase: str) -> Floats:
         raise DoesNotExist(f"the {phase} is not stable even against uniform perturbations")
     propulsion, diffusion = lambda_terms(model, densities, jacobian)
     return propulsion - diffusion
+
+
+def long_wave_growth(model: Model, densities: Floats) -> Floats:
+    """lambda along and across for each row, or 1 for a state that uniform perturbations destroy."""
+    jacobian, growth = model.flip_jacobian(densities), np.ones((len(densities), 2))
+    holds = uniform_rates(jacobian).max(axis=1) < 0
+    propulsion, diffusion = lambda_terms(model, densities[holds], jacobian[holds])
+    growth[holds] = np.diagonal(propulsion - diffusion, axis1=1, axis2=2)
+    return growth
 
 
 def lambda_terms(model: Model, densities: Floats, jacobian: Floats) -> tuple[Floats, Floats]:

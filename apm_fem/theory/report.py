@@ -14,17 +14,14 @@ from apm_fem.theory.balance import balance_of
 from apm_fem.theory.dispersion import dispersion, fastest_mode, flux_factors, some_wave_grows
 from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.fields import has_field
-from apm_fem.theory.homogeneous import (
+from apm_fem.theory.homogeneous import decays, finite_jacobian, magnetisation, state_densities
+from apm_fem.theory.long_waves import lambda_parallel, lambda_perp, lambda_tensor
+from apm_fem.theory.onsets import (
     critical_temperature,
     critical_temperature_limit,
-    decays,
-    finite_jacobian,
     gas_spinodal,
-    magnetisation,
     rho_star,
-    state_densities,
 )
-from apm_fem.theory.long_waves import lambda_parallel, lambda_perp, lambda_tensor
 from apm_fem.theory.roots import ranges_text
 
 
@@ -78,7 +75,7 @@ class Summary(TypedDict):
     reasons: dict[str, str]
 
 
-def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Any:
+def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Summary:
     """What `apm-fem theory --json` prints. `reasons` says why each None is one.
 
     With a wavevector `k`, the gas's and the liquid's rates and modes there are included.
@@ -217,6 +214,6 @@ def _notes(model: Model, rho0: float) -> list[str]:
         except DoesNotExist:
             break
         if ranges and ranges[-1][0] > 0:
-            ranges = [(max(low, rho_star(model)), high) for low, high in ranges]
-            notes.append(f"lambda_{direction} is positive at densities {ranges_text(ranges)}.")
+            where = spinodals.unstable_liquid_text(model, direction)
+            notes.append(f"lambda_{direction} is positive at densities {where}.")
     return notes

@@ -24,10 +24,10 @@ class Zeros(NamedTuple):
     falling: NDArray[np.bool_]
 
 
-def root(function: Function, ends: Floats, values: Floats) -> Floats:
+def root(function: Function, ends: Floats, values: Floats, tolerance: float = 1e-15) -> Floats:
     """Between `ends[0]` and `ends[1]`, where the `values` differ in sign.
 
-    Chandrupatla's method, Adv. Eng. Softw. 28, 145 (1997), to rounding.
+    Chandrupatla's method, Adv. Eng. Softw. 28, 145 (1997).
     """
     (new, far), (at_new, at_far) = ends, values
     share = np.full(new.shape, 0.5)
@@ -40,7 +40,7 @@ def root(function: Function, ends: Floats, values: Floats) -> Floats:
             old, at_old = np.where(kept, new, far), np.where(kept, at_new, at_far)
             far, at_far = np.where(kept, far, new), np.where(kept, at_far, at_new)
             new, at_new = trial, at_trial
-            margin = (1e-15 * np.abs(new) + floor) / np.abs(far - new)
+            margin = (tolerance * np.abs(new) + floor) / np.abs(far - new)
             done = (margin >= 0.5) | (at_new == 0)
             if done.all():
                 break
@@ -65,7 +65,12 @@ def summit(function: Function, low: Floats, high: Floats) -> tuple[Floats, Float
     return places[rows, best], values[rows, best]
 
 
-def zeros(function: Callable[[Floats, Indices], Floats], grid: Floats, values: Floats) -> Zeros:
+def zeros(
+    function: Callable[[Floats, Indices], Floats],
+    grid: Floats,
+    values: Floats,
+    tolerance: float = 1e-15,
+) -> Zeros:
     """Of `function(x, row)`, whose `values` on the grid have a row each.
 
     A pair of zeros between two nodes is found too, from the extremum that gives it away.
@@ -87,7 +92,7 @@ def zeros(function: Callable[[Floats, Indices], Floats], grid: Floats, values: F
     if not len(rows):
         return Zeros(rows, np.zeros(0), np.zeros(0, bool))
     brackets = (rows, np.array([before, before + 1]))
-    found = root(lambda x: function(x, rows), places[brackets], values[brackets])
+    found = root(lambda x: function(x, rows), places[brackets], values[brackets], tolerance)
     return Zeros(rows, found, above[rows, before])
 
 
@@ -100,7 +105,10 @@ def positive_ranges(
     grid, values = grid[known], values[known]
     if not len(grid):
         return []
-    inner = zeros(lambda x, _: function(x.ravel()).reshape(x.shape), grid, values[None]).places
+    # These functions hold searches of their own, whose rounding would keep this one going.
+    inner = zeros(
+        lambda x, _: function(x.ravel()).reshape(x.shape), grid, values[None], 1e-13
+    ).places
     edges = [0.0] * bool(values[0] > 0) + inner.tolist() + [np.inf] * bool(values[-1] > 0)
     return list(zip(edges[::2], edges[1::2]))
 

@@ -15,8 +15,8 @@ from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.balance import DENSITIES, Balance, balance_of
 from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.fields import has_field, uniform_rates
-from apm_fem.theory.homogeneous import critical_temperature, rho_star
-from apm_fem.theory.long_waves import lambda_terms
+from apm_fem.theory.long_waves import lambda_terms, long_wave_growth
+from apm_fem.theory.onsets import critical_temperature, rho_star
 from apm_fem.theory.roots import Range, positive_ranges, ranges_text
 
 DIRECTIONS = ("parallel", "perp")
@@ -30,7 +30,10 @@ def liquid_spinodal(model: Model, direction: str) -> float:
     if not ranges:
         raise DoesNotExist(f"lambda_{direction} is negative wherever the liquid exists")
     if ranges[-1][1] == math.inf:
-        raise DoesNotExist(f"lambda_{direction} is positive at all high densities of the liquid")
+        where = unstable_liquid_text(model, direction)
+        raise DoesNotExist(
+            f"lambda_{direction} is positive at all high densities of the liquid: {where}"
+        )
     return ranges[-1][1]
 
 
@@ -40,10 +43,19 @@ def unstable_liquid_ranges(model: Model, direction: str) -> list[Range]:
     require(direction in DIRECTIONS, f"direction = {direction!r}, but it must be parallel or perp.")
     axis, (totals, M) = DIRECTIONS.index(direction), _liquid_scan(model)
 
-    def growth(totals: Floats) -> Floats:
-        return _growth(model, totals, balance_of(model).liquid(totals))[:, axis]
+    def growth(at: Floats) -> Floats:
+        return _growth(model, at, _liquid_between(model, totals, M, at))[:, axis]
 
     return positive_ranges(growth, totals, _growth(model, totals, M)[:, axis])
+
+
+def unstable_liquid_text(model: Model, direction: str) -> str:
+    onset, end = balance_of(model).ordered_ranges[0]
+    end, ranges = (
+        min(end, model.max_occupancy or math.inf),
+        unstable_liquid_ranges(model, direction),
+    )
+    return ranges_text([(max(low, onset), min(high, end)) for low, high in ranges])
 
 
 def motility_spinodals(model: Model) -> tuple[float, float]:
@@ -61,7 +73,7 @@ def motility_spinodals(model: Model) -> tuple[float, float]:
     top = min(ordering[0][0] if ordering else math.inf, model.max_occupancy or math.inf)
     if not top:
         raise DoesNotExist("the flips make the gas unstable even at the least density")
-    totals = _between(0.0, top)
+    totals = _between(balance_of(model), 0.0, top)
     # Such flips leave nothing of the propulsion, and would overflow.
     totals = totals[balance_of(model)(0.0, totals) > -1e50]
 
@@ -82,6 +94,8 @@ def epsilon_star(model: Model) -> float:
     (totals, M), balance, top = _liquid_scan(model), balance_of(model), model.q - 1
     if balance.highest < 3e-5:  # rounding grows like 1 / (T_c - T)^2
         raise DoesNotExist("T is too near T_c to tell epsilon_* from its limit, q - 1")
+    if (end := balance.ordered_ranges[0][1]) < (model.max_occupancy or math.inf):
+        raise DoesNotExist(f"the liquid ends at the density {end:.6g}, and has spinodals there too")
     fastest = dataclasses.replace(model, epsilon=top)
 
     def level(totals: Floats, M: Floats) -> tuple[Floats, Floats]:
@@ -99,10 +113,12 @@ def epsilon_star(model: Model) -> float:
             epsilon = np.where(P_sum > d, top * d * P_gap / (a * P_sum), np.nan)
         return epsilon, d * P_gap**2 - 2 * a**2 * P_sum if follows else P_sum - 2 * d
 
-    ranges = positive_ranges(lambda x: level(x, balance.liquid(x))[1], totals, level(totals, M)[1])
+    def level_at(at: Floats) -> tuple[Floats, Floats]:
+        return level(at, _liquid_between(model, totals, M, at))
+
+    ranges = positive_ranges(lambda at: level_at(at)[1], totals, level(totals, M)[1])
     for density in sorted({edge for pair in ranges for edge in pair} - {0, math.inf}, reverse=True):
-        at = np.array([density])
-        epsilon = float(level(at, balance.liquid(at))[0][0])
+        epsilon = float(level_at(np.array([density]))[0][0])
         if 0 <= epsilon <= top:
             # These zeros of lambda are the spinodals only if the denser liquid is stable.
             denser = totals > density * (1 + 1e-12)
@@ -119,7 +135,7 @@ def epsilon_star_expansions(model: Model) -> tuple[float, float]:
     if hopping_of(model) or model.velocity is not None:
         raise DoesNotExist("the paper expands only for free hops, whose v follows epsilon")
     _liquid_scan(model)
-    q, critical = model.q, model.J / critical_temperature(model)
+    q, critical = model.q, 1 / critical_temperature(Model(model.q, 0.5, 0))
 
     def relative_shift(beta_J: Any) -> Any:
         alpha = cubic_coefficient(q, beta_J)
@@ -134,13 +150,12 @@ def epsilon_star_expansions(model: Model) -> tuple[float, float]:
 
 
 def _growth(model: Model, totals: Floats, M: Floats) -> Floats:
-    """lambda along and across, or 1 for a state that uniform perturbations destroy."""
-    densities = ordered_densities(model.q, totals, totals * M)
-    jacobian, growth = model.flip_jacobian(densities), np.ones((len(totals), 2))
-    holds = uniform_rates(jacobian).max(axis=1) < 0
-    propulsion, diffusion = lambda_terms(model, densities[holds], jacobian[holds])
-    growth[holds] = np.diagonal(propulsion - diffusion, axis1=1, axis2=2)
-    return growth
+    return long_wave_growth(model, ordered_densities(model.q, totals, totals * M))
+
+
+def _liquid_between(model: Model, totals: Floats, M: Floats, at: Floats) -> Floats:
+    after = np.searchsorted(totals, at).clip(1, len(totals) - 1)
+    return balance_of(model).liquid_near(at, np.maximum(M[after - 1], M[after]))
 
 
 def _liquid_scan(model: Model) -> tuple[Floats, Floats]:
@@ -166,7 +181,7 @@ def _branch(balance: Balance, ceiling: float) -> tuple[Floats, Floats]:
         raise DoesNotExist(
             f"the liquid has several branches, {ranges_text(balance.ordered_ranges)}"
         )
-    totals = _between(low, min(high, ceiling))
+    totals = _between(balance, low, min(high, ceiling))
     # So close to a fold that rounding hides the magnetisation's relaxation, lambda is noise.
     totals = totals[balance.peak(totals) > 1e-11]
     states = balance.ordered(totals)
@@ -179,8 +194,10 @@ def _branch(balance: Balance, ceiling: float) -> tuple[Floats, Floats]:
     return totals, states.places[liquids]
 
 
-def _between(low: float, high: float) -> Floats:
+def _between(balance: Balance, low: float, high: float) -> Floats:
     """Densities that crowd toward both ends, of which the first may be 0 and the last infinite."""
-    middle = np.union1d(DENSITIES, np.geomspace(0.01, 1000, 61))
+    middle = np.r_[
+        DENSITIES, np.sqrt(DENSITIES[28:48] * DENSITIES[29:49])
+    ]  # finer from 0.01 to 1000
     totals = np.r_[low * (1 + _APPROACH), middle, high / (1 + _APPROACH)]
-    return np.unique(totals[(totals > low) & (totals < high)])
+    return np.unique(totals[(totals > low) & (totals < high) & (totals <= balance.densities[-1])])

@@ -18,7 +18,7 @@ from apm_fem.fem.stripes.stripe import Stripe
 from apm_fem.fem.stripes.walk import walk
 from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.existence import DoesNotExist
-from apm_fem.theory.homogeneous import critical_temperature
+from apm_fem.theory.onsets import critical_temperature
 
 _ROOMY_PERIOD = 45  # in widths of a front
 

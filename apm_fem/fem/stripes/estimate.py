@@ -11,7 +11,7 @@ from apm_fem.model.parameters import Model
 from apm_fem.theory.balance import balance_of
 from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.fields import has_field
-from apm_fem.theory.homogeneous import rho_star
+from apm_fem.theory.onsets import rho_star
 
 _MAGNETISATIONS = np.geomspace(1e-7, 10, 600)
 

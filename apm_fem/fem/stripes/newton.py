@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from apm_fem.errors import StripeNotFound
+from apm_fem.errors import InputError, StripeNotFound
 from apm_fem.fem.stripes.stripe import Stripe
 
 _MOST_ELEMENTS = 400
@@ -20,6 +20,7 @@ ROUGHNESS = 1e-6
 """Of the stripe's scale: enough for about seven digits of the densities and the speed."""
 
 
+@np.errstate(all="ignore")  # An iterate that overflows is rejected by its change.
 def newton_step(
     stripe: Stripe, density: float | None, dt: float = math.inf
 ) -> tuple[Stripe, float]:
@@ -27,14 +28,12 @@ def newton_step(
     model, line, field, q = stripe.model, stripe.line, stripe.field, stripe.model.q
     mass, stiffness, propulsion = line.matrices
     gradient, weights = propulsion @ field, np.repeat(line.weights, q)
-    residual = (
-        stripe.diffusion * (stiffness @ field)
-        + stripe.drift * gradient
-        - mass @ model.flip_term(field)
-    )
-    jacobian = line.operator(
-        stripe.diffusion, stripe.drift, np.eye(q) / dt - model.flip_jacobian(field)
-    )
+    try:
+        flips, slopes = model.flip_term(field), model.flip_jacobian(field)
+    except InputError as refusal:
+        raise StripeNotFound(f"it leaves the range of the law ({refusal})") from None
+    residual = stripe.diffusion * (stiffness @ field) + stripe.drift * gradient - mass @ flips
+    jacobian = line.operator(stripe.diffusion, stripe.drift, np.eye(q) / dt - slopes)
     if density is None:
         behind = np.repeat(line.positions < sum(stripe.fronts) / 2, q)
         conditions, gap = [gradient.ravel() * behind, gradient.ravel() * ~behind], 0.0

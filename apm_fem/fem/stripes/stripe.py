@@ -11,6 +11,7 @@ from apm_fem.domain.initial_states import stripe_normal
 from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes.line import Line
 from apm_fem.model.parameters import Model, magnetisations
+from apm_fem.model.traps import model_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,18 @@ class Stripe:
         ]
         flatness = max(np.ptp(self.line.evaluate(self.total, middle)) for middle in middles)
         return bool(flatness < 0.01 * np.ptp(self.total))
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """Each under its topic."""
+        found = model_warnings(self.model, *self.extremes, with_field=False)
+        # Less than this is the error of the mesh, on a state that is all but empty.
+        if self.field.min() < -1e-5 * self.mean:
+            found["negative"] = (
+                f"A state's density is negative in the {self.kind} ({self.field.min():.3g}). The flip "
+                "law orders beyond M = 1, as the paper's does at low temperature and high density."
+            )
+        return found
 
     def on(self, line: Line, shift: float = 0.0) -> "Stripe":
         """On another mesh of the same period."""

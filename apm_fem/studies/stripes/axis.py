@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from apm_fem.errors import require
+from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model
 from apm_fem.studies.stripes.interface import PhaseDiagramSettings, StripeSettings
-from apm_fem.theory.homogeneous import critical_temperature
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.onsets import critical_temperature
 
 if TYPE_CHECKING:
     from apm_fem.fem.stripes.stripe import Stripe
@@ -22,7 +23,10 @@ class Axis:
         model = self._case.model()
         if self.name == "epsilon":
             return 0.0, (model.q - 1) / self._epsilon_unit
-        critical = critical_temperature(model)
+        try:
+            critical = critical_temperature(model)
+        except DoesNotExist as reason:
+            raise InputError(f"The usual range of T lies below T_c, but {reason}.") from None
         require(critical, "At J = 0 the temperature changes nothing.")
         return 0.45 * critical, 0.97 * critical
 

@@ -11,7 +11,7 @@ from apm_fem.cases.kinds import (
     one_of,
     whole_between,
 )
-from apm_fem.cases.model import DEFAULT_DENSITY, ModelSettings
+from apm_fem.cases.model import DEFAULT_DENSITY, EquationModelSettings
 from apm_fem.cases.output import ConsoleSettings, JobSettings, OutputSettings, StudyResult
 from apm_fem.cases.settings import Idle, setting
 from apm_fem.cases.start import NamedStartSettings
@@ -22,7 +22,9 @@ _PARAMETER = one_of("epsilon", "T")
 _TORUS = "shape L Ly gluing mesh periods"
 
 
-class StripeSettings(NamedStartSettings, MeshFileSettings, ConsoleSettings, OutputSettings):
+class StripeSettings(
+    EquationModelSettings, NamedStartSettings, MeshFileSettings, ConsoleSettings, OutputSettings
+):
     """A case of `run` states a stripe by its start and its box."""
 
     alternatives: ClassVar = [("kind", "init"), ("period", _TORUS)]
@@ -51,6 +53,7 @@ class StripeSettings(NamedStartSettings, MeshFileSettings, ConsoleSettings, Outp
 
 
 class StationaryStripe(StudyResult, total=False):
+    exists: bool
     kind: str
     period: float
     rho_gas: float
@@ -70,7 +73,7 @@ class StationaryStripe(StudyResult, total=False):
     profile: dict[str, list[float]]
 
 
-class PhaseDiagramSettings(ModelSettings, JobSettings, OutputSettings):
+class PhaseDiagramSettings(EquationModelSettings, JobSettings, OutputSettings):
     needs_mpi: ClassVar = True
 
     plane: str = setting("epsilon", _PARAMETER, "the parameter to draw against rho0")

@@ -8,9 +8,11 @@ from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh_file import read_mesh
-from apm_fem.errors import NoStripe
+from apm_fem.errors import NoStripe, StripeNotFound
+from apm_fem.fem.stripes.estimate import require_stripe_model
+from apm_fem.launch.agreement import require_same_on_all
 from apm_fem.launch.job import Job
-from apm_fem.model.parameters import magnetisations
+from apm_fem.launch.threads import PETSC_TURN
 from apm_fem.storage.layout import field_names
 from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.stripes.axis import Axis
@@ -25,7 +27,7 @@ _SCAN_POINTS = 31
 def stripe(case_file: CaseFile = None, /, **settings: Any) -> StationaryStripe:
     """Solve for a band or a lane, with the settings of `apm-fem stripe`; return what it prints.
 
-    Raises `NoStripe` if there is none.
+    Raises `NoStripe` if there is none, and its subclass `StripeNotFound` if the search gives up.
     """
     case = read_case(StripeSettings, case_file, settings)
     model, period, job = (
@@ -33,13 +35,17 @@ def stripe(case_file: CaseFile = None, /, **settings: Any) -> StationaryStripe:
         case.period or _period_in_box(case),
         Job.of(case, not case.out),
     )
+    require_same_on_all(job.comm, case.given)
+    require_stripe_model(model)
+    scan = _scan(Axis(case.thresholds, case)) if case.thresholds else []
     folder = case.out and StudyFolder("stripe", case, job)
-    from apm_fem.fem.stripes.continuation import first_stripe, refined, with_density
+    from apm_fem.fem.stripes.continuation import find_stripe, refined
     from apm_fem.fem.stripes.undulations import fastest_undulation
 
-    coarse = with_density(first_stripe(model, case.kind, period), case.rho0)
+    with PETSC_TURN:
+        coarse = find_stripe(model, case.kind, period, case.rho0)
     found, error = refined(coarse, case.rho0, case.tol)
-    result = StationaryStripe(kind=case.kind, period=period)
+    result = StationaryStripe(exists=True, kind=case.kind, period=period)
     result["rho_gas"], result["rho_liq"] = found.extremes
     result["speed"], result["error"] = found.speed if abs(found.speed) > 1e-9 else 0.0, error
     result["plateau_gas"], result["plateau_liq"] = found.plateaus
@@ -48,16 +54,18 @@ def stripe(case_file: CaseFile = None, /, **settings: Any) -> StationaryStripe:
         rate, wavenumber = fastest_undulation(coarse, case.length)
         result |= {"growth_rate": rate, "wavenumber": wavenumber, "stable": rate < 0}
     if case.thresholds:
-        result |= _thresholds(case, coarse, result["growth_rate"])
+        result |= _thresholds(case, scan, coarse, result["growth_rate"])
     columns = np.column_stack([found.line.positions, found.total, found.field])
     names = ["position", *field_names(model.q)]
     result["profile"] = dict(zip(names, columns.T.tolist()))
+    for topic, text in found.warnings.items():
+        job.console.warn(topic, text)
     result["warnings"] = list(job.console.warnings.values())
     if not folder:
         return result
     from apm_fem.plots.stripe_pictures import draw_stripe
 
-    curves = found.line.positions, found.total, magnetisations(found.field)[:, 0]
+    curves = found.line.positions, found.total, found.order
     rows = [dict(zip(names, row)) for row in columns.tolist()]
     return folder.finish(result, rows, lambda path: draw_stripe(*curves, case.stored(), path))
 
@@ -71,12 +79,17 @@ def _period_in_box(case: StripeSettings) -> float:
     return round(2 * np.pi / float(np.linalg.norm(torus.wavevector(winding))), 12)
 
 
-def _thresholds(case: StripeSettings, start: "Stripe", rate: float) -> Any:
+def _scan(axis: Axis) -> list[float]:
+    values = np.linspace(*axis.usual_range(), _SCAN_POINTS).tolist()
+    axis.model_at(values[0])  # The law may refuse it.
+    return values
+
+
+def _thresholds(case: StripeSettings, scan: list[float], start: "Stripe", rate: float) -> Any:
     """The nearest on either side, at this density and period."""
     axis = Axis(case.thresholds, case)
-    here, (low, high) = axis.value_of(start.model), axis.usual_range()
+    here, values = axis.value_of(start.model), np.array(scan)
     result: dict[str, Any] = {"threshold_below": None, "threshold_above": None, "notes": []}
-    values = np.linspace(low, high, _SCAN_POINTS)
     for side, path in [("below", values[values < here][::-1]), ("above", values[values > here])]:
         current = start
         try:
@@ -87,7 +100,7 @@ def _thresholds(case: StripeSettings, start: "Stripe", rate: float) -> Any:
                     break
                 current = following
         except NoStripe as reason:
-            result["notes"].append(
-                f"Going {side.replace('below', 'down').replace('above', 'up')}, {reason.cause}."
-            )
+            way = {"below": "down", "above": "up"}[side]
+            lost = "the stripe was not found: " * isinstance(reason, StripeNotFound)
+            result["notes"].append(f"Going {way}, {lost}{reason.cause}.")
     return result
