@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.errors import InputError, require
-from apm_fem.launch.communicators import from_root, world
+from apm_fem.errors import require
+from apm_fem.launch.communicators import from_root, without_dolfinx, world
 from apm_fem.launch.environment import cache_folder
 
 try:
@@ -36,11 +36,7 @@ try:
     from mpi4py import MPI
     from petsc4py import PETSc
 except ImportError as error:
-    raise InputError(
-        f"DOLFINx is not installed, or a part of it is missing ({error}). On Linux x86_64 with "
-        "Python 3.12 or newer, `pip install dolfinx-solver-real` brings it; elsewhere run "
-        "`make setup`, or see docs/install.md."
-    ) from None
+    raise without_dolfinx(error) from None
 
 __all__ = ["MPI", "PETSc", "dolfinx", "ufl"]
 

@@ -57,7 +57,7 @@ def test_steps_equal_those_of_petscs_arkimex_on_dense_matrices(q, degree):
         ts.solve(u)
 
     clock = Clock(dt=0.05, mass=(space.weights @ start).sum())
-    scheme = AccurateScheme(model, space, clock, start, start, tol=None, rtol=1e-13)
+    scheme = AccurateScheme(model, space, clock, start, start, tol=None, rtol=1e-13, warn=print)
     scheme.step(0.1)
     scheme.step(0.1)
     assert np.abs(scheme.densities.ravel() - u.array).max() < 1e-11
@@ -69,6 +69,7 @@ def test_smooth_transient_against_the_fourier_reference():
     density = result.sample(reference[:, :2]).sum(axis=1)
     assert np.linalg.norm(density - reference[:, 2]) < 1e-4 * np.linalg.norm(reference[:, 2])
     assert abs(result.summary["mass_drift"]) < 1e-13
+    assert 0 < result.summary["mass_correction"] < 1e-6
 
 
 def test_error_follows_the_tolerance():

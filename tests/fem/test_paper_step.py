@@ -105,13 +105,15 @@ def test_free_waves_cross_the_corners_at_second_order(q, shape):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"rtol": 1e-3}, {"rtol": 1e-3, "assembled": True, "tmax": 50}]
+    ("settings", "most_restored"),
+    [({}, 1e-6), ({"rtol": 1e-3}, 1e-4), ({"rtol": 1e-3, "assembled": True, "tmax": 50}, 1e-4)],
 )
-def test_mass_is_kept_at_any_tolerance(settings):
+def test_mass_is_kept_at_any_tolerance(settings, most_restored):
     result = run(**{"L": 20, "N": 16, "unstructured": True, "tmax": 1000, "every": 250} | settings)
     nodes = reader_of(result).nodes
     corners = result.densities().sum(axis=1)[nodes.unknown[nodes.triangles]]
     assert abs(nodes.areas @ corners.mean(axis=1) / (1.33 * 400) - 1) < 1e-12
+    assert 0 < result.summary["mass_correction"] < most_restored
 
 
 def test_default_tolerance_follows_a_tight_solve():

@@ -1,5 +1,6 @@
 """Observed orders on the full nonlinear system, against a manufactured solution."""
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -40,3 +41,36 @@ def test_the_papers_lane_in_its_whole_box():
     estimate = apm_fem.converge(ROOT / "examples/lane.toml", quiet=True)["estimates"]["rho_liq"]
     print(estimate)
     assert abs(estimate["value"] - 2.314824) < estimate["error"] < 2e-3
+
+
+def wavy_field(x, y):
+    return [0.1 * np.sin(np.pi * x / 6), 0 * x, 0.1 * np.cos(np.pi * y / 6), 0 * x]
+
+
+LATER_MODELS = pytest.mark.parametrize(
+    "model",
+    [{"max_occupancy": 2.2}, {"repulsion": 0.5}, {"flip_law": "sinh", "field": wavy_field}],
+    ids=["hard core", "soft core", "field"],
+)
+
+
+@LATER_MODELS
+@pytest.mark.parametrize(
+    ("scheme", "degree"), [("paper", 1), *(("accurate", degree) for degree in (1, 2, 3, 4))]
+)
+def test_space_in_later_models(model, scheme, degree):
+    found = last_orders(**model, scheme=scheme, degree=degree, tmax=0.1)
+    assert found == pytest.approx([degree + 1, degree], abs=0.1)
+
+
+@LATER_MODELS
+@pytest.mark.parametrize(
+    ("scheme", "settings", "least", "most"),
+    [
+        ("paper", {"N": 8, "dt": 0.01, "tmax": 0.1}, 0.95, 1.05),
+        ("accurate", {"dt": 0.1, "tmax": 0.3}, 3.7, 4.3),
+    ],
+)
+def test_time_in_later_models(model, scheme, settings, least, most):
+    found = last_orders(**model, **settings, scheme=scheme, refine="dt")
+    assert least < min(found) <= max(found) < most

@@ -20,6 +20,7 @@ def test_stationary_stripes(stripe):
         stripe.papers_scheme, abs=0.002
     )
     assert abs(summary["mass_drift"]) < 1e-12
+    assert summary["mass_correction"] < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ class AccurateScheme(Scheme):
         *,
         tol: float | None,
         rtol: float,
-        warn: Warn | None = None,
+        warn: Warn,
         field: Floats | None = None,
     ) -> None:
         super().__init__(model, space, clock, densities, previous, field, warn)

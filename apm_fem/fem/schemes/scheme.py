@@ -1,7 +1,6 @@
 """What all time schemes share: the state, exact mass, and a check of every new field."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,11 +53,11 @@ class Scheme(ABC):
         densities: Floats,
         previous: Floats,
         field: Floats | None,
-        warn: Warn | None,
+        warn: Warn,
     ) -> None:
         self.model, self.space, self.clock = model, space, clock
         self.densities, self.previous = densities, previous
-        self._warn = warn or (lambda _, message: warnings.warn(message, stacklevel=2))
+        self._warn = warn
         self.field = None
         if field is not None:
             require_law_with_fields(model)
