@@ -12,9 +12,9 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import InputError, require
 from apm_fem.model import users_code
-from apm_fem.model.flips import BUILT_IN_LAWS, FLIP_LAWS, FlipLaw, PoissonFlips
+from apm_fem.model.flips import FLIP_LAWS, FlipLaw, PoissonFlips
+from apm_fem.model.flips.making import evaluable, make_law, usual_r
 from apm_fem.model.flips.traced import TracedLaw
-from apm_fem.model.formulas.tracing import place_of, refusal
 from apm_fem.model.rules import TracedRule, traced_rule
 
 _REALS = ("beta", "epsilon", "D", "J", "r", "gamma", "max_occupancy", "repulsion", "velocity")
@@ -67,7 +67,7 @@ class Model:
         if self.field is not None:
             object.__setattr__(self, "field", _uniform_field(self.field, self.q))
         self._check_ranges()
-        _ = self._rule, self._law  # Each checks itself.
+        _ = self._law  # A law checks itself, and so does the rule.
         if len(set(self.field or ())) > 1:
             require_law_with_fields(self)
 
@@ -132,34 +132,11 @@ class Model:
 
     @cached_property
     def flips(self) -> FlipLaw:
-        law, parameters = resolved_law(self.flip_law), (self.q, self.beta * self.J, self.r)
-        if isinstance(law, TracedLaw):
-            require(
-                (law.q, law.beta_J, law.r) == parameters,
-                f"The stored flip law {law} holds for q = {law.q}, beta J = {law.beta_J:g} and "
-                f"r = {law.r:g} only. For other values give the law itself, as FILE.py:Class.",
-            )
-            return law
-        if law is PoissonFlips:
-            return PoissonFlips(*parameters, self._rule)
-        try:
-            return law(*parameters)
-        except InputError:
-            raise
-        except Exception as error:
-            subject = f"The flip law {law.__name__} cannot be made from (q, beta_J, r)"
-            raise refusal(subject, error, law.__init__) from None
+        return make_law(self.flip_law, self.r, self._rule)
 
     @cached_property
     def _law(self) -> TracedLaw | PoissonFlips:
-        law = self.flips
-        if isinstance(law, TracedLaw | PoissonFlips):
-            return law
-        name = str(self.flip_law) if isinstance(self.flip_law, str) else type(law).__name__
-        traced = TracedLaw.of(law, name)
-        if type(law) not in BUILT_IN_LAWS.values():
-            traced.check(place_of(getattr(law, traced.kind)))
-        return traced
+        return evaluable(self.flips, self.flip_law)
 
     @cached_property
     def _rule(self) -> TracedRule:
@@ -246,30 +223,6 @@ def law_settings(model: Model) -> set[str]:
     except InputError:
         unmoved = False
     return set() if unmoved else {"r"}
-
-
-def resolved_law(given: Any) -> type[FlipLaw] | TracedLaw:
-    """The class, or the stored law, that a value of `flip_law` stands for."""
-    law = given
-    if users_code.names_a_file(given) and given not in FLIP_LAWS:
-        law = users_code.load(given)
-    elif isinstance(given, str):
-        require(
-            given in FLIP_LAWS,
-            f"There is no flip law {given!r}. Choose from: {', '.join(FLIP_LAWS)}, "
-            "or give your own as FILE.py:Class.",
-        )
-        law = FLIP_LAWS[given]
-    if isinstance(law, TracedLaw) or (isinstance(law, type) and issubclass(law, FlipLaw)):
-        return law
-    advice = " Give the class itself, not an instance." if isinstance(law, FlipLaw) else ""
-    raise InputError(f"The flip law {given!r} is not a subclass of apm_fem.FlipLaw.{advice}")
-
-
-def usual_r(flip_law: Any) -> float:
-    """r unless it is given."""
-    law = resolved_law(flip_law)
-    return law.r if isinstance(law, TracedLaw) else law.usual_r
 
 
 def require_law_with_fields(model: Model) -> None:
