@@ -6,6 +6,8 @@ from support import cli
 
 import apm_fem
 from apm_fem import Model, theory
+from apm_fem.fem.stripes import newton
+from apm_fem.studies.stripes.axis import Axis
 
 
 def test_phase_diagram(capfd):
@@ -20,6 +22,7 @@ def test_phase_diagram(capfd):
     assert rows[2.5]["phi_liq_perp"] == theory.liquid_spinodal(Model(4, 0.75, 2.5), "perp")
     assert rows[3]["lane_liq"] is None
     assert "No lane at epsilon = 3" in result["notes"][0]
+    assert (rows[2.5]["lane_exists"], rows[3]["lane_exists"]) == (True, None)
     with open("diagram/phase-diagram.csv") as file:
         assert len(list(csv.DictReader(file))) == 7
     assert imread("diagram/phase-diagram.png").std() > 0.05
@@ -30,3 +33,21 @@ def test_period_grows_toward_t_c_on_two_ranks():
         plane="T", epsilon=2.5, range=(2.0, 2.35), points=2, ranks=2, quiet=True
     )["points"]
     assert warm["lane_period"] > 1.5 * cold["lane_period"]
+
+
+def test_diagram_tells_absent_stripes_from_lost_ones(monkeypatch):
+    """The q = 2 band is followed to beta = 0.505, where the reference has its plateaus."""
+    settings = {"q": 2, "epsilon": 0.9, "plane": "T", "points": 3, "tol": 1e-6, "quiet": True}
+    settings["range"] = (1 / 0.505 - 0.06, 1 / 0.505 + 0.06)
+    monkeypatch.setattr(Axis, "growth_rate", lambda *_: -1.0)  # most of the cost
+    found = apm_fem.phase_diagram(**settings)
+    assert [row["band_exists"] for row in found["points"]] == [True, True, False]
+    assert [row["lane_exists"] for row in found["points"]] == [False] * 3
+    binodals = [found["points"][1][name] for name in ("band_gas", "band_liq")]
+    assert binodals == pytest.approx([99.337531, 101.343646], abs=1e-4)
+    assert found["notes"][0].startswith("No band at T = 2.04 exists: no ordered state")
+
+    monkeypatch.setattr(newton, "_MOST_ELEMENTS", 5)
+    lost = apm_fem.phase_diagram(**settings)
+    assert [row["band_exists"] for row in lost["points"]] == [None, None, False]
+    assert "1.92 to 1.98 was found, though one may exist" in lost["notes"][0]
