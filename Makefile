@@ -26,4 +26,5 @@ benchmark: setup
 	$(BIN)/python benchmarks/paper_step.py
 	$(BIN)/python benchmarks/accurate_scheme.py
 	$(BIN)/python benchmarks/monte_carlo.py
+	$(BIN)/python benchmarks/models.py
 	$(BIN)/python benchmarks/limits.py

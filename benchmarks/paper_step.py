@@ -21,9 +21,9 @@ import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 Q6 = {"q": 6, "beta": 0.65, "rho0": 1.5}
 
 
-def moving_band(**settings):
-    """The case, its nodes, and its scheme at t = 50."""
-    case = Case(dt=0.2, **settings)
+def moving_band(dt=0.2, **settings):
+    """The case, its nodes, and its scheme after 250 steps."""
+    case = Case(dt=dt, **settings)
     nodes = make_nodes(case, world())
     scheme = start_scheme(case, world(), nodes, warn=lambda *_: None)
     advance(scheme, 250)

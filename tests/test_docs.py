@@ -67,6 +67,15 @@ def test_case_file_and_example(capfd):
     assert "the peak density went from 2.0" in capfd.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [("pinned_interface.py", r"from 5\.\d+ to [1-4]\."), ("droplet.py", r"area went from 13 to")],
+)
+def test_examples_of_the_open_model(name, printed, capfd):
+    runpy.run_path(str(ROOT / "examples" / name))["main"](L=20, tmax=10)
+    assert re.search(printed, capfd.readouterr().out)
+
+
 def test_slurm_script_requeues_and_resumes():
     Path("scontrol").write_text('#!/bin/sh\necho "$@" >> requeued\n')
     Path("scontrol").chmod(0o755)

@@ -11,6 +11,7 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.kinds import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.plots.style import DENSITY_COLOURS, band, new_figure, parameter_text, save
+from apm_fem.runs.observables import USUAL_COLUMN
 from apm_fem.storage.claim import require_writable
 from apm_fem.storage.layout import LATTICE
 from apm_fem.storage.run import Run, reader_of
@@ -110,7 +111,7 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.update_datalim([(profile.start, 0)])
     axes.autoscale_view()
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
-    axes.set_title(f"{pattern.name}: {parameter_text(run.case)}, $t = {time:g}$", fontsize=10)
+    axes.set_title(f"{parameter_text(run.case)}, $t = {time:g}$: {pattern.name}", fontsize=10)
     axes.legend()
 
 
@@ -127,7 +128,7 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
     band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
     band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
     axes.set(xlabel="position in the stripe's frame", ylabel="time average, two standard errors")
-    axes.set_title(f"{run.summary['pattern']}: {parameter_text(run.case)}", fontsize=10)
+    axes.set_title(f"{parameter_text(run.case)}: {run.summary['pattern']}", fontsize=10)
     axes.legend()
 
 
@@ -156,14 +157,20 @@ def _kymograph(run: Run) -> Any:
 
 def _series(run: Run) -> Any:
     series = run.series
-    figure, (densities, order) = new_figure(2, 1, size=(6.0, 2.6), sharex=True)
+    added = [name for name in series if not USUAL_COLUMN.fullmatch(name)]
+    figure, panels = new_figure(2 + len(added), 1, size=(6.0, 2.6), sharex=True)
+    densities, order, *others = panels
+    for axes, name in zip(others, added):
+        axes.plot(series["t"], series[name])
+        axes.set(ylabel=name)
+    panels[-1].set(xlabel="time $t$")
     for name in ("rho_max", "rho_mean", "rho_min"):
         densities.plot(series["t"], series[name], label=name)
     for state in range(1, run.q + 1):
         order.plot(series["t"], series[f"m_{state}"], label=f"$m_{{{state}}}$")
     densities.set(ylabel="density")
     densities.set_title(parameter_text(run.case), fontsize=10)
-    order.set(xlabel="time $t$", ylabel="mean magnetisation")
+    order.set(ylabel="mean magnetisation")
     for axes in (densities, order)[: 1 + (run.q <= 8)]:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
     return figure

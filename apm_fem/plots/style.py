@@ -1,5 +1,6 @@
 """Figures that need no display and leave matplotlib's global state alone."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,21 @@ def parameter_text(case: dict[str, Any], *names: str) -> str:
     symbols = {"beta": r"\beta", "epsilon": r"\epsilon", "rho0": r"\rho_0"}
     values = {name: case[name] for name in names or ("q", *symbols) if case.get(name) is not None}
     numbers = {name: r"\infty" if x == "inf" else f"{x:.4g}" for name, x in values.items()}
-    return ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())
+    text = ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())
+    beyond = "" if names else ", ".join(_beyond_the_paper(case))
+    return f"{beyond}\n{text}" if beyond else text
+
+
+def _beyond_the_paper(case: dict[str, Any]) -> Iterator[str]:
+    for name, usual in [("flip_law", "paper"), ("flip_rule", "potts")]:
+        if case.get(name, usual) != usual:
+            yield f"{case[name].rpartition(':')[2]} {name.removeprefix('flip_')}".replace("$", "")
+    symbols = {"max_occupancy": "M", "repulsion": "U", "velocity": "v", "disorder": "h"}
+    yield from (
+        f"${symbol} = {case[name]:.4g}$" for name, symbol in symbols.items() if name in case
+    )
+    if case.keys() & {"field", "field_file"}:
+        yield "in a field"
 
 
 def band(axes: Any, x: Any, y: Any, error: Any, colour: str, label: str, style: str = "-") -> None:

@@ -42,10 +42,10 @@ def initial_densities(
         densities = from_function(case.init, "init", case.states, nodes.positions)
     else:
         densities = named_start(case, nodes.torus, nodes.positions)
-    _require_positive(densities, nodes)
+    _require_positive(densities, nodes, case.has_lattice)
     mean = mean or float(nodes.mean(densities).sum())
     densities = perturb(densities)
-    _require_positive(densities, nodes)
+    _require_positive(densities, nodes, case.has_lattice)
     return densities * (mean / nodes.mean(densities).sum())
 
 
@@ -104,14 +104,14 @@ def warn_of_oblique_stripe(case: StartSettings, torus: Torus, console: Console) 
             )
 
 
-def _require_positive(densities: Floats, nodes: Nodes) -> None:
+def _require_positive(densities: Floats, nodes: Nodes, may_be_empty: bool) -> None:
     total = densities.sum(axis=1)
-    bad = ~(np.isfinite(total) & (total > 0))
+    bad = ~(np.isfinite(total) & (total >= 0 if may_be_empty and total.any() else total > 0))
     if bad.any():
         raise InputError(
             f"The initial total density is {total[bad.argmax()]:.3g} at "
-            f"{point_text(nodes.positions[bad.argmax()])}. It must be finite and above 0 everywhere, "
-            "because the flip term divides by it."
+            f"{point_text(nodes.positions[bad.argmax()])}. It must be finite and "
+            + ("not negative." if may_be_empty else "above 0, because the flip term divides by it.")
         )
 
 

@@ -14,8 +14,9 @@ from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import magnetisations
 
 _ORDERED = 0.25  # m / rho
-_BUILT_IN = re.compile(
-    r"t|frame|mass|pattern|state|speed|droplet_area|rho_(min|max|mean|gas|liq)|m_(\d+|max)|polarisation_[xy]"
+USUAL_COLUMN = re.compile(
+    r"t|frame|mass|pattern|state|speed"
+    r"|rho_(min|max|mean|gas|liq)|m_(\d+|max)|polarisation_[xy]"
 )
 
 
@@ -25,7 +26,9 @@ class Observables:
     def __init__(self, case: Any, nodes: Nodes, droplet_state: int | None) -> None:
         self.functions = functions = dict(case.given.get("observables", {}))
         (self._x, self._y), self._weights = nodes.positions.T, nodes.weights
-        taken = ", ".join(name for name in functions if _BUILT_IN.fullmatch(name))
+        taken = ", ".join(
+            name for name in functions if name == "droplet_area" or USUAL_COLUMN.fullmatch(name)
+        )
         require(
             not taken, f"The time series has {taken} already. Give the observable another name."
         )

@@ -190,3 +190,10 @@ def test_faulty_observables_are_refused_before_anything_is_replaced(observables,
         with pytest.raises(InputError, match=cause):
             solver(observables=observables, out="kept", overwrite=True)
     assert json.loads(Path("kept/summary.json").read_text())["t"] == SMALL["tmax"]
+
+
+def test_only_the_lattice_may_start_with_empty_places():
+    sparse = mc(L=6, rho0=0.5, init="gas", tmax=1)
+    assert mc(L=6, init_run=sparse.folder, tmax=0).summary["particles"] == 18
+    with pytest.raises(InputError, match="divides by it"):
+        run(L=6, N=6, init_run=sparse.folder)
