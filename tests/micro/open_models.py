@@ -14,7 +14,7 @@ from apm_fem.micro.literal import attempt_rate
 from apm_fem.model.rates import Rates
 
 METHODS = ["thinning", "rejection-free", "literal"]
-STATIONARY_SAMPLES, TRANSIENT_SAMPLES, TRANSIENT_TIME = 10_000, 3000, 1.0
+STATIONARY_SAMPLES, TRANSIENT_TIME = 10_000, 1.0
 
 
 def ising(own, other, total, a):
@@ -44,6 +44,7 @@ class Example(NamedTuple):
     mistakes: list[dict]
     flip_rule: object = "potts"
     start: tuple = ()
+    replicas: int = 3000
 
     def rates(self):
         tiny = self.tiny
@@ -90,13 +91,14 @@ EXAMPLES = {
         Tiny(2, 0.5, 0.6, 4, rule=crowding),
         [{"rule": lambda own, other, total, a: (1 + other) / 4}],
         users_crowding,
+        replicas=5000,
     ),
     "uniform field": Example(Tiny(4, 0.3, 1.5, 3, 2, H=_UNIFORM), in_field(_UNIFORM)),
     "halves": Example(Tiny(2, 0.6, 0.6, 3, 4, H=_HALVES), in_field(_HALVES)),
     "disorder": Example(Tiny(6, 0.3, 2.5, 2, gamma=3, H=_DISORDER), in_field(_DISORDER)),
     "smooth field": Example(Tiny(2, 0.7, 0.6, 2, 13, H=_SMOOTH), in_field(_SMOOTH)),
     "M = 1": Example(Tiny(2, 0.5, 0.9, 3, 3, 2, gamma=0.3, M=1), [{"epsilon": 0.2}]),
-    "M = 2": Example(Tiny(2, 0.5, 0.9, 4, 5, gamma=0.3, M=2), [{"M": 2.9}]),
+    "M = 2": Example(Tiny(2, 0.5, 0.9, 4, 5, gamma=0.3, M=2), [{"M": 2.9}], replicas=5000),
     "soft core": Example(Tiny(4, 0.4, 1.5, 3, U=1.2), [{"U": 0.5}]),
     "combined": Example(
         Tiny(2, 0.7, 0.6, 2, 13, gamma=2, rule=metropolis, H=_SMOOTH, U=1.5),
@@ -119,9 +121,9 @@ def stationary_samples(example, method, count=STATIONARY_SAMPLES):
         yield tuple(replica.counts.ravel().tolist())
 
 
-def transient_samples(example, method, count=TRANSIENT_SAMPLES):
+def transient_samples(example, method):
     make = example.factory(method)
-    for number in range(count):
+    for number in range(example.replicas):
         replica = make({"counts": example.counts}, (2, number))
         replica.advance(TRANSIENT_TIME)
         yield tuple(replica.counts.ravel().tolist())

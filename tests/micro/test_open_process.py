@@ -56,8 +56,8 @@ def test_transient_through_a_rise_of_the_bound(monkeypatch):
     monkeypatch.setattr(bounds, "_ENUMERATED", 1)
     tiny = Tiny(2, 0.5, 0.6, 2, 2, rule=meeting)
     truncated = {"rule": lambda own, other, total, a: min(meeting(own, other, total), 0.4)}
-    example = Example(tiny, [truncated], meeting, start=(1, 0, 1, 0))
-    samples = list(transient_samples(example, "thinning", 600))
+    example = Example(tiny, [truncated], meeting, start=(1, 0, 1, 0), replicas=600)
+    samples = list(transient_samples(example, "thinning"))
     right, wrong = (p_value(samples, tiny.states, x) for x in laws(example, "transient"))
     assert right > SIGNIFICANCE > wrong
 

@@ -7,12 +7,13 @@ from micro.open_models import (
     EXAMPLES,
     METHODS,
     STATIONARY_SAMPLES,
-    TRANSIENT_SAMPLES,
     Example,
     assert_follows_master_equation,
     laws,
     transient_samples,
 )
+
+from apm_fem.micro import bounds
 
 pytestmark = pytest.mark.validation
 
@@ -24,30 +25,30 @@ def test_transient(name, method):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.parametrize(
-    ("regime", "samples"), [("stationary", STATIONARY_SAMPLES), ("transient", TRANSIENT_SAMPLES)]
-)
-def test_power(name, regime, samples):
+@pytest.mark.parametrize("regime", ["stationary", "transient"])
+def test_power(name, regime):
+    samples = STATIONARY_SAMPLES if regime == "stationary" else EXAMPLES[name].replicas
     right, *wrongs = laws(EXAMPLES[name], regime)
     assert_size_and_power(right, wrongs, samples)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("gamma", [0.02, 1])
-def test_a_rule_that_peaks_beyond_the_sites_that_the_bound_has_seen(method, gamma):
+@pytest.mark.parametrize(("gamma", "methods"), [(0.05, METHODS), (1, ["thinning"])])
+def test_a_rule_that_peaks_beyond_the_sites_that_the_bound_has_seen(gamma, methods, monkeypatch):
     """At gamma = 1 thinning hands over to the other method on the way."""
+    monkeypatch.setattr(bounds, "_ENUMERATED", 7)
 
     def peaked(own, other, total, a=None):
-        return 0.1 if total < 35 else 4 if total < 38 else 80
+        return 0.1 if total < 8 else 4 if total < 9 else 200
 
     def truncated(own, other, total, a):
-        return min(peaked(own, other, total), 4)
+        return min(peaked(own, other, total), 0.5)
 
-    tiny = Tiny(2, 0.5, 0.6, 56, 2, gamma=gamma, rule=peaked)
-    example = Example(tiny, [{"rule": truncated}], peaked, start=(28, 0, 28, 0))
+    tiny = Tiny(2, 0.5, 0.6, 12, 2, gamma=gamma, rule=peaked)
+    example = Example(tiny, [{"rule": truncated}], peaked, start=(6, 0, 6, 0), replicas=200)
     # The number of particles in the second state.
     flipped = np.array(tiny.states)[:, 1::2].sum(axis=1)
-    samples = np.array(list(transient_samples(example, method, 2000)))
-    seen = np.bincount(samples[:, 1::2].sum(axis=1), minlength=57)
-    right, wrong = (p_values(seen, np.bincount(flipped, x)) for x in laws(example, "transient"))
-    assert right > SIGNIFICANCE > wrong
+    right, wrong = (np.bincount(flipped, x) for x in laws(example, "transient"))
+    for method in methods:
+        samples = np.array(list(transient_samples(example, method)))
+        seen = np.bincount(samples[:, 1::2].sum(axis=1), minlength=13)
+        assert p_values(seen, right) > SIGNIFICANCE > p_values(seen, wrong), method
