@@ -45,7 +45,8 @@ def main(arguments: list[str] | None = None) -> int:
         _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
     if result.get("stop_reason") in ("max_wall", "signal"):
         folder = shlex.quote(result["out"])
-        advice = f"`apm-fem resume {folder}`" if "t" in result else "the same command"
+        again = f"the same command and `--out {folder}`"
+        advice = f"`apm-fem resume {folder}`" if "t" in result else again
         return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
     failure = failure_text(result)
     return _complain(failure, NUMERICAL_FAILURE) if failure else DONE

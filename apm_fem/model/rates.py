@@ -10,15 +10,13 @@ from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
-from apm_fem.model.flips import BUILT_IN_LAWS
+from apm_fem.model.flips import PoissonFlips
 from apm_fem.model.formulas.formula import Formula
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model, rule_of
 from apm_fem.model.rules import traced_rule
 
 _GREATEST_EXPONENT = 600
-# Their gamma has absorbed the factor exp(q beta J / rho) of the paper's rule.
-_ABSORBING_LAWS = [BUILT_IN_LAWS[name] for name in ("paper", "exponential", "sinh")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +109,10 @@ class Rates:
     def matching(self, model: Model, density: float) -> Model:
         """`model` with the flip rate that makes its time the lattice's, at this mean density.
 
-        Any other pair than the paper's rule and a mean field of it takes the lattice's own rate.
+        A mean field of the paper's rule, as every law but poisson is taken to be, has absorbed
+        that rule's factor exp(q beta J / rho).
         """
-        absorbs = self.rule is None and type(model.flips) in _ABSORBING_LAWS
+        absorbs = self.rule is None and not isinstance(model.flips, PoissonFlips)
         factor = math.exp(self.alignment / density) if absorbs else 1.0
         return dataclasses.replace(model, gamma=self.flip * factor)
 

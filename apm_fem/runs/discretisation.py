@@ -1,7 +1,6 @@
 """From a case to a finite-element scheme that is ready to step."""
 
 import socket
-from collections.abc import Callable
 from typing import Any
 
 from apm_fem.arrays import Floats
@@ -13,14 +12,12 @@ from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
 from apm_fem.fem.schemes.paper import PAPER_STEP, PaperScheme
-from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.memory import require_memory
 from apm_fem.model.hopping import hopping_of
 from apm_fem.runs.initial_field import equations_start
-
-Warn = Callable[[str, str], None]
 
 
 def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | None:
@@ -96,10 +93,11 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
-    if case.scheme == "accurate" and hopping_of(case.model()):
-        solver = 40 * neighbours * q**2 + 400 * q
-    elif case.scheme == "accurate":
-        solver = neighbours * (60 + 60 * max(q, 4)) + 250 * q
+    if case.scheme == "accurate":
+        restricted = (
+            8 * (q + 1) * max(4, 1 << (q - 1).bit_length()) if hopping_of(case.model()) else 0
+        )
+        solver = neighbours * (60 + 60 * max(q, 4) + restricted) + 250 * q
     elif case.assembled or case.degree > 1:
         solver = 16 * neighbours * q**2 + 400 * q
     else:

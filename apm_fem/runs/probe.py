@@ -10,9 +10,8 @@ from apm_fem.analysis.observables import bulk_observables, stripe_observables
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
-from apm_fem.fem.schemes.scheme import Scheme
+from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.model.traps import model_warnings
-from apm_fem.runs.discretisation import Warn
 
 # The greatest difference of order p + 1 over the profile's range, at which the extremes of a lane
 # are about 1% off.

@@ -1,24 +1,27 @@
 """Refinement in h, dt or degree: errors, orders, and observables with error bars."""
 
 import math
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from apm_fem.analysis.extrapolation import extrapolate, is_near_order
 from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.errors import require
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.plots.convergence_pictures import draw_convergence
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.convergence.interface import Convergence, ConvergenceSettings, Estimated
+from apm_fem.studies.convergence.estimates import (
+    OBSERVABLES,
+    add_orders,
+    expected_orders,
+    stripe_estimates,
+    warn_if_evolving,
+)
+from apm_fem.studies.convergence.interface import Convergence, ConvergenceSettings
 
 if TYPE_CHECKING:
     from apm_fem.studies.convergence.levels import Level
 
 Row = dict[str, Any]
-_OBSERVABLES = ("rho_gas", "rho_liq", "speed")
-_TIME_ORDERS = {"paper": 1, "accurate": 4}
 
 
 def converge(case_file: CaseFile = None, /, **settings: Any) -> Convergence:
@@ -59,7 +62,7 @@ def _study(case: ConvergenceSettings) -> Convergence:
         first, previous = first or level, level
     assert first is not None and previous is not None
 
-    notes = _add_orders(case, rows)
+    notes = add_orders(case, rows)
     estimates = {}
     if not case.manufactured and len({row["pattern"] for row in rows[-3:]}) > 1:
         notes.append("The levels end in different patterns, so they are not yet comparable.")
@@ -67,9 +70,9 @@ def _study(case: ConvergenceSettings) -> Convergence:
         finer_in_time = None
         if case.refine != "dt":
             finer_in_time = solve(_halved(case, first), "The coarsest level with a finer time step")
-        estimates = _estimates(case, rows, previous, finer_in_time, notes)
+        estimates = stripe_estimates(case, rows, previous, finer_in_time, notes)
     job.console.label = ""
-    _warn_if_evolving(job, previous.summary["t"], estimates)
+    warn_if_evolving(job, previous.summary["t"], estimates)
     if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
         notes.append("Some levels did not become steady: raise --tmax.")
     result: Convergence = {
@@ -81,7 +84,7 @@ def _study(case: ConvergenceSettings) -> Convergence:
         "notes": notes
         + ["The error of the mesh is not included."] * (case.refine == "dt" and bool(estimates)),
     }
-    orders = _expected_orders(case)
+    orders = expected_orders(case)
     return folder.finish(result, rows, lambda path: draw_convergence(result, orders, path))
 
 
@@ -133,99 +136,6 @@ def _describe(case: ConvergenceSettings, level: "Level") -> Row:
         **dict.fromkeys(["l2_error", "l2_order", "h1_error", "h1_order"]),
     }
     if not case.manufactured:
-        row |= {name: last[name] for name in ("t", "pattern", *_OBSERVABLES)}
+        row |= {name: last[name] for name in ("t", "pattern", *OBSERVABLES)}
         row["stop_reason"] = level.stop_reason
     return row
-
-
-def _expected_orders(case: ConvergenceSettings) -> tuple[int, int] | None:
-    """In L2 and in H1."""
-    orders = {"h": (case.degree + 1, case.degree), "dt": (_TIME_ORDERS[case.scheme],) * 2}
-    return orders.get(case.refine)
-
-
-def _add_orders(case: ConvergenceSettings, rows: list[Row]) -> list[str]:
-    """Fill in the observed orders, and say what is wrong with the last ones."""
-    notes, expected = [], _expected_orders(case)
-    for index, norm in enumerate(("l2", "h1")):
-        known = [row for row in rows if row[f"{norm}_error"] is not None]
-        errors = [max(row[f"{norm}_error"], 1e-300) for row in known]
-        if errors[-1] < 1e-13:
-            continue
-        if expected is None:
-            if errors[-1] > errors[-2] / 2:
-                notes.append(f"The {norm.upper()} error no longer falls with the degree.")
-            continue
-        for (coarse, fine), (before, after) in zip(pairwise(known), pairwise(errors)):
-            fine[f"{norm}_order"] = math.log(
-                before / after, coarse[case.refine] / fine[case.refine]
-            )
-        observed = known[-1][f"{norm}_order"]
-        # The H1 norm includes the L2 norm, whose faster fall may still prevail.
-        if not (
-            is_near_order(observed, expected[index]) or expected[index] < observed < expected[0]
-        ):
-            notes.append(
-                f"The levels are not yet asymptotic: the {norm.upper()} order is {observed:.2f}, not "
-                f"{expected[index]}. Add levels, or reduce the errors that are not refined."
-            )
-    return notes
-
-
-def _estimates(
-    case: ConvergenceSettings,
-    rows: list[Row],
-    finest: "Level",
-    finer_in_time: "Level | None",
-    notes: list[str],
-) -> dict[str, Estimated]:
-    """The bar is that of the stationary stripe: of mesh, step, and what the field has yet to do."""
-    expected, estimates = _expected_orders(case), dict[str, Estimated]()
-    for name in _OBSERVABLES:
-        floor = 1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
-        sequence, noise = [row[name] for row in rows[-3:]], finest.wobble(name) + floor
-        found = extrapolate(sequence, case.ratio, expected and expected[0], noise)
-        at_t, time_error = found.error, None
-        if finer_in_time:
-            if (finer := finer_in_time.summary[name]) is not None and rows[0][name] is not None:
-                time_error = (
-                    1.25 * abs(rows[0][name] - finer) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
-                )
-            at_t = _sum(at_t, time_error)
-        to_come = finest.change_to_come(name, floor)
-        estimates[name] = {
-            "value": found.value,
-            "error": _sum(at_t, to_come),
-            "order": found.order,
-            "asymptotic": found.asymptotic,
-            "time_error": time_error,
-            "error_at_t": at_t,
-            "change_to_come": to_come,
-        }
-        if at_t is None:
-            notes.append(f"{name} does not converge on these levels, so it has no error bar.")
-        elif not found.asymptotic:
-            notes.append(
-                f"{name} is not yet asymptotic, so its estimate is the finest level's value."
-            )
-    return estimates
-
-
-def _sum(one: float | None, other: float | None) -> float | None:
-    return None if one is None or other is None else one + other
-
-
-def _warn_if_evolving(job: Job, t: float, estimates: dict[str, Estimated]) -> None:
-    moving = [
-        name
-        for name, found in estimates.items()
-        if found["change_to_come"] is None
-        or found["change_to_come"] > (found["error_at_t"] or math.inf)
-    ]
-    if moving:
-        job.console.warn(
-            "evolving",
-            f"The field is still evolving at t = {t:g} ({', '.join(moving)}), so these are not the "
-            "stationary values. Each bar includes the change to come, and is left out where that does "
-            "not slow down; `error_at_t` is the bar of the value at this time. Use --until-steady.",
-        )
