@@ -23,11 +23,15 @@ def glauber(own, other, total, q, beta_J):
     return 1 - np.tanh(q * beta_J * (own - other - 1) / total)
 
 
+def metropolis(own, other, total, q, beta_J):
+    return min(1, np.exp(-2 * q * beta_J * (own - other - 1) / total))
+
+
 @pytest.mark.parametrize(
     ("settings", "density"),
     [
         ({"field": [0.05, 0, 0, 0]}, 3),
-        ({"flip_rule": glauber, "scheme": "accurate"}, 6),
+        ({"flip_rule": metropolis, "scheme": "accurate"}, 6),
         pytest.param({"flip_rule": glauber}, 1000, marks=pytest.mark.validation),
         pytest.param({"field": [0.2, 0, 0, 0]}, 0.01, marks=pytest.mark.validation),
     ],
