@@ -5,7 +5,9 @@ from matplotlib.image import imread
 from support import Q4, STRIPES, cli, run
 
 import apm_fem
-from apm_fem import Model, NoStripe
+from apm_fem import InputError, Model, NoStripe
+from apm_fem.errors import StripeNotFound
+from apm_fem.fem.stripes import continuation
 from apm_fem.fem.stripes.continuation import first_stripe
 from apm_fem.fem.stripes.undulations import leading_rate, pencil
 
@@ -80,6 +82,7 @@ def test_window_in_which_both_are_stable():
         ({"period": 6}, "homogeneous"),
         ({"r": 0}, "coexist only"),
         ({"epsilon": 0}, "stands still"),
+        ({"q": 2, "kind": "lane"}, "only in a band"),
     ],
 )
 def test_no_stripe_is_not_a_result(settings, cause, capfd):
@@ -87,11 +90,70 @@ def test_no_stripe_is_not_a_result(settings, cause, capfd):
         apm_fem.stripe(**settings)
     code, result, errors = cli(capfd, "stripe", **settings)
     assert (code, result["rho_liq"], "No stripe here" in errors) == (1, None, True)
+    assert result["exists"] is False
 
 
-@pytest.mark.parametrize(("q", "beta", "rho0", "state"), [(2, 0.75, 2.2, 1), (4, 0.75, 1.33, 3)])
-def test_stripe_keeps_its_shape_and_speed_in_two_dimensions(q, beta, rho0, state):
-    model = {"q": q, "beta": beta, "epsilon": 0.5, "rho0": rho0}
+def test_a_search_that_gives_up_claims_nothing(monkeypatch, capfd):
+    """Newton's method is made to fail on a branch that goes on."""
+    solve = continuation.resolved
+
+    def failing(stripe, density):
+        if density and density < 1.3:
+            raise StripeNotFound("Newton's method does not converge")
+        return solve(stripe, density)
+
+    assert apm_fem.stripe(rho0=1.25)["exists"]
+    monkeypatch.setattr(continuation, "resolved", failing)
+    code, result, errors = cli(capfd, "stripe", rho0=1.25)
+    assert (code, result["exists"], "No stripe" in errors) == (1, None, False)
+    assert result["reason"].startswith("The stripe was not found")
+
+
+@pytest.mark.parametrize(
+    ("beta", "rho0", "period", "expected"),
+    [
+        (0.6, 5.15, 1000, (4.411077, 6.573068, 1.821586)),
+        (0.505, 100.15, 20000, (99.337531, 101.343646, 1.800052)),
+    ],
+)
+def test_ising_bands(beta, rho0, period, expected):
+    found = apm_fem.stripe(q=2, beta=beta, epsilon=0.9, rho0=rho0, period=period)
+    assert (found["rho_gas"], found["rho_liq"], found["speed"]) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 1.0])
+def test_ising_band_tends_to_its_closed_form_at_t_c(epsilon):
+    """With rho = rho_gas + m and c = v, the flips are a cubic in m whose two wells are level."""
+    stripe = first_stripe(Model(2, 0.501, epsilon), "band")
+    assert stripe.extremes == pytest.approx((500 - 2 / 3, 500 + 4 / 3), abs=0.01)
+    assert stripe.speed == pytest.approx(2 * epsilon, rel=2e-4)
+
+
+def test_negative_densities_are_warned_of():
+    settings = {"beta": 1.2, "epsilon": 1.5, "period": 40}
+    assert "negative" in apm_fem.stripe(**settings, rho0=0.6)["warnings"][0]
+    assert apm_fem.stripe()["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    "settings", [{"max_occupancy": 6}, {"flip_law": "sinh", "field": [0.1, 0, 0, 0]}]
+)
+def test_models_without_stationary_stripes_are_refused(settings):
+    for study in (apm_fem.stripe, apm_fem.phase_diagram):
+        with pytest.raises(InputError, match="not computed with"):
+            study(**settings)
+
+
+@pytest.mark.parametrize(
+    ("q", "beta", "rho0", "state", "others"),
+    [
+        (2, 0.75, 2.2, 1, {}),
+        (4, 0.75, 1.33, 3, {}),
+        (4, 0.75, 1.45, 1, {"flip_law": "sinh", "velocity": 0.5}),
+    ],
+)
+def test_stripe_keeps_its_shape_and_speed_in_two_dimensions(q, beta, rho0, state, others):
+    model = {"q": q, "beta": beta, "epsilon": 0.5, "rho0": rho0, **others}
     stripe = apm_fem.stripe(**model, out="stripe")
     result = run(
         **model,
