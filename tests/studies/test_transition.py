@@ -1,27 +1,60 @@
-import numpy as np
-from matplotlib.image import imread
-from support import cli
+import json
+import shutil
+import signal
+import time
+from pathlib import Path
 
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from support import COMMAND, cli, finish, flags, mc, spawn
+
+import apm_fem
+from apm_fem.launch.job import Job
 from apm_fem.studies.transition.study import locate
+
+SCAN = {"densities": [3, 6], "sizes": [3, 5], "tmax": 200, "quiet": True}
+
+
+def crossing_rows(densities, unsettled=()):
+    return [
+        {
+            "L": L,
+            "rho0": rho,
+            "binder": np.tanh(L * (rho - 4.13)) / 2,
+            "binder_error": 0.01,
+            "equilibrated": (L, rho) not in unsettled,
+        }
+        for L in (2, 3, 6)
+        for rho in densities
+    ]
 
 
 def test_crossing_of_binder_cumulants():
-    def rows(densities):
-        return [
-            {
-                "L": L,
-                "rho0": rho,
-                "binder": np.tanh(L * (rho - 4.13)) / 2,
-                "binder_error": 0.01,
-                "equilibrated": True,
-            }
-            for L in (2, 3, 6)
-            for rho in densities
-        ]
-
-    found = locate(rows([3.9, 4, 4.1, 4.2, 4.3]))
+    found = locate(crossing_rows([3.9, 4, 4.1, 4.2, 4.3]))
     assert abs(found["rho_transition"] - 4.13) < 0.01 < found["rho_transition_error"] < 0.05
-    assert locate(rows([4.2, 4.3]))["rho_transition"] is None
+    assert locate(crossing_rows([4.2, 4.3]))["rho_transition"] is None
+
+
+@pytest.mark.parametrize(
+    ("unsettled", "trusted"),
+    [((6, 4.2), False), ((2, 4.1), False), ((6, 4), True), ((3, 4.1), True)],
+)
+def test_a_crossing_is_as_equilibrated_as_the_points_beside_it(unsettled, trusted):
+    found = locate(crossing_rows([3.9, 4, 4.1, 4.2, 4.3], [unsettled]))
+    assert (found["equilibrated"], found["notes"][0][:7]) == (trusted, "1 of 15")
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr("apm_fem.studies.transition.study.draw_transition", lambda *_: None)
+
+
+def test_hysteresis_is_warned_of(undrawn):
+    scan = {"densities": [3.8, 4.1, 4.4], "sizes": [4, 10], "tmax": 1000}
+    result = apm_fem.transition(**SCAN | scan)
+    assert result["rho_transition"] and result["equilibrated"] is False
+    assert "have not equilibrated" in result["warnings"][0]
 
 
 def test_transition_scan(capfd):
@@ -32,3 +65,88 @@ def test_transition_scan(capfd):
     assert code == 0
     assert order[10, 3] < order[6, 3] < 0.3 < 0.7 < order[10, 6]
     assert imread("scan/transition.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    "model", [{}, {"flip_rule": "ising", "max_occupancy": 8}], ids=["potts", "ising-core"]
+)
+def test_scan_that_is_stopped_again_and_again_equals_the_whole(model, monkeypatch, undrawn):
+    whole, looks = apm_fem.transition(**SCAN | model, workers=2), iter(range(10**9))
+
+    def out_of_time(job):
+        job.is_late = getattr(job, "is_late", False) or next(looks) % 500 == 499
+        return "max_wall" if job.is_late else None
+
+    monkeypatch.setattr(Job, "reason_to_stop", out_of_time)
+    # Even --overwrite keeps what is of the same case.
+    parts = [
+        apm_fem.transition(**SCAN | model, workers=1, out="parts", overwrite=True) for _ in range(5)
+    ]
+    assert (parts[0]["stop_reason"], parts[0]["rho_transition"]) == ("max_wall", None)
+    assert 0 < len(parts[1]["points"]) < 4
+    assert parts[-1] == whole | {"out": "parts"}
+
+
+def test_signal_and_wall_clock_stop_it_and_two_ranks_go_on(capfd, undrawn):
+    scan = SCAN | {"densities": [3, 4, 5, 6], "tmax": 1000, "workers": 1}
+    code, result, _ = cli(capfd, "transition", **scan, max_wall=0.01)
+    assert (code, "--out transition-1" in result["notes"][0]) == (3, True)
+    assert not Path("transition-1/transition.json").exists()
+
+    def files():
+        return list(Path("transition-1").rglob("*.npz"))
+
+    process = spawn(*COMMAND, "transition", *flags(**scan, out="transition-1"), "--json")
+    while len(files()) < 2 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(signal.SIGTERM)
+    code, output, _ = finish(process)
+    assert (code, json.loads(output)["stop_reason"], len(files()) < 16) == (3, "signal", True)
+    resumed = apm_fem.transition(**scan, out="transition-1", ranks=2)
+    assert resumed["points"] == apm_fem.transition(**scan)["points"]
+
+
+def test_wider_scan_keeps_its_points_and_another_case_is_refused(undrawn):
+    first = apm_fem.transition(**SCAN, out="scan")
+    written = {path: path.stat().st_mtime_ns for path in Path("scan").rglob("*.npz")}
+    wider = SCAN | {"densities": [3, 4, 6], "sizes": [3, 4, 5], "out": "scan"}
+    rows = apm_fem.transition(**wider)["points"]
+    assert [row for row in rows if 4 not in (row["L"], row["rho0"])] == first["points"]
+    assert len(written) == 8 and all(path.stat().st_mtime_ns == x for path, x in written.items())
+    for name, value in {"beta": 0.7, "tmax": 300, "seed": 1, "densities": [3, 6]}.items():
+        with pytest.raises(apm_fem.InputError, match=f"another {name}.*--overwrite"):
+            apm_fem.transition(**wider | {name: value})
+    replaced = apm_fem.transition(**SCAN, beta=0.7, out="scan", overwrite=True)
+    assert replaced["points"] == apm_fem.transition(**SCAN, beta=0.7)["points"] != first["points"]
+
+
+def test_results_without_their_points_and_damaged_points_are_named(undrawn):
+    apm_fem.transition(**SCAN, out="scan")
+    damaged = next(Path("scan").rglob("*.npz"))
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    with pytest.raises(apm_fem.InputError, match=f"{damaged.name} is damaged"):
+        apm_fem.transition(**SCAN, out="scan")
+    shutil.rmtree("scan/transition-points")
+    with pytest.raises(apm_fem.InputError, match=r"transition\.json exists"):
+        apm_fem.transition(**SCAN, out="scan")
+
+
+def test_a_rule_counts_by_its_formula_and_is_that_of_mc(undrawn):
+    def write_rule(factor):
+        rule = f"np.exp({factor} * (other - own) / total)"
+        Path("my.py").write_text(f"import numpy as np\ndef rule(own, other, total): return {rule}")
+
+    write_rule(3)
+    model = {"flip_rule": "my.py:rule", "repulsion": 0.1, "tmax": 2000}
+    row = apm_fem.transition(**SCAN | model, out="scan")["points"][0]
+    run = mc(**model, beta=0.6, epsilon=0, L=3, rho0=3, init="gas", series_every=8).summary
+    assert abs(row["m_max"] - run["m_max"]) < 3 * run["m_max_error"] < 0.06
+    write_rule(3.5)
+    with pytest.raises(apm_fem.InputError, match="another flip_rule"):
+        apm_fem.transition(**SCAN | model, out="scan")
+
+
+def test_a_density_beyond_the_core_is_refused_before_anything_is_written():
+    with pytest.raises(apm_fem.InputError, match="do not fit"):
+        apm_fem.transition(**SCAN, max_occupancy=5)
+    assert not list(Path().glob("transition*"))

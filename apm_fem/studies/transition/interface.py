@@ -2,14 +2,14 @@ from typing import TypedDict
 
 from apm_fem.cases.kinds import POSITIVE, list_of, one_of, restricted, whole_between
 from apm_fem.cases.lattice import AveragingSettings
-from apm_fem.cases.output import JobSettings, OutputSettings, StudyResult
+from apm_fem.cases.output import JobSettings, OutputSettings, ResumableSettings, StudyResult
 from apm_fem.cases.settings import setting
 from apm_fem.errors import require
 
 _TIME = restricted("10 or more", POSITIVE.convert, lambda t: t >= 10)
 
 
-class TransitionSettings(AveragingSettings, JobSettings, OutputSettings):
+class TransitionSettings(AveragingSettings, ResumableSettings, JobSettings, OutputSettings):
     beta: float = setting(0.6, POSITIVE, "inverse temperature")
     epsilon: float = setting(0.0, restricted("0", float, lambda x: x == 0), "self-propulsion")
     densities: tuple[float, ...] = setting(None, list_of(POSITIVE), "the mean densities to scan")
@@ -23,11 +23,29 @@ class TransitionSettings(AveragingSettings, JobSettings, OutputSettings):
         require(len(set(self.sizes)) >= 2, "A crossing needs two or more --sizes.")
 
 
+class ScannedPoint(TypedDict):
+    L: int
+    rho0: float
+    m_max: float
+    m_max_error: float | None
+    binder: float | None
+    binder_error: float | None
+    susceptibility: float
+    susceptibility_error: float | None
+    effective_samples: float | None
+    r_hat: float | None
+    equilibrated: bool
+
+
 class Crossing(TypedDict):
+    """`equilibrated` is said of the four points that it lies between."""
+
     rho_transition: float | None
     rho_transition_error: float | None
+    equilibrated: bool | None
     notes: list[str]
 
 
 class Transition(Crossing, StudyResult):
-    points: list[dict]
+    points: list[ScannedPoint]
+    stop_reason: str

@@ -1,89 +1,124 @@
 """The order-disorder transition of the lattice at epsilon = 0, from Binder cumulants."""
 
-import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from apm_fem.analysis.lattice_history import order_statistics, with_errors
+from apm_fem.analysis.mixing import mixing_of
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.request import CaseFile, read_case
+from apm_fem.launch.communicators import from_root, on_all, on_root
+from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
-from apm_fem.micro.replica import Replica
-from apm_fem.model.parameters import magnetisations
+from apm_fem.micro.algorithms import choose_method
 from apm_fem.plots.lattice_pictures import draw_transition
-from apm_fem.runs.ensemble import Ensemble, expected_densities
-from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.transition.interface import Crossing, Transition, TransitionSettings
+from apm_fem.runs.ensemble import LatticeStart
+from apm_fem.studies.kept_work import KeptWork, Leeway, adds_to
+from apm_fem.studies.transition.chains import Chain, run_chains
+from apm_fem.studies.transition.interface import (
+    Crossing,
+    ScannedPoint,
+    Transition,
+    TransitionSettings,
+)
 
-Row = dict[str, Any]
-_SAMPLES, _RESAMPLINGS = 2000, 400
-_CROSSED = "L", "rho0", "binder", "binder_error"
+_RESAMPLINGS = 400
+_GRID = "densities", "sizes"
+_LEEWAY = Leeway(dict.fromkeys(_GRID, adds_to), _GRID)
+_NO_CROSSING: Crossing = {
+    "rho_transition": None,
+    "rho_transition_error": None,
+    "equilibrated": None,
+    "notes": [],
+}
 
 
 def transition(case_file: CaseFile = None, /, **settings: Any) -> Transition:
-    """Scan density and size, with the settings of `apm-fem transition`; return what it prints."""
+    """Scan density and size, with the settings of `apm-fem transition`; return what it prints.
+
+    With the same `out`, a scan that was stopped goes on, and a wider one keeps the finished points.
+    """
     case = read_case(TransitionSettings, case_file, settings)
     return on_ranks(case.ranks, _scan, case)
 
 
 def _scan(case: TransitionSettings) -> Transition:
-    job = Job.of(case)
-    folder, console = StudyFolder("transition", case, job), job.console
-    points = [
-        LatticeCase(**case.values_for(LatticeCase), L=size, rho0=density)
-        for size in sorted(set(case.sizes))
-        for density in sorted(set(case.densities))
-    ]
-    for point in points:
-        point.rates()
-        point.lattice()
-    rows, done = [], 0.0
-    for point in points:
-        console.show_progress(done, sum(p.L**2 * p.rho0 for p in points), "particles")
-        rows.append(_measure(point, case.start, job.comm))
-        done += point.L**2 * point.rho0
-    console.show_progress(done, done, "particles")
-    console.close()
-    result: Transition = {"points": rows, **locate(rows)}
-    return folder.finish(result, rows, lambda path: draw_transition(result, case.stored(), path))
+    with Job.of(case) as job:
+        points = [
+            _replicas(case, size, density)
+            for size in sorted(set(case.sizes))
+            for density in sorted(set(case.densities))
+        ]
+        on_root(job.comm, lambda: _require_runnable(points))
+        with KeptWork.claimed("transition", case, job, case.stored(), _LEEWAY) as work:
+            chains = [[Chain(one, n, work.points) for n, one in enumerate(own)] for own in points]
+            reason = _run([chain for own in chains for chain in own], case, job)
+            rows = from_root(job.comm, lambda: _finished_rows(points, chains))
+            if len(rows) < len(points) or reason == "signal":
+                return work.stopped({"points": rows, **_NO_CROSSING, "notes": []}, reason)
+            result: Transition = {"points": rows, **locate(rows), "stop_reason": "done"}
+            if result["equilibrated"] is False:
+                job.console.warn(
+                    "equilibrium",
+                    "The crossing lies between points that have not equilibrated, so it may depend "
+                    "on --start and --tmax by more than its bar.",
+                )
+            return work.finish(
+                result, rows, lambda path: draw_transition(result, case.stored(), path)
+            )
 
 
-def _measure(point: LatticeCase, start: str, comm: Any) -> Row:
-    inits = ("gas", "liquid") if start == "both" else (start, start)
-    starts = [expected_densities(point.changed(init=init)) for init in inits]
+def _replicas(case: TransitionSettings, size: int, density: float) -> list[LatticeCase]:
     # Each point has its own streams, or the errors of neighbouring points would be correlated.
-    (seed,) = np.random.SeedSequence([point.seed, point.L, round(point.rho0 * 1e6)]).generate_state(
-        1
-    )
-    ensemble = Ensemble.scattered(point.changed(seed=int(seed)), comm, lambda n: starts[n % 2])
-    burn_in = point.burn_in_for(point.tmax)
-    spacing = max((point.tmax - burn_in) // _SAMPLES, 1)
-    times = np.arange(point.tmax, burn_in, -spacing)[::-1]
-
-    def sample(some: Floats, _: int, replica: Replica) -> list[float]:
-        orders: list[float] = []
-        for t in some:
-            replica.advance(t)
-            orders.append(magnetisations(replica.counts.sum(axis=0)).max() / ensemble.particles)
-        return orders
-
-    # In rounds, between which Ctrl-C is heard.
-    rounds = [
-        ensemble.from_all(ensemble.each(functools.partial(sample, some), threaded=True))
-        for some in np.array_split(times, 20)
-    ]
-    means = order_statistics([np.concatenate(series) for series in zip(*rounds)], point.beta)
-    settled = means["m_max"] is not None and means["m_max"].doubt is None
-    density = ensemble.particles / point.L**2
-    return {"L": point.L, "rho0": density, **with_errors(means), "equilibrated": settled}
+    (seed,) = np.random.SeedSequence([case.seed, size, round(density * 1e6)]).generate_state(1)
+    own = {"L": size, "rho0": density, "seed": int(seed)}
+    inits = ("gas", "liquid") if case.start == "both" else (case.start, case.start)
+    starts = [LatticeCase(**case.values_for(LatticeCase) | own, init=init) for init in inits]
+    return [starts[number % 2] for number in range(case.replicas)]
 
 
-def locate(rows: list[Row]) -> Crossing:
+def _require_runnable(points: list[list[LatticeCase]]) -> None:
+    for point, *_ in points:
+        choose_method(point.algorithm, point.rates(), point.rho0)
+        LatticeStart.of(point).state(0)
+
+
+def _run(chains: list[Chain], case: TransitionSettings, job: Job) -> str:
+    """The dearest first, so that ranks and threads end together. Return any reason to stop."""
+    comm, chains = job.comm, sorted(chains, key=lambda chain: -chain.particles)
+    pending = from_root(comm, lambda: [n for n, x in enumerate(chains) if x.samples() is None])
+    own = [chains[number] for number in pending[comm.rank :: comm.size]]
+    workers = case.workers or (usable_cores() if comm.size == 1 else 1)
+    on_all(comm, lambda: run_chains(own, workers, job, case.tmax))
+    return comm.allreduce(job.reason_to_stop() or "", op=max)
+
+
+def _finished_rows(
+    points: list[list[LatticeCase]], chains: list[list[Chain]]
+) -> list[ScannedPoint]:
+    rows = []
+    for (point, *_), own in zip(points, chains):
+        m_max = [samples for chain in own if (samples := chain.samples()) is not None]
+        if len(m_max) == len(own):
+            mixing = mixing_of({"m_max": m_max})
+            row = {
+                "L": point.L,
+                "rho0": own[0].particles / point.L**2,
+                **with_errors(order_statistics(m_max, point.beta, mixing)),
+                "effective_samples": mixing.effective_samples,
+                "r_hat": mixing.r_hat,
+                "equilibrated": mixing.doubt is None,
+            }
+            rows.append(cast(ScannedPoint, row))
+    return rows
+
+
+def locate(rows: list[ScannedPoint]) -> Crossing:
     """Where the cumulants of the least and the greatest size cross, above the larger one's dip."""
-    table = np.array([[row[key] for key in _CROSSED] for row in rows], float).T
+    table = np.array([[x["L"], x["rho0"], x["binder"], x["binder_error"]] for x in rows], float).T
     small, large = (table[1:, table[0] == size] for size in (table[0].min(), table[0].max()))
 
     def crossing(small_values: Floats, large_values: Floats) -> float:
@@ -107,8 +142,18 @@ def locate(rows: list[Row]) -> Crossing:
         notes.append(
             "The Binder cumulants do not clearly cross: widen --densities, or raise --tmax."
         )
-        return {"rho_transition": None, "rho_transition_error": None, "notes": notes}
+        return {**_NO_CROSSING, "notes": notes}
     # Straight lines between the scanned densities add an error of their own.
-    spacing = np.diff(large[0])[np.searchsorted(large[0], found) - 1]
-    error = float(np.hypot(np.nanstd(resampled), spacing / 12**0.5))
-    return {"rho_transition": found, "rho_transition_error": error, "notes": notes}
+    above = int(np.searchsorted(large[0], found))
+    error = np.hypot(np.nanstd(resampled), np.diff(large[0])[above - 1] / 12**0.5)
+    settled = np.array([row["equilibrated"] for row in rows])
+    is_settled = all(
+        settled[table[0] == size][above - 1 : above + 1].all()
+        for size in (table[0].min(), table[0].max())
+    )
+    return {
+        "rho_transition": found,
+        "rho_transition_error": float(error),
+        "equilibrated": is_settled,
+        "notes": notes,
+    }
