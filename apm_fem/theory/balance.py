@@ -78,7 +78,7 @@ class Balance:
 
     @cached_property
     def densities(self) -> Floats:
-        """Those of `DENSITIES` that the law serves. A tabulated one may refuse the highest."""
+        """Those of `DENSITIES` that a search may use. A cold tabulated law refuses the highest."""
 
         def is_refused(density: float) -> bool:
             try:
@@ -87,16 +87,17 @@ class Balance:
                 return True
             return False
 
-        if not is_refused(DENSITIES[-1]):
-            return DENSITIES
-        self._quotient(0.5, DENSITIES[0])  # If it refuses all, let it say why.
-        return DENSITIES[: bisect_left(DENSITIES.tolist(), True, key=is_refused)]
+        offered = DENSITIES[: np.searchsorted(DENSITIES, 1.01 * self._law.searchable_density)]
+        if not is_refused(offered[-1]):
+            return offered
+        self._quotient(0.5, offered[0])  # If it refuses all, let it say why.
+        return offered[: bisect_left(offered.tolist(), True, key=is_refused)]
 
     @property
     def limit_text(self) -> str:
         """What to add to a statement about every density."""
         is_whole = len(self.densities) == len(DENSITIES)
-        return "" if is_whole else f" (the law is known up to {self.densities[-1]:.4g})"
+        return "" if is_whole else f" (searched up to the density {self.densities[-1]:.4g})"
 
     @cached_property
     def highest(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from apm_fem.errors import InputError
 from apm_fem.model.flips import CubicFlips, ExponentialFlips
-from apm_fem.model.parameters import Model
+from apm_fem.model.parameters import Model, law_of
 from apm_fem.theory.balance import DENSITIES, NOISE, Balance, balance_of
 from apm_fem.theory.existence import DoesNotExist, or_none
 from apm_fem.theory.fields import has_field
@@ -48,6 +48,8 @@ def critical_temperature(model: Model) -> float:
     def at_infinite_density(beta_J: float) -> float:
         return float(balance_at(beta_J).peak(DENSITIES[-1:])[0])
 
+    if law_of(model).searchable_density < math.inf:
+        raise DoesNotExist(f"T_c needs every density{balance_of(model).limit_text}")
     own = model.beta * model.J
     # Most laws order first at an infinite density, which is far cheaper to search than all.
     with suppress(DoesNotExist):

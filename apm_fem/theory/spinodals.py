@@ -26,13 +26,13 @@ _APPROACH = np.geomspace(1e-11, 1, 56)
 
 def liquid_spinodal(model: Model, direction: str) -> float:
     """The density above which long waves in the direction "parallel" or "perp" decay."""
-    ranges = unstable_liquid_ranges(model, direction)
+    ranges, limit = unstable_liquid_ranges(model, direction), balance_of(model).limit_text
     if not ranges:
-        raise DoesNotExist(f"lambda_{direction} is negative wherever the liquid exists")
+        raise DoesNotExist(f"lambda_{direction} is negative wherever the liquid exists{limit}")
     if ranges[-1][1] == math.inf:
         where = unstable_liquid_text(model, direction)
         raise DoesNotExist(
-            f"lambda_{direction} is positive at all high densities of the liquid: {where}"
+            f"lambda_{direction} is positive at all high densities of the liquid: {where}{limit}"
         )
     return ranges[-1][1]
 

@@ -78,7 +78,9 @@ class _Table:
                 self._pieces[depth, index] = None
             else:
                 is_rough = np.abs(series[-2:]).max() > 1e-3 * rates.max()
-                self._pieces[depth, index] = [rates.max()] if is_rough else series[::-1].tolist()
+                self._pieces[depth, index] = (
+                    [float(rates.max())] if is_rough else series[::-1].tolist()
+                )
         return self._pieces[depth, index]
 
     def _rates(self, totals: Floats) -> Floats:

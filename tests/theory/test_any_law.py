@@ -133,6 +133,14 @@ def test_liquid_of_the_poisson_law(q, beta, rho0, M):
     assert liquid_magnetisation(model, 0.01) is None
 
 
+def test_a_law_that_is_searched_only_so_far_says_so():
+    def metropolis(own, other, total):
+        return min(1, np.exp(3 * (other - own) / total))
+
+    with pytest.raises(theory.DoesNotExist, match="up to the density 100"):
+        theory.critical_temperature(Model(4, 0.8, 0.6, flip_law="poisson", flip_rule=metropolis))
+
+
 @pytest.mark.parametrize(
     "model",
     [

@@ -42,10 +42,11 @@ def require_stripe_model(model: Model) -> None:
 def onset_of_stripes(model: Model, kind: str) -> float:
     """rho_*, or else NoStripe where the theory rules a stripe out."""
     require_stripe_model(model)
+    balance = balance_of(model)
     try:
-        onset, balance = rho_star(model), balance_of(model)
+        onset = rho_star(model)
     except DoesNotExist as reason:
-        raise NoStripe(str(reason)) from None
+        raise (StripeNotFound if balance.limit_text else NoStripe)(str(reason)) from None
     if not model.gamma or not (model.D or model.speed):
         raise NoStripe("gas and liquid coexist only if particles both move and flip")
     if balance.is_scale_free:
@@ -87,7 +88,7 @@ def _is_continuous(model: Model, onset: float) -> bool:
 
 
 def _at_slope(model: Model, onset: float, slope: float) -> Estimate:
-    densities = onset * (1 + slope * _MAGNETISATIONS)
+    densities = np.minimum(onset * (1 + slope * _MAGNETISATIONS), balance_of(model).densities[-1])
     balances = balance_of(model)(_MAGNETISATIONS, densities)
     ends = np.flatnonzero((balances[:-1] > 0) & (balances[1:] <= 0))
     if not len(ends):
