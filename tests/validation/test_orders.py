@@ -64,13 +64,21 @@ def test_space_in_later_models(model, scheme, degree):
 
 
 @LATER_MODELS
-@pytest.mark.parametrize(
-    ("scheme", "settings", "least", "most"),
-    [
-        ("paper", {"N": 8, "dt": 0.01, "tmax": 0.1}, 0.95, 1.05),
-        ("accurate", {"dt": 0.1, "tmax": 0.3}, 3.7, 4.3),
-    ],
-)
-def test_time_in_later_models(model, scheme, settings, least, most):
-    found = last_orders(**model, **settings, scheme=scheme, refine="dt")
-    assert least < min(found) <= max(found) < most
+def test_the_papers_time_in_later_models(model):
+    found = last_orders(**model, refine="dt", N=8, dt=0.01, tmax=0.1)
+    assert found == pytest.approx([1, 1], abs=0.02)
+
+
+@LATER_MODELS
+def test_accurate_time_in_later_models(model):
+    """Between levels: against the manufactured solution the mesh's error hides the step's in H1."""
+
+    def waves(x, y):
+        X, Y = np.pi * x / 6, np.pi * y / 6
+        return [0.33 + 0.1 * np.sin(X + s) + 0.05 * np.cos(X - Y + 2 * s) for s in range(4)]
+
+    case = {"beta": 0.65, "epsilon": 1.2, "D": 0.8, "init": waves, "L": 12, "N": 8, "degree": 2}
+    level = apm_fem.converge(
+        **model, **case, scheme="accurate", refine="dt", dt=0.05, tmax=0.5, quiet=True
+    )["levels"][-2]
+    assert [level["l2_order"], level["h1_order"]] == pytest.approx([4, 4], abs=0.1)
