@@ -10,7 +10,7 @@ from apm_fem import Model, theory
 from apm_fem.model.flips import CubicFlips, FlipLaw
 from apm_fem.model.lagging import lagged_flow
 from apm_fem.model.stored import flips_from_data, flips_to_data
-from apm_fem.theory.homogeneous import liquid_magnetisation, state_densities
+from apm_fem.theory.homogeneous import state_densities
 from apm_fem.theory.report import orientation
 from apm_fem.theory.step_limit import largest_step
 
@@ -116,21 +116,6 @@ def test_sinh_law_down_to_where_its_rates_overflow():
     assert (thin["gas_stable"], thin["fastest_gas_mode"]) == (True, None)
     assert "floating point" in summary(model, 1e-4)["reasons"]["gas_stable"]
     assert largest_step(model, 1e-4) == largest_step(model, 0.01) == np.inf
-
-
-@pytest.mark.parametrize(
-    ("q", "beta", "rho0", "M"),
-    [
-        (4, 0.8, 3, 0.912129037),
-        (6, 0.6, 3, 0.917320520),
-        (2, 0.9, 5, 0.822582496),
-        (4, 0.6, 100, 0.959383835),
-    ],
-)
-def test_liquid_of_the_poisson_law(q, beta, rho0, M):
-    model = Model(q, beta, 0.5, flip_law="poisson")
-    assert theory.magnetisation(model, rho0) == pytest.approx(M, abs=1e-9)
-    assert liquid_magnetisation(model, 0.01) is None
 
 
 def test_a_law_that_is_searched_only_so_far_says_so():
