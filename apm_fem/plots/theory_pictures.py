@@ -188,4 +188,5 @@ def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
         format="%.2g",
     )
     axes.set(xlabel="$k_x$", ylabel="$k_y$", aspect="equal")
-    axes.set_title(f"{phase}: " + parameter_text(vars(model) | {"rho0": rho0}), fontsize=10)
+    parameters = parameter_text(vars(model) | {"rho0": rho0}, "q", "beta", "epsilon", "rho0")
+    axes.set_title(f"{phase}: {parameters}", fontsize=10)
