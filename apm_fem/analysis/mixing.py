@@ -95,7 +95,7 @@ def split_r_hat(replicas: Replicas) -> float:
 def _autocorrelation(replicas: Replicas) -> Floats:
     """About the mean of all, so that replicas which stay apart count as correlated."""
     centre, length = np.concatenate(replicas).mean(), max(map(len, replicas))
-    padded = 2 << length.bit_length()
+    padded = 2 << (length - 1).bit_length()
     power = np.sum([np.abs(np.fft.rfft(series - centre, padded)) ** 2 for series in replicas], 0)
     covariance = np.fft.irfft(power)[:length]
     return covariance / covariance[0]

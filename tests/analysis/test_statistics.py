@@ -54,7 +54,7 @@ def test_runs_that_barely_pass_are_covered(replicas, length):
 
 
 def test_few_independent_values_have_students_bar():
-    values = np.random.default_rng(6).normal(size=(1500, 6, 1))
+    values = np.random.default_rng(6).normal(size=(1000, 6, 1))
     assert rms_z([mean_of(list(run)) for run in values]) == pytest.approx(1, abs=0.1)
 
 

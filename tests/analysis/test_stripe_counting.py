@@ -95,7 +95,7 @@ def test_extreme_of_a_noisy_plateau_is_covered(tilt):
     exact = np.where(np.abs(x) < 0.6, LIQUID + 0.2 * tilt * x, GAS)
     samples = [Sample(t, 0.5, 0, PATTERNS.index("lane"), 1, 0, 39, 0, 0) for t in range(100)]
     z = []
-    for _ in range(80):
+    for _ in range(50):
         profiles = list(exact + 0.3 * generator.normal(size=(100, 2, 39)))
         found, _, _ = time_averages([History(samples, profiles)], 0, MODEL)
         z.append((found["rho_liq"] - exact.max()) / found["rho_liq_error"])

@@ -57,7 +57,7 @@ class StripeAverages:
         found: dict[str, Mean | None] = {}
         for name, (series, bias) in self._extremes.items():
             mean = mean_of(series, mixing)
-            found[name] = Mean(mean.value + bias, mean.error and math.hypot(mean.error, bias))
+            found[name] = Mean(mean.value + bias, mean.error and math.hypot(mean.error, bias / 2))
         return found | {"speed": mean_of(self._speeds, mixing) if self._speeds else None}
 
     def profile(self, mixing: Mixing) -> Floats:
