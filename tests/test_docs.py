@@ -15,7 +15,6 @@ from support import ROOT, finish, spawn
 import apm_fem
 from apm_fem.cli.commands import COMMANDS
 from apm_fem.cli.main import main
-from apm_fem.model import flips
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {
@@ -52,9 +51,7 @@ def test_commands(page):
 @pytest.mark.parametrize(
     "code", [code for page in PAGES for code in blocks(page, "python")], ids=lambda code: code[:30]
 )
-def test_snippets(code, capfd, monkeypatch):
-    monkeypatch.setattr(flips, "FLIP_LAWS", dict(flips.FLIP_LAWS))
-    monkeypatch.setattr("apm_fem.model.parameters.FLIP_LAWS", flips.FLIP_LAWS)
+def test_snippets(code, capfd):
     exec(code, {})
     assert capfd.readouterr().out
 

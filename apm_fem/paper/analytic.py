@@ -12,7 +12,7 @@ from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.style import new_figure
 from apm_fem.plots.theory_pictures import draw_branches, draw_epsilon_star, draw_stability
 from apm_fem.storage.run import Run
-from apm_fem.theory.homogeneous import critical_temperature_limit
+from apm_fem.theory.onsets import critical_temperature_limit
 
 _MODELS = {q: Model(q, case["beta"], 0.0) for q, case in MODELS.items()}
 _MARKERS = {(False, False): "o", (True, False): "^", (False, True): ">", (True, True): "s"}

@@ -24,7 +24,8 @@ from apm_fem.errors import InputError, require
 from apm_fem.launch.console import Console
 from apm_fem.storage.run import Run, reader_of
 from apm_fem.theory.dispersion import eigenmodes
-from apm_fem.theory.homogeneous import DoesNotExist, state_densities
+from apm_fem.theory.existence import DoesNotExist
+from apm_fem.theory.homogeneous import state_densities
 
 
 def initial_densities(

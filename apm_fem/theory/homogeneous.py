@@ -11,7 +11,7 @@ from apm_fem.model.parameters import Model, magnetisations, ordered_densities
 from apm_fem.theory.balance import NOISE, Balance, balance_of
 from apm_fem.theory.existence import DoesNotExist, or_none
 from apm_fem.theory.fields import continued, has_field, settled, uniform_rates
-from apm_fem.theory.onsets import critical_temperature_limit, why_no_order  # noqa: F401
+from apm_fem.theory.onsets import why_no_order
 from apm_fem.theory.roots import ranges_text
 
 PHASES = ("gas", "liquid", "lower")
