@@ -1,9 +1,10 @@
 """The settings of the lattice's Monte Carlo."""
 
+import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from apm_fem.cases.domain import GLUING
-from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, one_of
+from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, POSITIVE, one_of
 from apm_fem.cases.model import ModelSettings
 from apm_fem.cases.output import DurationSettings, RecordingSettings
 from apm_fem.cases.settings import Idle, setting
@@ -90,3 +91,18 @@ class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
 
 class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):
     """Of `mc`."""
+
+    target_error: float = setting(
+        None,
+        POSITIVE,
+        "run until equilibrated, with this error on m_max and, relatively, on rho_gas and rho_liq",
+    )
+
+    def _derive(self) -> None:
+        if not self.target_error:
+            return
+        self._default(tmax=100_000.0)
+        if self.tmax > 10_000:  # only a cap, long before which the run may end
+            decade = 10.0 ** math.ceil(math.log10(self.tmax))
+            self._default(every=decade / 200)
+            self._default(series_every=min(self.every, decade / 20_000))

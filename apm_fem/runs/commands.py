@@ -24,7 +24,7 @@ from apm_fem.storage.reader import RunReader
 from apm_fem.storage.run import Run
 from apm_fem.storage.writer import RunWriter
 
-_EDITABLE = ("tmax", "checkpoint_every", "burn_in", "petsc_options")
+_EDITABLE = ("tmax", "target_error", "checkpoint_every", "burn_in", "petsc_options")
 
 
 def run(case_file: CaseFile = None, /, **settings: Any) -> Run:
@@ -99,6 +99,10 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
 def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCase:
     """What was derived stays as it is. Where it would now come out otherwise, it counts as given."""
     solver = LatticeCase if run.kind == LATTICE else Case
+    require(
+        run.kind == LATTICE or not changes.target_error,
+        "target_error belongs to a run of the lattice, and this one solves the equations.",
+    )
     stored, (given, derived) = run.case, read_case_file(run.layout.case)
     given = canonical(given, solver.declared)
     given |= stored_flips(given, run.description)

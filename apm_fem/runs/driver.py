@@ -65,8 +65,8 @@ def drive(
                     return reason
                 solver.step(toward=due)
             observe(measurement := solver.measure(due))
-            if measurement.steady:
-                return "steady"
+            if measurement.stop_reason:
+                return measurement.stop_reason
         return "tmax"
     except NumericalError as error:
         raise NumericalError(f"The step after t = {solver.t:g} failed. {error}") from None

@@ -80,7 +80,10 @@ class EquationSolver:
             steady = False
         if self._case.until_steady and not steady and t == self._case.tmax:
             self._console.warn("steady", "The field is not steady yet. Raise --tmax.")
-        return Measurement(row, pattern, steady)
+        return Measurement(row, pattern, "steady" if steady else None)
+
+    def goal_reached(self) -> str | None:
+        return None
 
     def field(self, t: float) -> Floats:
         return self._probe.at_points(self.scheme.at(t))

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, time_averages, with_errors
+from apm_fem.analysis.lattice_history import Averages, History, time_averages, with_errors
+from apm_fem.analysis.mixing import mixing_of
 from apm_fem.analysis.observables import bulk_observables
 from apm_fem.analysis.statistics import Mean, mean_of
+from apm_fem.analysis.target_error import greatest_error, is_look
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone, from_root, on_all, on_root
@@ -96,7 +98,24 @@ class LatticeSolver:
             row |= {"m_max": order, "pattern": pattern.name, "state": pattern.state}
             return Measurement(row | observed, pattern)
 
-        return self._job.comm.bcast(on_all(self._job.comm, lambda: self.ensemble.each(look)).get(0))
+        comm = self._job.comm
+        seen = comm.bcast(on_all(comm, lambda: self.ensemble.each(look)).get(0))
+        return seen._replace(stop_reason=self.goal_reached()) if sampled else seen
+
+    def goal_reached(self) -> str | None:
+        """It depends on the samples alone, and so not on workers, ranks or stops."""
+        case, comm = self._case, self._job.comm
+        if not case.target_error or not is_multiple(self.t, case.series_every):
+            return None
+        if not is_look(round(self.t / case.series_every)):
+            return None
+        histories = self.ensemble.from_all(self._histories)
+
+        def judge() -> bool:
+            result, doubts, _ = time_averages(histories, case.burn_in_for(self.t), self._model)
+            return not doubts and greatest_error(result) <= case.target_error
+
+        return "target_error" if from_root(comm, judge) else None
 
     def field(self, t: float) -> Floats:
         first = self.ensemble.each(lambda _, replica: replica.counts).get(0)
@@ -137,13 +156,22 @@ class LatticeSolver:
                 "equilibrium",
                 f"The run may not have equilibrated: {'; '.join(doubts)}. Raise --tmax or --burn-in.",
             )
+        error = greatest_error(result)
+        if case.target_error and t >= case.tmax and (doubts or error > case.target_error):
+            state = "is not equilibrated" if doubts else f"has an error of {error:.2g}"
+            self._job.console.warn(
+                "target",
+                f"The target error {case.target_error:g} was not reached: at t = {t:g} the run "
+                f"{state}. Resume with a greater --tmax.",
+            )
 
         mean = ensemble.particles / (case.L * case.Ly)
         head = {"particles": ensemble.particles, "rho_mean": mean, "t": t, "burn_in": burn_in}
         tail = {"equilibrated": not doubts, "replicas": case.replicas, "method": ensemble.method}
-        return self._observed_averages(burn_in) | head | result | tail | {"mean_profile": profile}
+        observed = self._observed_averages(burn_in, result)
+        return observed | head | result | tail | {"mean_profile": profile}
 
-    def _observed_averages(self, burn_in: float) -> dict[str, float | None]:
+    def _observed_averages(self, burn_in: float, run: Averages) -> dict[str, float | None]:
         """Over time and replicas; of a droplet's area, which is a transient, over replicas at the end."""
         counts = {n: len(history.since(burn_in)["t"]) for n, history in self._histories.items()}
         replicas, means = self.ensemble.from_all(self._observed), dict[str, Mean | None]()
@@ -152,9 +180,17 @@ class LatticeSolver:
             series = [
                 np.array(one[name][-1 if name == "droplet_area" else -kept :]) for one in replicas
             ]
-            means[name] = mean_of(series) if np.isfinite(series).all() else None
-            if (mean := means[name]) and mean.doubt and name != "droplet_area":
-                self._job.console.warn(name, f"The bar of {name} may be too small: {mean.doubt}.")
+            if not np.isfinite(series).all():
+                means[name] = None
+                continue
+            mixing = mixing_of({name: series})
+            if mixing.effective_samples and (effective := run["effective_samples"]):
+                # The run's slowest mode is in this series too.
+                time = max(mixing.time, kept * len(series) / effective)
+                mixing = mixing._replace(time=time, effective_samples=kept * len(series) / time)
+            means[name] = mean_of(series, mixing)
+            if mixing.doubt and name != "droplet_area":
+                self._job.console.warn(name, f"The bar of {name} may be too small: {mixing.doubt}.")
         return with_errors(means)
 
 

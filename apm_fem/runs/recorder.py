@@ -52,7 +52,9 @@ class Recorder:
         self._job.console.note(f"Writing to {root}")
         try:
             try:
-                reason = drive(solver, self._job, schedule, self._record, self._between_steps)
+                reason = solver.goal_reached() or drive(
+                    solver, self._job, schedule, self._record, self._between_steps
+                )
             except NumericalError as error:
                 if solver.t > self._last_row["t"]:
                     self._record(solver.measure(solver.t), final=True)
@@ -82,7 +84,7 @@ class Recorder:
 
     def _record(self, seen: Measurement, final: bool = False) -> None:
         t = seen.row["t"]
-        due = final or seen.steady or t == self._case.tmax or is_multiple(t, self._case.every)
+        due = final or seen.stop_reason or t == self._case.tmax or is_multiple(t, self._case.every)
         with self._untimed():
             field = self._solver.field(t) if due else None
             self._writer.record(seen.row, seen.pattern.telling_profiles, field)

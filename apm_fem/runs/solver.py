@@ -14,7 +14,8 @@ Row = dict[str, Any]
 class Measurement(NamedTuple):
     row: Row
     pattern: Pattern
-    steady: bool = False
+    stop_reason: str | None = None
+    """Why the run need not go on."""
 
 
 class Solver(Protocol):
@@ -33,6 +34,9 @@ class Solver(Protocol):
 
     def measure(self, t: float) -> Measurement:
         """At a time within the last step. This also warns of whatever is doubtful."""
+
+    def goal_reached(self) -> str | None:
+        """The stop reason, if a resumed run has nothing left to do."""
 
     def field(self, t: float) -> Floats:
         """This rank's run of the mesh's points."""

@@ -92,7 +92,7 @@ def progress_of(run: Path, tmax: float = 0.0) -> str:
     summary = RunReader(run).summary
     if summary["stop_reason"] == "tmax" and summary["t"] < tmax * (1 - 1e-11):
         return "begun"
-    ends = {"tmax": "done", "steady": "done", "failed": "failed"}
+    ends = {"tmax": "done", "steady": "done", "target_error": "done", "failed": "failed"}
     return ends.get(summary["stop_reason"], "begun")
 
 

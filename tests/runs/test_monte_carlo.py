@@ -34,7 +34,9 @@ def test_ideal_gas(q):
 def test_implied_r_is_the_papers():
     summary = mc(beta=0.4, rho0=3, L=20, init="gas", tmax=50).summary
     alpha = 1.6**2 * (1 - 0.8 / 3) / 2
-    assert summary["implied_r"] == pytest.approx(6 * 9 * summary["alpha_m"] * alpha / 16)
+    for end in ("", "_error"):
+        expected = 6 * 9 * summary[f"alpha_m{end}"] * alpha / 16
+        assert summary[f"implied_r{end}"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("state", [1, 3])
@@ -76,9 +78,7 @@ def test_seed_fixes_the_result_on_any_workers_and_replicas_differ():
         mc(**case | spread)
         for spread in [{"workers": 1}, {"workers": 2}, {"ranks": 2}, {"seed": 8}]
     ]
-    first, threaded, parallel, other = (
-        {k: x for k, x in r.summary.items() if k not in TIMINGS} for r in runs
-    )
+    first, threaded, parallel, other = map(untimed, runs)
     assert first == threaded == parallel != other
     assert first["m_max_error"] > 0
     assert np.array_equal(runs[0].densities(), runs[2].densities())
@@ -117,6 +117,7 @@ def test_unsettled_run_says_so(capfd):
         ({"q": 6, "L": 9}, "--gluing plain"),
         ({"beta": 200}, "floating point"),
         ({"beta": 10, "algorithm": "paper"}, "--algorithm fast"),
+        ({"target_error": 0}, "target_error"),
         ({"burn_in": 2000}, "leaves nothing"),
         ({"L": 1, "rho0": 0.1}, "particles"),
         ({"L": 10**6}, "memory"),
@@ -136,3 +137,42 @@ def test_works_without_dolfinx_and_mpi_from_a_case_file_of_run(tmp_path):
     code, output, _ = finish(spawn(sys.executable, "-c", script))
     assert (code, json.loads(output)["particles"]) == (0, 133)
     assert apm_fem.run("case.toml", quiet=True).summary["steps"] == 40
+
+
+SMALL_LIQUID = {"beta": 0.8, "epsilon": 0.9, "rho0": 6, "L": 5, "init": "liquid"}
+
+
+def untimed(run):
+    return {key: value for key, value in run.summary.items() if key not in TIMINGS}
+
+
+def test_target_error_is_earned_alike_on_any_workers_and_after_any_stop():
+    case = SMALL_LIQUID | {"replicas": 2, "series_every": 1}
+    whole = mc(**case, target_error=9e-4, workers=1)
+    summary = whole.summary
+    assert (summary["stop_reason"], summary["equilibrated"]) == ("target_error", True)
+    assert summary["m_max_error"] <= 9e-4 and not summary["warnings"]
+    assert whole.times[-1] == summary["t"]
+
+    loose = mc(**case, target_error=0.1, workers=2)
+    assert loose.summary["t"] == 200 and loose.summary["m_max_error"] > 9e-4
+    assert untimed(loose) == untimed(apm_fem.resume(loose.folder, quiet=True))
+    capped = apm_fem.resume(loose.folder, target_error=9e-4, tmax=210.5, quiet=True).summary
+    assert capped["stop_reason"] == "tmax" and "was not reached" in capped["warnings"][0]
+    finished = apm_fem.resume(loose.folder, tmax=1e5, ranks=2, quiet=True)
+    assert untimed(finished) == untimed(whole)
+    assert np.array_equal(finished.densities(), whole.densities())
+
+
+def test_small_bar_is_no_reason_to_stop_before_equilibrium():
+    case = {"beta": 0.9, "epsilon": 2.7, "rho0": 2.5, "L": 10, "Ly": 30, "init": "lane"}
+    summary = mc(**case, target_error=0.5, tmax=260, series_every=1).summary
+    assert summary["rho_gas_error"] < 0.5 * summary["rho_gas"]
+    assert (summary["stop_reason"], summary["equilibrated"]) == ("tmax", False)
+    assert "target error 0.5 was not reached" in summary["warnings"][-1]
+
+
+def test_target_error_in_a_sweep():
+    case = SMALL_LIQUID | {"solver": "mc", "target_error": 0.01, "ranks": 1, "quiet": True}
+    (point,) = apm_fem.sweep(**case, vary={"seed": [1]})["points"]
+    assert (point["status"], point["stop_reason"], point["t"]) == ("done", "target_error", 1000)
