@@ -1,163 +1,124 @@
-"""The lattice and the hydrodynamic equations, run from one case."""
+"""The lattice and the hydrodynamic equations, run from one case: once, or over a scan of gamma."""
 
-import dataclasses
-from typing import Any
+import hashlib
+import json
+import shutil
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
 
-import numpy as np
-
-from apm_fem.analysis.grid import Profile
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.arrays import Floats
-from apm_fem.cases.equations import EquationProblem
 from apm_fem.cases.request import CaseFile, read_case
-from apm_fem.domain.meshes.mesh import Mesh
-from apm_fem.domain.nodes import Nodes
-from apm_fem.errors import require
-from apm_fem.launch.communicators import on_root
+from apm_fem.errors import Interrupted, require
+from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
-from apm_fem.model.parameters import Model, magnetisations
-from apm_fem.plots.comparison_pictures import draw_comparison
-from apm_fem.runs.driver import Schedule, built_solver, drive
-from apm_fem.runs.initial_field import named_start
-from apm_fem.runs.solver import Measurement
-from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.comparison.interface import Comparison, ComparisonSettings
+from apm_fem.model.stored import flips_to_data
+from apm_fem.plots.comparison_pictures import draw_bands, draw_comparison, draw_distances
+from apm_fem.storage.claim import fresh_folder
+from apm_fem.storage.files import write_whole
+from apm_fem.storage.study_folder import StudyFolder, claimed_work
+from apm_fem.studies.comparison import band
+from apm_fem.studies.comparison.interface import Comparison, ComparisonSettings, Row
+from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
+from apm_fem.studies.comparison.transient import transient
 
-Row = dict[str, Any]
-_AXES = [(1, 0), (0, 1)]
+_STEM = "comparison"
+_IDENTITY = "case.sha256"
 
 
 def compare(case_file: CaseFile = None, /, **settings: Any) -> Comparison:
     """Run both descriptions, with the settings of `apm-fem compare`; return what it prints."""
     case = read_case(ComparisonSettings, case_file, settings)
+    case.rates()
     return on_ranks(case.ranks, _compare, case)
 
 
-def expectation(model: Model) -> tuple[bool, str]:
-    """Whether quantitative agreement is owed, and why."""
-    if model.gamma == 0 or (model.beta * model.J == 0 and model.r == 0):
-        return (
-            True,
-            "Quantitative, where the profile is smooth on the scale of a site: the flips are linear.",
-        )
-    if model.flip_law == "exponential" and model.r == 0:
-        return True, (
-            "Quantitative up to terms in 1 / rho0, where the profile is smooth on the scale of a site, "
-            "and until an instability amplifies the lattice's noise."
-        )
-    return False, (
-        f"Qualitative only: the {model.flip_law} law with r = {model.r:g} is not a limit of the "
-        "lattice, and its densities are on another scale. Nothing was fitted."
-    )
-
-
 def _compare(case: ComparisonSettings) -> Comparison:
-    job, rows, shown = Job.of(case), list[Row](), []
-    folder = StudyFolder("comparison", case, job)
-    with built_solver(case, job) as lattice:
-        ensemble, viewer = lattice.ensemble, lattice.viewer
-        # The lattice holds a whole number of particles.
-        density = ensemble.particles / (case.L * case.Ly)
-        model = case.rates().matching(case.model(), case.rho0 or density)
-        quantitative, expected = expectation(model)
-        job.console.note(
-            f"The equations, with gamma = {model.gamma:.6g} to match the lattice's time"
-        )
-        equations, pattern = _solve(case, job, viewer, gamma=model.gamma, rho0=density)
-        axis = int(np.argmax([profile.densities.var(axis=0).sum() for profile in equations[-1]]))
+    job = Job.of(case)
+    if not (case.gammas or case.steady):
+        return _once(case, job)
+    gammas = sorted(case.gammas or (), reverse=True)
+    points = [rescaled(case, gamma, job.comm) for gamma in gammas] or [case]
+    out = case.out or from_root(job.comm, lambda: fresh_folder(_STEM))
+    outputs = [f"{_STEM}.{suffix}" for suffix in ("json", "csv", "png") if not case.overwrite]
+    with claimed_work(job.comm, out, outputs):
+        places = {out / f"gamma={point.gamma:.12g}": point for point in points}
+        if case.overwrite:
+            on_root(job.comm, lambda: [shutil.rmtree(one) for one in places if one.is_dir()])
+        folder = StudyFolder(_STEM, case.changed(out=out, overwrite=True), job)
+        try:
+            return (_bands if case.steady else _transients)(case, places, folder, job)
+        except Interrupted:  # It is this command that goes on, not that one run.
+            raise Interrupted({"stop_reason": "signal", "out": str(out)}) from None
 
-        def observe(seen: Measurement) -> None:
-            own = ensemble.each(lambda _, replica: viewer.profile(replica.counts, _AXES[axis]))
-            # Stripes of different speeds drift apart, which says nothing of their shapes.
-            row, curves = _differences(
-                case, equations[len(rows)][axis], ensemble.from_all(own), align=not quantitative
-            )
-            rows.append({"t": seen.row["t"], **row})
-            shown.append(curves)
 
-        job.console.note("The lattice")
-        drive(lattice, job, Schedule(case.tmax, (case.every,)), observe)
-    final = ensemble.from_all(ensemble.each(lambda _, r: viewer.pattern(r.counts * 1.0).name))
-    result: Comparison = {
-        "expected": expected,
-        "quantitative": quantitative,
-        "equations": {"flip_law": model.flip_law, "r": model.r, "gamma": model.gamma},
-        "pattern_equations": pattern,
-        "pattern_lattice": max(sorted(set(final)), key=final.count),
-        "axis": "xy"[axis],
-        "aligned": not quantitative,
-        "differences": rows,
-    }
+def _once(case: ComparisonSettings, job: Job) -> Comparison:
+    folder = StudyFolder(_STEM, case, job)
+    result, shown = transient(case, job)
     return folder.finish(
-        result, rows, lambda path: draw_comparison(result, shown, case.stored(), path)
+        result,
+        result["differences"],
+        lambda path: draw_comparison(result, shown, case.stored(), path),
     )
 
 
-def _solve(
-    case: ComparisonSettings, job: Job, viewer: LatticeViewer, **matched: float
-) -> tuple[list[list[Profile]], str]:
-    """The equations' profiles along both axes at each time, and their last pattern."""
-    lattice, cell = case.lattice(), case.cell
+def _transients(
+    case: ComparisonSettings, places: dict[Path, ComparisonSettings], folder: StudyFolder, job: Job
+) -> Comparison:
+    """Each point is a comparison of its own, and is kept once finished. The last is the result."""
+    kept = from_root(job.comm, lambda: [_finished(*place) for place in places.items()])
+    rows: list[Row] = []
+    for (place, point), earlier in zip(places.items(), kept):
+        own = Job.of(point)
+        own.console.label = f"{place.name}: "
+        job.console.note(f"{place.name}: {'kept' if earlier else f'{point.L} x {point.Ly} sites'}")
+        result = earlier or _once(point.changed(out=place, overwrite=True), own)
+        on_root(job.comm, partial(write_whole, place / _IDENTITY, _identity(point)))
+        job.console.warnings.update({text: text for text in result["warnings"]})
+        final = result["differences"][-1]
+        row = {name: getattr(point, name) for name in ("gamma", "epsilon", "L", "Ly", "tmax")}
+        row |= {"distance": result["distance"], "distance_error": result["distance_error"]}
+        row |= {f"final_{name}": final[name] for name in ("distance", "distance_error")}
+        rows.append(
+            row | {"equations_error": result["equations_error"], "verdict": result["verdict"]}
+        )
+    result["scan"] = rows
+    return folder.finish(result, rows, lambda path: draw_distances(result, case.stored(), path))
+
+
+def _bands(
+    case: ComparisonSettings, places: dict[Path, ComparisonSettings], folder: StudyFolder, job: Job
+) -> Comparison:
+    points = [band.BandPoint(point, place, job) for place, point in places.items()]
+    stripe = from_root(job.comm, lambda: case.gammas and band.stripe_in_the_limit(case))
+    for point in points:
+        job.console.note(f"gamma = {point.case.gamma:g}: {point.case.L} x {point.case.Ly} sites")
+        point.run()
+    result, limits = (
+        band.in_the_limit(points, stripe) if stripe else (band.at_own_gamma(*points), {})
+    )
+    result["scan"] = [point.row() for point in points]
+    return folder.finish(
+        result, result["scan"], lambda path: draw_bands(result, limits, case.stored(), path)
+    )
+
+
+def _finished(place: Path, point: ComparisonSettings) -> Comparison | None:
+    identity, record = place / _IDENTITY, place / f"{_STEM}.json"
+    if not (identity.is_file() and record.is_file()):
+        return None
     require(
-        not (case.L % cell or case.Ly % (cell * (1 + lattice.shifted)))
-        and min(case.L, case.Ly) >= 3 * cell,
-        f"Cells of {cell} sites do not tile the {case.L} x {case.Ly} lattice three times or more. "
-        "Change --cell.",
+        identity.read_bytes() == _identity(point),
+        f"{place} holds another case. Choose another --out, or replace it with --overwrite.",
     )
-    sites, values = lattice.nodes, case.values_for(EquationProblem) | matched | {"noise": 0}
-    coarse = dataclasses.replace(lattice, columns=case.L // cell, rows=case.Ly // cell).nodes
-    nodes = on_root(
-        job.comm,
-        lambda: Nodes.on(Mesh(cell * coarse.points, coarse.triangles, sites.torus), case.degree),
-    )
-    if isinstance(case.init, str):
-        values["init"] = lambda x, y: named_start(case, sites.torus, np.column_stack([x, y])).T
-    at_sites, profiles, patterns = nodes and nodes.interpolation(sites.positions), [], []
-    with built_solver(EquationProblem(**values), job, mesher=lambda: nodes) as solver:
-
-        def observe(seen: Measurement) -> None:
-            whole = solver.scheme.space.gather(solver.scheme.at(seen.row["t"]))
-            own = nodes and [viewer.profile(at_sites @ whole, axis) for axis in _AXES]
-            profiles.append(job.comm.bcast(own))
-            patterns.append(seen.pattern.name)
-
-        drive(solver, job, Schedule(case.tmax, (case.every,)), observe)
-    return profiles, patterns[-1]
+    stored = json.loads(record.read_bytes())
+    return cast(Comparison, {k: x for k, x in stored.items() if k in Comparison.__annotations__})
 
 
-def _differences(
-    case: ComparisonSettings, equations: Profile, replicas: list[Profile], align: bool
-) -> tuple[Row, dict[str, Floats]]:
-    """One row of the table, and the curves behind it. Densities are relative to their mean."""
-    mean = equations.total.mean()
-
-    def fields(profile: Profile) -> Floats:
-        moved = profile.densities
-        if align and np.ptp(equations.total) > 0.05 * mean:
-            moved = np.roll(
-                moved, round(equations.shift_from(profile) / profile.period * len(moved)), axis=0
-            )
-        return np.array([moved.sum(axis=1), magnetisations(moved)[:, case.state - 1]]) / mean
-
-    expected, samples = fields(equations), np.array([fields(profile) for profile in replicas])
-    found, errors = samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
-    order = samples[:, 1].mean(axis=1)
-    row = {
-        "m_equations": expected[1].mean(),
-        "m_lattice": order.mean(),
-        "m_lattice_error": order.std(ddof=1) / len(order) ** 0.5,
-        "rho_min_equations": expected[0].min() * mean,
-        "rho_min_lattice": found[0].min() * mean,
-        "rho_max_equations": expected[0].max() * mean,
-        "rho_max_lattice": found[0].max() * mean,
-        "profile_difference": np.sqrt(np.mean((found - expected) ** 2)),
-        "profile_noise": np.sqrt(np.mean(errors**2)),
-    }
-    curves = {
-        "positions": equations.positions,
-        "equations": expected,
-        "lattice": found,
-        "errors": errors,
-    }
-    return {name: float(value) for name, value in row.items()}, curves
+def _identity(point: ComparisonSettings) -> bytes:
+    """Files and code count by their content."""
+    digest = hashlib.sha256(json.dumps([point.stored(), flips_to_data(point.model())]).encode())
+    for given in (point.init, point.field):
+        if isinstance(given, BetweenSites):
+            digest.update(given.values.astype("<f4").tobytes())
+    return digest.hexdigest().encode()

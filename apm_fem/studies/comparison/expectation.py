@@ -1,0 +1,90 @@
+"""The equations that go with a lattice, and whether theory says that they describe it."""
+
+from typing import NamedTuple
+
+from apm_fem.model.flips import BUILT_IN_LAWS
+from apm_fem.model.parameters import Model, law_of, rule_of
+from apm_fem.model.rules import traced_rule
+from apm_fem.studies.comparison.interface import Comparison, ComparisonSettings
+from apm_fem.studies.comparison.verdict import Judgement
+
+# Up to these, fronts at ordinary parameters are off by a few percent.
+_SLOW_FLIPS, _CROWDED = 0.0101, 0.15  # flip rate / D, and q beta J / rho0
+_PROVIDED = (
+    "That holds where fields are smooth on the scale of a site, "
+    "and until an instability amplifies the lattice's noise."
+)
+
+
+class Expectation(NamedTuple):
+    """`model` has the lattice's unit of time."""
+
+    model: Model
+    is_owed: bool
+    text: str
+
+    @classmethod
+    def of(cls, case: ComparisonSettings, density: float) -> "Expectation":
+        rates = case.rates()
+        model = rates.matching(case.model(), density)
+        if rates.is_restricted:
+            is_owed, why = (
+                False,
+                (
+                    "with restricted hopping a site's counts are neither Poisson nor independent, as "
+                    "the equations take them to be"
+                ),
+            )
+        else:
+            is_owed, why = _of_flips(model, rates.flip, density)
+        text = f"Quantitative: {why}. {_PROVIDED}" if is_owed else f"Qualitative only: {why}."
+        return cls(model, is_owed, text)
+
+    def result(self, judgement: Judgement, tolerance: float, patterns: list[str]) -> Comparison:
+        """What every comparison reports. `patterns` are the equations' and the lattice's."""
+        model = self.model
+        return {
+            "verdict": judgement.verdict,
+            "verdict_reason": judgement.reason,
+            "tolerance": tolerance,
+            "expected": self.text,
+            "quantitative": self.is_owed and judgement.verdict != "disagree",
+            "equations": {"flip_law": str(law_of(model)), "r": model.r, "gamma": model.gamma},
+            "pattern_equations": patterns[0],
+            "pattern_lattice": patterns[1],
+        }
+
+
+def _of_flips(model: Model, flip: float, density: float) -> tuple[bool, str]:
+    law = next((name for name, kind in BUILT_IN_LAWS.items() if type(model.flips) is kind), None)
+    beta_J, rule = model.beta * model.J, rule_of(model)
+    is_built_in = any(
+        rule.formula == traced_rule(name, model.q, beta_J).formula for name in ("potts", "ising")
+    )
+    instead = "--flip-law poisson is the lattice's limit for slow flips, at any density"
+    if not flip or (law and is_built_in and not beta_J and (law == "poisson" or not model.r)):
+        return True, "the flips are linear"
+    if law == "poisson":
+        if flip <= _SLOW_FLIPS * model.D:
+            return True, "the poisson law is the lattice's limit, up to terms in gamma / D"
+        return False, (
+            f"the poisson law is the lattice's limit for slow flips, but at a rate of {flip:.3g} to "
+            f"each state (D = {model.D:g}) they correlate a site's particles. --gammas goes nearer"
+        )
+    if not law:
+        return False, f"nothing is known of how the law {law_of(model)} follows from the lattice"
+    if not is_built_in:
+        return False, f"the {law} law is not the mean field of the rule {rule}. {instead}"
+    if law == "paper":
+        return False, (
+            "the paper's cubic law is no limit of the lattice, and its densities are on another "
+            f"scale. {instead}"
+        )
+    if model.r:
+        return False, f"with r = {model.r:g} the {law} law is no limit of the lattice. {instead}"
+    if model.q * beta_J > _CROWDED * density:
+        return False, (
+            f"the {law} law is the lattice's limit at high density, and rho0 = {density:.3g} is not "
+            f"far above q beta J = {model.q * beta_J:.3g}. {instead}"
+        )
+    return True, f"the {law} law is the lattice's limit, up to terms in 1 / rho0"

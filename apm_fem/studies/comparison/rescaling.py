@@ -1,0 +1,95 @@
+"""One problem at another flip rate, and values on the sites as functions of position."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.domain.fields.given import from_function
+from apm_fem.domain.fields.interpolation import on_grid
+from apm_fem.domain.lattice import Lattice
+from apm_fem.launch.communicators import from_root
+from apm_fem.launch.memory import require_memory
+from apm_fem.runs.initial_field import droplet_for, external_field, initial_densities
+from apm_fem.studies.comparison.interface import ComparisonSettings
+
+OTHER_SOURCES = dict.fromkeys(
+    ["init_file", "init_run", "init_time", "field_file", "disorder", "disorder_seed"]
+)
+"""What a start and a field that are functions replace."""
+_MARGIN = 24  # rows, over which a spline forgets that a shifted lattice is no periodic grid
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BetweenSites:
+    """A function of x and y in the lattice's own box: a spline, or else the nearest site's value."""
+
+    lattice: Lattice
+    values: Floats
+    is_smooth: bool = True
+
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        lattice = self.lattice
+        column, row = (np.column_stack([x, y]) @ np.linalg.inv(lattice.basis)).T.round(9)
+        if not self.is_smooth:
+            return self.values[lattice.site(*np.rint([column, row]).astype(int))].T
+        rows = np.arange(-_MARGIN, lattice.rows + _MARGIN)[:, None]
+        grid = self.values[lattice.site(np.arange(lattice.columns), rows)]
+        return on_grid(grid, np.array([row + _MARGIN, column])).T
+
+
+def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
+    """A user's start and field may be random functions, and both sides must see the same draw."""
+    lattice, given = case.lattice(), {"init": case.init, "field": case.field}
+    return {
+        name: BetweenSites(lattice, from_function(f, name, case.q, lattice.nodes.positions), False)
+        for name, f in given.items()
+        if callable(f)
+    }
+
+
+def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSettings:
+    """Lengths grow like 1 / sqrt(gamma), times like 1 / gamma, and epsilon shrinks like sqrt(gamma).
+
+    The equations stay the case's own, but for the share of epsilon in their diffusion.
+    """
+    factor = math.sqrt(case.gamma / gamma)
+    changes: dict[str, Any] = {"gammas": None, "gamma": gamma, "epsilon": case.epsilon / factor}
+    changes |= {name: _even(getattr(case, name) * factor) for name in ("L", "Ly")}
+    for name in ("tmax", "every", "burn_in", "dt"):
+        if time := getattr(case, name):
+            changes[name] = float(f"{time * factor**2:.12g}")
+    point = case.changed(**changes)
+    sites = point.L * point.Ly
+    require_memory(900 * sites, f"{sites:.3g} sites at gamma = {gamma:g}", "Raise the least gamma.")
+    if case.steady:
+        return point
+    widest = max(round(case.given.get("cell", 0.5) * factor), 1 if "cell" in case.given else 2)
+    cell = max(filter(point.is_tiled_by, range(1, widest + 1)), default=1)
+    start = from_root(comm, lambda: _stretched_start(case, point.lattice(), factor))
+    return point.changed(cell=cell, **start)
+
+
+def _stretched_start(case: ComparisonSettings, lattice: Lattice, factor: float) -> dict[str, Any]:
+    """The case's start, droplet and field, read where the new sites fall in its own box."""
+    sites, torus = lattice.nodes, case.lattice().nodes.torus
+    points = sites.torus.fractions(sites.points) @ torus.periods
+    shrunk = dataclasses.replace(sites, torus=torus, points=points)
+    densities = initial_densities(case, shrunk)
+    changes: dict[str, Callable[..., Any] | float | None] = {
+        **OTHER_SOURCES,
+        "init": BetweenSites(lattice, densities),
+    }
+    if (field := external_field(case, shrunk)) is not None:
+        changes["field"] = BetweenSites(lattice, field)
+    if case.adds_droplet and (droplet := droplet_for(case, shrunk, densities)):
+        changes["droplet_state"], changes["droplet_density"] = droplet.state, droplet.density
+        changes["droplet_radius"] = droplet.radius * factor
+    return changes
+
+
+def _even(length: float) -> int:
+    return 2 * max(round(length / 2), 1)
