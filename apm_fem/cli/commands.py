@@ -20,7 +20,8 @@ from apm_fem.paper.interface import ReproduceSettings
 from apm_fem.storage.mesh_export import MeshSettings
 from apm_fem.studies.comparison.interface import ComparisonSettings
 from apm_fem.studies.convergence.interface import ConvergenceSettings
-from apm_fem.studies.stripes.interface import PhaseDiagramSettings, StripeSettings
+from apm_fem.studies.lattice_diagram.interface import LatticeDiagramSettings
+from apm_fem.studies.stripes.interface import StripeSettings
 from apm_fem.studies.sweep.interface import SweepSettings
 from apm_fem.studies.transition.interface import TransitionSettings
 
@@ -117,7 +118,7 @@ COMMANDS = {
     "compare": Command("compare", ComparisonSettings),
     "transition": Command("transition", TransitionSettings),
     "stripe": Command(_stripe, StripeSettings),
-    "phase-diagram": Command("phase_diagram", PhaseDiagramSettings, as_text=text.diagram_text),
+    "phase-diagram": Command("phase_diagram", LatticeDiagramSettings, as_text=text.diagram_text),
     "sweep": Command("sweep", SweepSettings, as_text=text.sweep_text),
     "reproduce": Command("reproduce", ReproduceSettings, "", as_text=text.reproduction_text),
     "mesh": Command("write_mesh", MeshSettings, "", parallel=False),

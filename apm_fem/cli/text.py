@@ -60,7 +60,16 @@ def convergence_text(result: dict[str, Any]) -> str:
 
 
 def diagram_text(result: dict[str, Any]) -> str:
-    return _with_columns(result, f"{result['plane']} band_gas band_liq lane_gas lane_liq stable")
+    plane = result["plane"]
+    if "kinds" not in result:
+        return _with_columns(result, f"{plane} band_gas band_liq lane_gas lane_liq stable")
+    names = "status gas gas_error liq liq_error rho0 period t"
+    rows = [
+        {plane: row[plane], "kind": kind} | {name: row[f"{kind}_{name}"] for name in names.split()}
+        for kind in result["kinds"]
+        for row in result["points"]
+    ]
+    return listing({"points": rows, "out": result["out"], "notes": result["notes"]})
 
 
 def sweep_text(result: dict[str, Any]) -> str:

@@ -31,6 +31,26 @@ def draw_phase_diagram(result: Mapping[str, Any], case: dict[str, Any], path: Pa
 
 
 def draw_phase_panel(axes: Any, result: Mapping[str, Any], case: dict[str, Any]) -> None:
+    plane = result["plane"]
+    draw_phase_curves(axes, result, case)
+    for place, word in [((0.03, 0.5 + 0.35 * (plane == "T")), "gas"), ((0.85, 0.5), "liquid")]:
+        axes.text(*place, word, transform=axes.transAxes, style="italic")
+    axes.legend(loc="lower right", fontsize=8, framealpha=0.95)
+    axes.set_title(parameter_text(case, "q", "epsilon" if plane == "T" else "beta"), fontsize=10)
+
+
+def label_plane(axes: Any, plane: str) -> None:
+    axes.set(xlabel=r"$\rho_0$", ylabel="$T$" if plane == "T" else r"$\epsilon$")
+    if plane == "T":
+        axes.set_xscale("log")
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)),
+            major_formatter=FormatStrFormatter("%g"),
+            minor_formatter=NullFormatter(),
+        )
+
+
+def draw_phase_curves(axes: Any, result: Mapping[str, Any], case: dict[str, Any]) -> None:
     """Binodals are solid and their region shaded where the stripe is stable, and thin elsewhere."""
     plane, rows = result["plane"], result["points"]
     table = {
@@ -65,19 +85,8 @@ def draw_phase_panel(axes: Any, result: Mapping[str, Any], case: dict[str, Any])
         axes.plot(
             table["rho_front"], y, color="k", linewidth=0.6, label=r"transition at $\epsilon = 0$"
         )
-        axes.set_xscale("log")
-        axes.xaxis.set(
-            major_locator=LogLocator(subs=(1, 2, 5)),
-            major_formatter=FormatStrFormatter("%g"),
-            minor_formatter=NullFormatter(),
-        )
+    label_plane(axes, plane)
+    axes.set_ylim(y[0], y[-1])
     known = np.array(densities)[np.isfinite(densities)]
     if len(known):
         axes.set_xlim(0.7 * known.min(), 1.15 * known.max())
-    for place, word in [((0.03, 0.5 + 0.35 * (plane == "T")), "gas"), ((0.85, 0.5), "liquid")]:
-        axes.text(*place, word, transform=axes.transAxes, style="italic")
-    axes.set(
-        xlabel=r"$\rho_0$", ylabel="$T$" if plane == "T" else r"$\epsilon$", ylim=(y[0], y[-1])
-    )
-    axes.legend(loc="lower right", fontsize=8, framealpha=0.95)
-    axes.set_title(parameter_text(case, "q", "epsilon" if plane == "T" else "beta"), fontsize=10)

@@ -29,6 +29,29 @@ def test_density_at_which_the_liquid_invades_the_gas(q, below, above):
 
 
 @pytest.mark.parametrize(
+    ("kind", "span", "box", "densities"),
+    [
+        ("band", (1.5, 2), {"L": 160, "Ly": 20, "tmax": 8000}, (2.8, 3.9)),
+        ("lane", (2, 2.5), {"L": 12, "Ly": 80, "tmax": 30000}, (2.7, 3.8)),
+    ],
+)
+def test_binodals_are_those_of_other_boxes_starts_and_mean_densities(kind, span, box, densities):
+    diagram = apm_fem.phase_diagram(solver="mc", kind=kind, range=span, points=2, quiet=True)
+    assert_binodals_hold(diagram["points"][0], kind, box, densities)
+
+
+def assert_binodals_hold(row, kind, box, densities):
+    assert row[f"{kind}_status"] == "binodal"
+    for seed, rho0 in enumerate(densities):
+        run = mc(epsilon=row["epsilon"], init=kind, rho0=rho0, seed=seed, series_every=20, **box)
+        for side in ("gas", "liq"):
+            value, error = row[f"{kind}_{side}"], row[f"{kind}_{side}_error"]
+            other, other_error = run.summary[f"rho_{side}"], run.summary[f"rho_{side}_error"]
+            print(kind, rho0, side, value, error, other, other_error, run.summary["equilibrated"])
+            assert abs(value - other) < 3 * np.hypot(error, other_error) < 0.08 * value
+
+
+@pytest.mark.parametrize(
     ("q", "beta", "rho0", "epsilon", "kind"),
     [
         (4, 0.5, 8, 2.1, "band"),

@@ -73,16 +73,20 @@ class StationaryStripe(StudyResult, total=False):
     profile: dict[str, list[float]]
 
 
-class PhaseDiagramSettings(EquationModelSettings, JobSettings, OutputSettings):
-    needs_mpi: ClassVar = True
+class DiagramSettings(JobSettings, OutputSettings):
+    """Of `phase-diagram`, with either solver."""
 
+    solver: str = setting(
+        "run", one_of("run", "mc"), "the equations, or the lattice over their poisson law"
+    )
     plane: str = setting("epsilon", _PARAMETER, "the parameter to draw against rho0")
     range: tuple[float, ...] = setting(
-        None, list_of(NON_NEGATIVE), "its LOW and HIGH (all epsilon; 0.45 to 0.97 T_c)"
+        None, list_of(NON_NEGATIVE), "its LOW and HIGH (all epsilon; 0.45 to 0.97 T_c; mc: less)"
     )
-    points: int = setting(41, whole_between(2), "how many of its values")
+    points: int = setting(None, whole_between(2), "how many of its values (41; mc: 5)")
     length: float = setting(100.0, POSITIVE, "of the box along a stripe, for its stability")
-    tol: float = setting(1e-4, FRACTION, "relative error allowed in the binodals")
+    tol: float = setting(1e-4, FRACTION, "relative error allowed in the equations' binodals")
+    kind: str = setting(None, one_of(*KINDS), "mc: run only this stripe (both)")
 
     def _check(self) -> None:
         require(
@@ -92,6 +96,16 @@ class PhaseDiagramSettings(EquationModelSettings, JobSettings, OutputSettings):
 
     def _idle(self) -> Idle:
         yield "beta" if self.plane == "T" else "epsilon", f"the diagram scans {self.plane}"
+
+
+class PhaseDiagramSettings(DiagramSettings, EquationModelSettings):
+    needs_mpi: ClassVar = True
+
+    def _derive(self) -> None:
+        self._default(points=41)
+
+    def _idle(self) -> Idle:
+        yield "kind", "it belongs to --solver mc"
 
 
 class PhaseDiagram(StudyResult):

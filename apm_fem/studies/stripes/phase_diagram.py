@@ -1,97 +1,41 @@
-"""Phase diagrams in the (rho0, epsilon) and (rho0, T) planes, by continuation of stripes."""
+"""`apm-fem phase-diagram`, of the equations or of the lattice."""
 
-import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
-
-from apm_fem import theory
-from apm_fem.cases.request import CaseFile, read_case
-from apm_fem.errors import NoStripe, StripeNotFound
-from apm_fem.fem.stripes.estimate import require_stripe_model
-from apm_fem.launch.communicators import from_root
-from apm_fem.launch.console import Console
+from apm_fem.cases.request import CaseFile, Request, read_case
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
-from apm_fem.model.parameters import Model
 from apm_fem.plots.stripe_pictures import draw_phase_diagram
 from apm_fem.storage.study_folder import StudyFolder
-from apm_fem.studies.stripes.axis import Axis
-from apm_fem.studies.stripes.interface import KINDS, PhaseDiagram, PhaseDiagramSettings
-from apm_fem.theory.existence import or_none
-
-Row = dict[str, Any]
+from apm_fem.studies.lattice_diagram.interface import LatticeDiagram, LatticeDiagramSettings
+from apm_fem.studies.stripes.diagram import equations_diagram
+from apm_fem.studies.stripes.interface import DiagramSettings, PhaseDiagram, PhaseDiagramSettings
 
 
-def phase_diagram(case_file: CaseFile = None, /, **settings: Any) -> PhaseDiagram:
-    """With the settings of `apm-fem phase-diagram`; return what it prints."""
-    case = read_case(PhaseDiagramSettings, case_file, settings)
-    return on_ranks(case.ranks, _diagram, case)
+class _Choice(DiagramSettings):
+    """The other settings mean nothing until the solver is known."""
+
+    forwards: ClassVar = True
 
 
-def _diagram(case: PhaseDiagramSettings) -> PhaseDiagram:
-    require_stripe_model(case.model())
-    job, axis = Job.of(case), Axis(case.plane, case)
-    comm, folder = job.comm, StudyFolder("phase-diagram", case, job)
-    low, high = case.range or axis.usual_range()
-    values = np.linspace(low, high, case.points).round(12).tolist()
-    models = [axis.model_at(value) for value in values]
-    from apm_fem.studies.stripes.branch import follow_branch
+def phase_diagram(case_file: CaseFile = None, /, **settings: Any) -> PhaseDiagram | LatticeDiagram:
+    """With the settings of `apm-fem phase-diagram`; return what it prints.
 
-    own = {
-        kind: follow_branch(case, axis, kind, values, job.console)
-        for kind in KINDS[comm.rank :: comm.size]
-    }
-    branches = {kind: branch for part in comm.allgather(own) for kind, branch in part.items()}
-    for kind in KINDS:
-        for topic, text in branches[kind].warnings.items():
-            job.console.warn(topic, text)
+    With `solver="mc"` and the same `out`, a diagram that was stopped goes on.
+    """
+    choice = read_case(_Choice, case_file, settings)
+    request = Request(choice.handed_on.filed, choice.handed_on.typed | choice.given)
+    if choice.solver == "mc":
+        from apm_fem.studies.lattice_diagram.study import lattice_diagram
 
-    still = [dataclasses.replace(model, epsilon=0, velocity=None) for model in models]
-
-    def standing_fronts() -> list[float | None]:
-        found = {model: _standing_front(model, job.console) for model in dict.fromkeys(still)}
-        return [found[model] for model in still]
-
-    fronts, rows = from_root(comm, standing_fronts), []
-    for index, (value, model) in enumerate(zip(values, models)):
-        row: Row = {case.plane: value}
-        for kind in KINDS:
-            found = branches[kind].points[index]
-            row |= {f"{kind}_{name}": entry for name, entry in found._asdict().items()}
-        stable = [kind for kind in KINDS if (row[f"{kind}_growth_rate"] or 0) < 0]
-        row["stable"] = "both" if len(stable) == 2 else next(iter(stable), None)
-        rows.append(row | {"rho_front": fronts[index]} | _theory(model))
-    result: PhaseDiagram = {
-        "plane": case.plane,
-        "points": rows,
-        "band_thresholds": branches["band"].thresholds,
-        "lane_thresholds": branches["lane"].thresholds,
-        "rho_front": rows[0]["rho_front"] if case.plane == "epsilon" else None,
-        "notes": [note for kind in KINDS for note in branches[kind].notes],
-    }
-    return folder.finish(result, rows, lambda path: draw_phase_diagram(result, case.stored(), path))
+        return lattice_diagram(request.case(LatticeDiagramSettings))
+    return on_ranks(choice.ranks, _of_equations, request.case(PhaseDiagramSettings))
 
 
-def _standing_front(model: Model, console: Console) -> float | None:
-    """The density at which, without self-propulsion, neither gas nor liquid invades the other."""
-    from apm_fem.fem.stripes.continuation import first_stripe
-
-    try:
-        return first_stripe(model, "band").mean
-    except StripeNotFound as reason:
-        console.warn(
-            "front", f"rho_front was not found at beta = {model.beta:.4g}: {reason.cause}."
-        )
-        return None
-    except NoStripe:  # Where order sets in continuously there is no front, but a transition.
-        return or_none(theory.rho_star, model) if model.q == 2 else None
-
-
-def _theory(model: Model) -> Row:
-    return {
-        "rho_star": or_none(theory.rho_star, model),
-        "phi_gas": or_none(theory.gas_spinodal, model),
-        "phi_liq_parallel": or_none(theory.liquid_spinodal, model, "parallel"),
-        "phi_liq_perp": or_none(theory.liquid_spinodal, model, "perp"),
-    }
+def _of_equations(case: PhaseDiagramSettings) -> PhaseDiagram:
+    job = Job.of(case)
+    folder = StudyFolder("phase-diagram", case, job)
+    result = equations_diagram(case, job)
+    return folder.finish(
+        result, result["points"], lambda path: draw_phase_diagram(result, case.stored(), path)
+    )

@@ -1,13 +1,18 @@
 """The points of a sweep. Each is an ordinary run folder."""
 
+import importlib.util
 import itertools
 import re
 from pathlib import Path
 from typing import Any
 
+from apm_fem.cases.equations import Case
+from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import ResumeSettings
 from apm_fem.cases.request import SOLVERS, Request, accepted, canonical
 from apm_fem.errors import InputError, require
+from apm_fem.launch.environment import launched_ranks
+from apm_fem.launch.mpiexec import mpiexec
 from apm_fem.runs.commands import resume_run, start_run
 from apm_fem.storage.reader import RunReader
 from apm_fem.storage.run import Run
@@ -45,18 +50,24 @@ class Point:
         progress = "failed" if self.problem else progress_of(self.folder, self.case.tmax)
         return progress if progress in ("done", "failed") else "pending"
 
-    def run(self, seconds: float | None) -> None:
-        if self.exists():
-            changes = self.case.values_for(ResumeSettings) | {"max_wall": seconds}
-            resume_run(self.folder, ResumeSettings(**changes), alone=True)
-        else:
-            start_run(self.case.changed(max_wall=seconds), alone=True)
-
     def row(self) -> dict[str, Any]:
         summary = Run(self.folder).summary if self.exists() else {}
         row = self.varied | {"status": self.status()} | summary | self.varied
         row["warnings"] = " ".join(summary.get("warnings", []))
         return row | {"error": self.problem or summary.get("error")}
+
+
+def start_or_resume(case: Case | LatticeCase, seconds: float | None) -> None:
+    """On this rank alone."""
+    if progress_of(case.out) == "new":
+        start_run(case.changed(max_wall=seconds), alone=True)
+    else:
+        changes = case.values_for(ResumeSettings) | {"max_wall": seconds}
+        resume_run(case.out, ResumeSettings(**changes), alone=True)
+
+
+def may_start_ranks() -> bool:
+    return bool(launched_ranks() == 1 and importlib.util.find_spec("mpi4py") and mpiexec())
 
 
 def points_of(sweep: SweepSettings) -> list[Point]:

@@ -1,7 +1,6 @@
 """A case repeated over a grid of parameters."""
 
 import gc
-import importlib.util
 import shutil
 import sys
 from functools import partial
@@ -10,14 +9,14 @@ from typing import Any
 from apm_fem.cases.request import CaseFile, flag, read_case
 from apm_fem.errors import Interrupted, require
 from apm_fem.launch.communicators import from_root
-from apm_fem.launch.environment import launched_ranks, usable_cores
+from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import Job
-from apm_fem.launch.mpiexec import mpiexec, on_ranks
+from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.storage.files import write_json, write_whole
 from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
 from apm_fem.studies.sweep.identity import Comparer
 from apm_fem.studies.sweep.interface import Sweep, SweepSettings
-from apm_fem.studies.sweep.points import Point, points_of
+from apm_fem.studies.sweep.points import Point, may_start_ranks, points_of, start_or_resume
 
 
 def sweep(case_file: CaseFile = None, /, **settings: Any) -> Sweep:
@@ -33,10 +32,9 @@ def sweep(case_file: CaseFile = None, /, **settings: Any) -> Sweep:
         *(f"{flag(name)} has no effect: it is varied." for name in overridden),
         *(warning for point in points for warning in point.warnings),
     )
-    has_mpi = importlib.util.find_spec("mpi4py") and mpiexec()
     # Copies of a function on several ranks would not share its state, such as a random generator.
     is_function = callable(case.handed_on.typed.get("init"))
-    if ranks is None and launched_ranks() == 1 and has_mpi and not is_function:
+    if ranks is None and may_start_ranks() and not is_function:
         ranks = min(usable_cores(), len(points))
     return on_ranks(ranks, partial(_sweep, points), case)
 
@@ -70,7 +68,7 @@ def _work(points: list[Point], job: Job, quiet: bool) -> bool:
         if job.reason_to_stop():
             return job.reason_to_stop() == "signal"
         try:
-            point.run(job.seconds_left())
+            start_or_resume(point.case, job.seconds_left())
         except Interrupted:
             return True
         except Exception as error:  # Whatever one point does, the others go on.

@@ -1,0 +1,1 @@
+"""`apm-fem phase-diagram --solver mc`."""

@@ -1,0 +1,194 @@
+import csv
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from support import cli
+
+import apm_fem
+from apm_fem.cli.text import diagram_text
+from apm_fem.launch.job import Job
+from apm_fem.studies.lattice_diagram import equations, study
+from apm_fem.studies.lattice_diagram.interface import LatticeDiagramSettings
+from apm_fem.studies.lattice_diagram.plateaus import plateau_offsets
+from apm_fem.studies.lattice_diagram.point import Point
+from apm_fem.studies.lattice_diagram.search import Outcome, find_binodal
+
+PLACES = np.arange(200) / 200
+TINY = {"solver": "mc", "L": 24, "Ly": 5, "tmax": 100, "points": 2, "range": (2, 2.5)}
+TINY |= {"beta": 1, "kind": "lane", "quiet": True}
+
+
+def stripe(gas, liquid, share=0.5, width=0.01):
+    return gas + (liquid - gas) * (1 + np.tanh((share / 2 - abs(PLACES - 0.5)) / width)) / 2
+
+
+@pytest.mark.parametrize(
+    "densities",
+    [
+        3 + np.cos(2 * np.pi * PLACES),
+        stripe(1, 5, width=0.1),
+        stripe(1, 5, share=0.05),
+        stripe(1, 5, share=0.95),
+        stripe(1, 5) + (stripe(0, 1) * (PLACES - 0.5)) * 0.7,
+        stripe(1, 5) + 0.3 * np.exp(-(((PLACES - 0.7) / 0.02) ** 2)),
+    ],
+    ids=["wave", "wide fronts", "little liquid", "little gas", "slope", "overshoot"],
+)
+def test_profiles_without_plateaus(densities):
+    assert plateau_offsets(densities, (densities.min(), densities.max()), (0.01, 0.01)) is None
+
+
+def test_the_widest_fronts_that_pass_leave_the_extremes_within_their_offsets():
+    passed = 0
+    for width in np.linspace(0.01, 0.1, 30):
+        densities = stripe(1, 5, width=width)
+        if offsets := plateau_offsets(densities, (densities.min(), densities.max()), (0, 0)):
+            passed += 1
+            assert 5 - densities.max() <= offsets[1] + 1e-12 < 0.04
+    assert 10 < passed < 30
+
+
+def invented(gas, liquid, width=1.0, **long_run):
+    """The runs of a lattice whose phases coexist at these densities, with fronts of `width` sites."""
+
+    def run(case):
+        cases.append(case)
+        share = (case.rho0 - gas) / (liquid - gas)
+        pattern = "gas" if share < 0.1 else "liquid" if share > 0.9 else "band"
+        summary = {"pattern": pattern, "equilibrated": True, "m_max": share, "rho_mean": case.rho0}
+        summary |= {"rho_gas": gas, "rho_liq": liquid, "speed": 1, "t": case.tmax}
+        summary |= dict.fromkeys(["rho_gas_error", "rho_liq_error", "speed_error"], 0.01)
+        summary |= {"stop_reason": "tmax", "last": None} | (long_run if case.target_error else {})
+        densities = stripe(gas, liquid, share, width / case.L) if pattern == "band" else None
+        return Outcome(summary, densities, [summary["last"] or summary["pattern"]])
+
+    cases = []
+    point = Point(LatticeDiagramSettings(), 1.5, "band")
+    return find_binodal(point, Path("points"), run), cases
+
+
+@pytest.mark.parametrize(("gas", "liquid"), [(1, 5), (2.8, 9), (1.2, 1.9), (6, 8), (3.4, 3.9)])
+def test_the_long_run_is_half_liquid_wherever_the_coexistence_lies(gas, liquid):
+    (found, remark), cases = invented(gas, liquid)
+    assert (found["status"], found["gas"], found["liq"], remark) == ("binodal", gas, liquid, "")
+    assert found["rho0"] == cases[-1].rho0 == pytest.approx((gas + liquid) / 2)
+    assert len({case.seed for case in cases}) == len(cases)
+
+
+def test_the_period_doubles_for_wide_fronts():
+    found = invented(1, 5, width=11)[0].binodal
+    assert (found["status"], found["period"]) == ("binodal", 256)
+
+
+@pytest.mark.parametrize(
+    ("status", "lattice"),
+    [
+        ("died", {"gas": 40, "liquid": 50}),
+        ("died", {"pattern": "liquid"}),
+        ("died", {"equilibrated": False, "last": "gas"}),
+        ("changed kind", {"pattern": "lane"}),
+        ("changed kind", {"equilibrated": False, "last": "other"}),
+        ("not equilibrated", {"equilibrated": False}),
+        ("no plateau", {"width": 30}),
+    ],
+)
+def test_a_doubtful_stripe_gives_no_binodals(status, lattice):
+    (found, remark), _ = invented(**{"gas": 1, "liquid": 5} | lattice)
+    assert (found["status"], found["gas"], found["liq"], found["speed"]) == (status, *[None] * 3)
+    assert remark and found["rho0"]
+
+
+def test_a_missed_target_is_noted():
+    (found, remark), _ = invented(1, 5, rho_gas_error=0.03)
+    assert (found["status"], "exceeds the target" in remark) == ("binodal", True)
+
+
+@pytest.fixture
+def bare(monkeypatch):
+    """Without the equations and the picture."""
+    monkeypatch.setattr(study, "matching_diagram", lambda *_: "Left out.")
+    monkeypatch.setattr(study, "draw_lattice_diagram", lambda *_: None)
+
+
+def test_diagram_over_the_matched_equations(capfd, monkeypatch):
+    monkeypatch.setattr(equations, "_POINTS", 2)
+    Path("case.toml").write_text('beta = 0.75\nN = 40\nrho0 = 3\nflip_law = "paper"')
+    own = {name: x for name, x in TINY.items() if name not in ("beta", "quiet")}
+    code, result, errors = cli(
+        capfd, "phase-diagram", "case.toml", **own, tol=0.01, dt=0.1, out="d"
+    )
+    assert (code, "core-minutes" in errors) == (0, True)
+    assert {text.split()[0] for text in result["warnings"]} == {"--dt", "--rho0", "2"}
+    row, behind = result["points"][1], result["equations"]
+    assert (row["lane_status"], row["lane_liq"]) == ("not equilibrated", None)
+    assert apm_fem.open_run(Path("d", row["lane_run"])).summary["pattern"] == "lane"
+    onset = apm_fem.theory.rho_star(apm_fem.Model(4, 0.75, 2))
+    assert behind["gamma"] == pytest.approx(np.exp(3 / onset) / 3)
+    assert behind["points"][1]["lane_liq"] > 2
+    assert "2.5  lane  not equilibrated" in diagram_text(result)
+    with open("d/phase-diagram.csv") as file:
+        assert [row["lane_status"] for row in csv.DictReader(file)][1] == "not equilibrated"
+    assert json.loads(Path("d/phase-diagram.json").read_text())["format"] == 1
+    assert imread("d/phase-diagram.png").std() > 0.05
+    monkeypatch.delattr(equations, "equations_diagram")
+    monkeypatch.setattr(study, "draw_lattice_diagram", lambda *_: None)
+    assert apm_fem.phase_diagram("case.toml", **own, tol=0.01, out="d")["equations"] == behind
+
+
+def test_a_core_is_drawn_without_the_equations_in_the_plane_t():
+    own = {"plane": "T", "range": (0.8, 1), "beta": None, "epsilon": 2.5, "max_occupancy": 12}
+    result = apm_fem.phase_diagram(**TINY | own, out="d")
+    assert result["equations"] is None
+    assert "without the equations" in result["warnings"][0]
+    run = apm_fem.open_run(Path("d", result["points"][0]["lane_run"]))
+    assert (run.case["beta"], run.case["max_occupancy"]) == (1.25, 12)
+
+
+def test_diagram_stops_goes_on_and_grows(bare, capfd, monkeypatch):
+    whole = apm_fem.phase_diagram(**TINY, workers=1)
+    with monkeypatch.context() as patch:
+        looks = iter(range(10**9))
+        patch.setattr(Job, "reason_to_stop", lambda _: "signal" if next(looks) > 70 else None)
+        code, part, _ = cli(capfd, "phase-diagram", **TINY | {"tmax": 50}, out="d")
+    assert (code, part["points"][0]["lane_status"]) == (3, "pending")
+    assert not Path("d/phase-diagram.json").exists()
+    with monkeypatch.context() as patch:
+        patch.setattr(study, "matching_diagram", lambda *_: signal.raise_signal(signal.SIGTERM))
+        code, part, _ = cli(capfd, "phase-diagram", **TINY | {"tmax": 50}, out="d")
+    assert (code, part["points"][1]["lane_t"]) == (3, 50)
+    kept = {path: path.stat().st_mtime_ns for path in Path("d").glob("*/*/pilot-*/summary.json")}
+    wider = apm_fem.phase_diagram(**TINY | {"points": 3}, out="d")
+    assert wider["points"][::2] == whole["points"]
+    assert kept and all(path.stat().st_mtime_ns == x for path, x in kept.items())
+    for name, value in {"beta": 0.9, "tmax": 80, "points": 2, "target_error": 0.1}.items():
+        with pytest.raises(apm_fem.InputError, match=f"another {name}"):
+            apm_fem.phase_diagram(**TINY | {"points": 3, name: value}, out="d")
+
+
+def test_lattice_flags_are_named_with_the_equations(monkeypatch):
+    monkeypatch.setattr("apm_fem.studies.stripes.phase_diagram.on_ranks", lambda *given: given[2])
+    case = apm_fem.phase_diagram(L=12.5, replicas=3, kind="band", max_wall=5, target_error=0.1)
+    named = {warning.split()[0] for warning in case.warnings}
+    assert named == {"--L", "--replicas", "--kind", "--max-wall", "--target-error"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"q": 3}, "no lattice"),
+        ({"q": 2}, "only bands"),
+        ({"plane": "T", "epsilon": 0}, "transition"),
+        ({"plane": "T", "range": (0, 1)}, "above 0"),
+        ({"range": (1, 4)}, "epsilon"),
+        ({"gamma": 0}, "gamma"),
+        ({"disorder": 0.1}, "same everywhere"),
+    ],
+)
+def test_refusals(settings, cause):
+    with pytest.raises(apm_fem.InputError, match=cause):
+        apm_fem.phase_diagram(**TINY | settings)
+    assert not list(Path().iterdir())
