@@ -27,7 +27,7 @@ _PRINTED_EXTREMES = {
 }
 _PRINTED_EPSILON_STAR, _PRINTED_T_C = {4: "2.0", 6: "3.8"}, {4: "2.4", 6: "2.8"}
 _BOTH_STABLE_AT = {4: 2.0, 6: 3.7}
-_BUBBLE_EPSILONS = {4: (1.6, 1.9, 2.2, 2.5), 6: (3.0, 3.4, 3.8, 4.2)}
+_BUBBLE_EPSILONS = {4: (1.9, 2.2, 2.5), 6: (3.4, 3.8, 4.2)}
 _PLANES: list[dict[str, Any]] = [
     {"case": {"q": 4, "plane": "T", "epsilon": 2.5}, "printed": "0.53"},
     {"case": {"q": 4, "plane": "epsilon", "beta": 0.75}, "printed": "2.0"},
@@ -142,7 +142,8 @@ class PhaseDiagrams(Figure):
         numbers = []
         for index, plane in enumerate(_PLANES):
             case, q = plane["case"], plane["case"]["q"]
-            edges = [next(iter(results[index][f"{k}_thresholds"]), None) for k in ("lane", "band")]
+            thresholds = [results[index][f"{kind}_thresholds"] for kind in ("lane", "band")]
+            edges = [next(iter(some), None) for some in thresholds]
             name = f"epsilon of the reorientation, q = {q}, beta = {case.get('beta')}"
             if case["plane"] == "T":
                 name = f"beta of the reorientation, q = {q}, epsilon = {case['epsilon']:g}"
@@ -150,7 +151,8 @@ class PhaseDiagrams(Figure):
                 critical = Finding.value(theory.critical_temperature(Model(q, 0.5, 0)))
                 numbers.append(Number(f"T_c, q = {q}", _PRINTED_T_C[q], None, critical))
             window, remark = _overlap(*edges)
-            # The first, since near T_c a finite box makes lanes stable once more.
+            if max(map(len, thresholds)) > 1:
+                window, remark = Finding.unknown("a stripe's stability changes several times"), ""
             stable = (row["stable"] for row in results[index]["points"])
             first = next((kind for kind in stable if kind in ("band", "lane")), None)
             if first != ("lane" if case["plane"] == "T" else "band"):

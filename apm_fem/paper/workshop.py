@@ -22,7 +22,7 @@ _OWN_FLAGS = {
     "sweep": ["--ranks", "1"],
     "stripe": ["--overwrite"],
     "phase-diagram": ["--overwrite"],
-    "transition": ["--overwrite", "--workers", "1"],
+    "transition": ["--workers", "1"],
 }
 
 

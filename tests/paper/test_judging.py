@@ -57,6 +57,7 @@ def test_stripes(key, change, quantity, verdict, remark):
         (["band", None, "lane"], [2.2], [1.8], "yes", "neither"),
         (["lane", "both", "band"], [2.2], [1.8], "no", ""),
         (["both", "both", None], [1.8], [2.2], "inconclusive", ""),
+        (["band", "both", "lane"], [1.8, 1.9, 2.5], [2.2], "inconclusive", ""),
         (["band", "both", "both"], [0.4], [], "inconclusive", ""),
     ],
 )
