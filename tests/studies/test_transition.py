@@ -45,6 +45,15 @@ def test_a_crossing_is_as_equilibrated_as_the_points_beside_it(unsettled, truste
     assert (found["equilibrated"], found["notes"][0][:7]) == (trusted, "1 of 15")
 
 
+@pytest.mark.parametrize(("order", "crosses"), [(0.06, True), (0.18, False)])
+def test_a_rough_dip_counts_only_if_the_order_falls_with_the_size(order, crosses):
+    table = [(16, 4, 0.19, -0.3, 0.3), (16, 4.2, 0.58, 0.62, 0.01)]
+    table += [(32, 4, order, -4, 3), (32, 4.2, 0.61, 0.66, 0.001)]
+    names = "L", "rho0", "m_max", "binder", "binder_error"
+    rows = [dict(zip(names, row), m_max_error=0.01, equilibrated=True) for row in table]
+    assert (locate(rows)["rho_transition"] is not None) == crosses
+
+
 @pytest.fixture
 def undrawn(monkeypatch):
     monkeypatch.setattr("apm_fem.studies.transition.study.draw_transition", lambda *_: None)

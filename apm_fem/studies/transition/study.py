@@ -137,8 +137,9 @@ def locate(rows: list[ScannedPoint]) -> Crossing:
     if unsettled := sum(not row["equilibrated"] for row in rows):
         notes.append(f"{unsettled} of {len(rows)} points have not equilibrated: raise --tmax.")
     gap = large[1] - np.interp(large[0], small[0], small[1])
-    significant = np.any(gap < -2 * np.hypot(small[2], large[2]))
-    if np.isnan(found) or np.isnan(resampled).mean() > 0.2 or not significant:
+    has_dip = np.any(gap < -2 * np.hypot(small[2], large[2]))
+    is_clear = not np.isnan(found) and np.isnan(resampled).mean() <= 0.2
+    if not (is_clear and (has_dip or _has_gas_below(found, rows))):
         notes.append(
             "The Binder cumulants do not clearly cross: widen --densities, or raise --tmax."
         )
@@ -157,3 +158,17 @@ def locate(rows: list[ScannedPoint]) -> Crossing:
         "equilibrated": is_settled,
         "notes": notes,
     }
+
+
+def _has_gas_below(density: float, rows: list[ScannedPoint]) -> bool:
+    """A gas's order falls like 1 / L and a liquid's stays: this asks for more than 1 / sqrt(L).
+
+    It shows the gas where rare ordered spells leave its cumulant too rough to.
+    """
+    small, large = ([row for row in rows if row["L"] == rows[end]["L"]] for end in (0, -1))
+    for one, other in zip(small, large):
+        factor = (one["L"] / other["L"]) ** 0.5
+        error = np.hypot(factor * (one["m_max_error"] or 1), other["m_max_error"] or 1)
+        if other["rho0"] < density and other["m_max"] < factor * one["m_max"] - 2 * error:
+            return True
+    return False
