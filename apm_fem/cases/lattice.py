@@ -106,3 +106,8 @@ class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):
             decade = 10.0 ** math.ceil(math.log10(self.tmax))
             self._default(every=decade / 200)
             self._default(series_every=min(self.every, decade / 20_000))
+
+    def model(self, **changes: Any) -> "Model":
+        """The default flip law ends at beta J = 3/2, and the lattice does not."""
+        unbounded = {"flip_law": "sinh", "r": 0.0} if self.flip_law == "paper" else {}
+        return super().model(**unbounded | changes)
