@@ -4,7 +4,7 @@ import ctypes
 import os
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +21,7 @@ class _Request:
     """What one `petsc_options` was given, and what is to be done when it ends."""
 
     unchecked: list[str]
+    warn: Callable[[str, str], None] | None
     log_file: str | None = None
     at_end: ExitStack = field(default_factory=ExitStack)
 
@@ -29,17 +30,18 @@ _requests: list[_Request] = []
 
 
 @contextmanager
-def petsc_options(text: str) -> Iterator[None]:
+def petsc_options(text: str, warn: Callable[[str, str], None] | None = None) -> Iterator[None]:
     """For a while, PETSc's options are PETSC_OPTIONS and `text`, and nothing else.
 
-    The first scheme that is built meanwhile refuses those in `text` that it has no use for.
+    The first scheme that is built meanwhile refuses those in `text` that it has no use for,
+    or with `warn` only names them.
     """
     _require_dashes(text)
     with _empty_database(), as_input_error():
         PETSc.Options().insertString(text)
         given = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
     # Nothing is ever left, so -options_left has nothing to list.
-    request = _Request([name for name in given if name not in ("log_view", "options_left")])
+    request = _Request([name for name in given if name not in ("log_view", "options_left")], warn)
     if "log_view" in given:
         request.log_file = _log_file(given["log_view"] or "")
         PETSc.Log.begin()
@@ -68,12 +70,14 @@ def refuse_unused(comm: Any) -> None:
     names, request.unchecked = request.unchecked, []
     used = comm.allreduce([name for name in names if _was_used(name)])
     unused = [f"-{name}" for name in names if name not in used]
-    require(
-        not unused,
+    message = (
         f"This run's solver has no use for {', '.join(unused)} in --petsc-options. Check the "
         "spelling, and that the chosen -ksp_type and -pc_type take it on this number of ranks. "
-        "What PETSc reads as it starts, such as -info, belongs in the variable PETSC_OPTIONS.",
+        "What PETSc reads as it starts, such as -info, belongs in the variable PETSC_OPTIONS."
     )
+    require(request.warn or not unused, message)
+    if request.warn and unused:
+        request.warn("options", message)
     if request.log_file is not None:
         with as_input_error():
             viewer = PETSc.Viewer().createASCII(request.log_file, comm=comm)

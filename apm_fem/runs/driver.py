@@ -45,7 +45,9 @@ def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: An
         from apm_fem.fem.options import petsc_options
         from apm_fem.runs.equation_solver import EquationSolver
 
-        with petsc_options(case.petsc_options or ""), one_thread_meanwhile():
+        # A stored run must go on, also on ranks where one of its options has no use.
+        warn = job.console.warn if options.get("saved") else None
+        with petsc_options(case.petsc_options or "", warn), one_thread_meanwhile():
             yield EquationSolver(case, job, **options)
 
 

@@ -182,3 +182,10 @@ def test_format_1_opens_whole_and_resumes(name, tolerance):
     assert stored.summary["t"] == 2
     whole = (mc if name == "lattice" else run)(**stored.case | {"tmax": 4})
     assert resume(name, tmax=4).densities() == pytest.approx(whole.densities(), abs=tolerance)
+
+
+def test_stored_option_without_a_use_is_named_but_does_not_stop_the_run():
+    case = Path(shutil.copytree(DATA / "format_1/paper", "old"), "case.toml")
+    case.write_text(case.read_text() + 'petsc_options = "-ksp_typo gmres"\n')
+    summary = resume("old", tmax=3).summary
+    assert (summary["t"], "-ksp_typo" in summary["warnings"][-1]) == (3, True)
