@@ -65,6 +65,7 @@ class RecordingSettings(
 
 class ResumeSettings(ResumableSettings, JobSettings, DurationSettings):
     tmax: float = setting(None, NON_NEGATIVE, "a new time to run to")
+    workers: int = setting(None, COUNT, "threads for a lattice's replicas on each rank")
     target_error: float = setting(None, POSITIVE, "a new target for the error of a lattice run")
     observables: dict[str, Any] = setting(None, FUNCTIONS, "those that the run began with")
 

@@ -99,9 +99,10 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
 def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCase:
     """What was derived stays as it is. Where it would now come out otherwise, it counts as given."""
     solver = LatticeCase if run.kind == LATTICE else Case
+    foreign = " and ".join(name for name in changes.given if name not in solver.declared)
     require(
-        run.kind == LATTICE or not changes.target_error,
-        "target_error belongs to a run of the lattice, and this one solves the equations.",
+        not foreign,
+        f"{foreign} belongs to a run of the lattice, and this one solves the equations.",
     )
     stored, (given, derived) = run.case, read_case_file(run.layout.case)
     given = canonical(given, solver.declared)

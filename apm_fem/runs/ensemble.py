@@ -12,6 +12,7 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.domain.fields.droplet import Droplet
 from apm_fem.errors import require
+from apm_fem.launch.communicators import Alone, from_root
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.memory import require_memory
 from apm_fem.micro.algorithms import choose_method, factory
@@ -48,16 +49,9 @@ class LatticeStart:
     are_counts: bool
 
     @classmethod
-    def of(cls, case: LatticeProblem) -> "LatticeStart":
-        densities, sites = expected_densities(case), case.lattice().nodes
-        droplet = droplet_for(case, sites, densities)
-        if droplet and case.adds_droplet:
-            droplet.check(case.start_model(), sites.torus)
-        # An earlier run's flock has its fluctuations already: drawn anew it would have them twice.
-        from_flock = bool(case.adds_droplet and case.init_run and not case.rho0)
-        return cls(
-            case, densities, droplet, from_flock and np.allclose(densities, densities.round())
-        )
+    def of(cls, case: LatticeProblem, comm: Any = None) -> "LatticeStart":
+        """Made on rank 0. Each rank keeps its own case, whose functions MPI could not send."""
+        return cls(case, *from_root(comm or Alone(), lambda: _start_of(case)))
 
     def state(self, number: int) -> State:
         case, key = self.case, (self.case.seed, number)
@@ -68,6 +62,16 @@ class LatticeStart:
         if self.droplet and case.adds_droplet:
             counts = self.droplet.in_counts(counts, case.start_model(), case.lattice().nodes, key)
         return {"counts": counts}
+
+
+def _start_of(case: LatticeProblem) -> tuple[Floats, Droplet | None, bool]:
+    densities, sites = expected_densities(case), case.lattice().nodes
+    droplet = droplet_for(case, sites, densities)
+    if droplet and case.adds_droplet:
+        droplet.check(case.start_model(), sites.torus)
+    # An earlier run's flock has its fluctuations already: drawn anew it would have them twice.
+    from_flock = bool(case.adds_droplet and case.init_run and not case.rho0)
+    return densities, droplet, from_flock and np.allclose(densities, densities.round())
 
 
 class Ensemble:

@@ -39,7 +39,7 @@ class LatticeSolver:
             ensemble, self._histories, self._observed = _restored(case, comm, saved, field)
             self._droplet_state = saved.state["solver"].get("droplet_state")
         else:
-            start = from_root(comm, lambda: LatticeStart.of(case))
+            start = LatticeStart.of(case, comm)
             field = from_root(comm, lambda: external_field(case, case.lattice().nodes))
             particles = from_root(comm, lambda: int(start.state(0)["counts"].sum()))
             ensemble = Ensemble(case, comm, particles, start.state, field=field)

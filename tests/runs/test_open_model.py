@@ -60,7 +60,7 @@ def test_lattice_with_a_rule_a_field_and_a_core_resumes_without_their_files():
     Path("rule.py").write_text(RULE)
     case = {"L": 6, "rho0": 2, "init": "gas", "max_occupancy": 4, "disorder": 0.3, "replicas": 2}
     case |= {"flip_rule": "rule.py:metropolis", "field": lambda x, y: [0.1 * x, 0, 0, 0]}
-    whole, first = mc(**case, tmax=8), mc(**case, tmax=4)
+    whole, first = mc(**case, tmax=8), mc(**case, tmax=4, ranks=2)
     Path("rule.py").unlink()
     assert np.array_equal(resume(first.folder, tmax=8).densities(), whole.densities())
     assert whole.densities().sum(axis=1).max() == 4
