@@ -26,7 +26,7 @@ class ComparisonSettings(
     scheme: str = setting("accurate", SCHEME, "of the equations")
     degree: int = setting(None, whole_between(1, 4), "of their elements (3; paper's scheme: 1)")
     replicas: int = setting(None, COUNT, "runs of the lattice to average over (16; steady: 1)")
-    tmax: float = setting(None, POSITIVE, "time to run to (20; steady: 2000 / gamma)")
+    tmax: float = setting(None, POSITIVE, "time to run to (20; steady: 4000 / gamma)")
     every: float = setting(None, POSITIVE, "time between comparisons (tmax / 10)")
     cell: int = setting(None, COUNT, "sites along a finite element's side (2 where that fits)")
 
@@ -35,7 +35,7 @@ class ComparisonSettings(
             self.gamma or not (self.steady or self.gammas), "gamma = 0 has no band and no scan."
         )
         if self.steady:
-            self._default(replicas=1, tmax=2000 / self.gamma)
+            self._default(replicas=1, tmax=4000 / self.gamma)
         self._default(replicas=16, tmax=20.0)
         fits = self.is_tiled_by(2) and not self.disorder
         self._default(every=self.tmax / 10, cell=2 if fits else 1)

@@ -35,7 +35,7 @@ class BetweenSites:
         lattice = self.lattice
         column, row = (np.column_stack([x, y]) @ np.linalg.inv(lattice.basis)).T.round(9)
         if not self.is_smooth:
-            return self.values[lattice.site(*np.rint([column, row]).astype(int))].T
+            return self.values[lattice.site(*np.floor([column + 0.5, row + 0.5]).astype(int))].T
         rows = np.arange(-_MARGIN, lattice.rows + _MARGIN)[:, None]
         grid = self.values[lattice.site(np.arange(lattice.columns), rows)]
         return on_grid(grid, np.array([row + _MARGIN, column])).T
