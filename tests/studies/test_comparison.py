@@ -124,6 +124,20 @@ def test_both_sides_get_one_draw_of_a_random_start_and_field(undrawn):
     assert compare(**case, init=start, field=field)["verdict"] == "agree"
 
 
+def test_users_rule_and_law(undrawn):
+    """Flips at twice the rate, which a built-in law knows nothing of."""
+
+    class Twice(apm_fem.FlipLaw):
+        def coupling(self, own, other, total):
+            return -2.0
+
+    case = LINEAR | {"L": 24, "Ly": 6, "tmax": 2, "rho0": 100, "init": wave(4, 24)}
+    case |= {"flip_rule": lambda own, other, total: 2.0, "flip_rate": "per-state"}
+    assert compare(**case | {"flip_law": Twice})["verdict"] == "agree"
+    built_in = compare(**case)
+    assert built_in["verdict"] == "disagree" and "not the mean field" in built_in["expected"]
+
+
 @pytest.mark.parametrize("core", [None, 6])
 def test_equations_start_from_the_mean_of_a_droplets_counts(core):
     droplet = {"droplet_radius": 2.5, "droplet_density": 5, "max_occupancy": core}

@@ -49,7 +49,7 @@ def test_distance_from_the_poisson_law_falls_with_gamma(q):
 
 def test_band_in_the_limit_is_the_stationary_stripe():
     example = ROOT / "examples" / "limit_q4.toml"
-    result = apm_fem.compare(example, steady=True, gammas=[0.06, 0.04, 0.02], tmax=2400, quiet=True)
+    result = apm_fem.compare(example, steady=True, gammas=[0.06, 0.04, 0.02], tmax=3200, quiet=True)
     print(result["band"], result["verdict_reason"])
     assert len(result["band"]) == 3 and result["scan"][0]["rho_liq"] > 1.05 * 3.456
     for row in result["band"]:
