@@ -139,9 +139,9 @@ def test_diagram_over_the_matched_equations(capfd, monkeypatch):
     assert apm_fem.phase_diagram("case.toml", **own, tol=0.01, out="d")["equations"] == behind
 
 
-def test_a_core_is_drawn_without_the_equations_in_the_plane_t():
+def test_a_core_is_drawn_without_the_equations_in_the_plane_t_on_two_ranks():
     own = {"plane": "T", "range": (0.8, 1), "beta": None, "epsilon": 2.5, "max_occupancy": 12}
-    result = apm_fem.phase_diagram(**TINY | own, out="d")
+    result = apm_fem.phase_diagram(**TINY | own, out="d", ranks=2)
     assert result["equations"] is None
     assert "without the equations" in result["warnings"][0]
     run = apm_fem.open_run(Path("d", result["points"][0]["lane_run"]))

@@ -26,7 +26,8 @@ def test_grid_on_two_ranks_with_failures_and_a_second_start(capfd):
 
     finished = Path(rows[0]["out"], "summary.json")
     written = finished.stat().st_mtime_ns
-    wider = apm_fem.sweep(vary={"beta": [0.7, 0.75, 0.8], "dt": [0.1]}, ranks=1, **SMALL)
+    # One of its ranks has nothing to do.
+    wider = apm_fem.sweep(vary={"beta": [0.7, 0.75, 0.8], "dt": [0.1]}, ranks=2, **SMALL)
     assert (wider["ran"], wider["done"], finished.stat().st_mtime_ns) == (1, 3, written)
     with pytest.raises(apm_fem.InputError, match="another epsilon"):
         apm_fem.sweep(vary={"beta": [0.7], "dt": [0.1]}, epsilon=1, ranks=1, **SMALL)

@@ -5,16 +5,20 @@ import pytest
 from support import mc
 
 import apm_fem
+from apm_fem.studies.lattice_diagram import study
 
 pytestmark = pytest.mark.validation
 
 
-@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.05, 4.19), (6, 2.45, 2.60)])
-def test_transition_density_from_a_disordered_start(q, first, printed):
+@pytest.mark.parametrize(
+    ("q", "first", "stated", "printed"), [(4, 4.05, "4.15 0.04", 4.19), (6, 2.45, "2.60 0.04", 2.6)]
+)
+def test_transition_density_from_a_disordered_start(q, first, stated, printed):
     densities, scan = first + 0.05 * np.arange(6), {"sizes": [16, 32], "tmax": 10000, "replicas": 3}
     result = apm_fem.transition(q=q, densities=densities, start="gas", quiet=True, **scan)
-    print(q, result["rho_transition"], result["rho_transition_error"], result["notes"])
-    assert result["rho_transition"] == pytest.approx(printed, rel=0.02)
+    found, error = result["rho_transition"], result["rho_transition_error"]
+    assert (f"{found:.2f} {error:.2f}", result["equilibrated"]) == (stated, False)
+    assert abs(found - printed) < 2 * error
 
 
 @pytest.mark.parametrize(("q", "below", "above"), [(4, 4.10, 4.20), (6, 2.46, 2.54)])
@@ -35,19 +39,18 @@ def test_density_at_which_the_liquid_invades_the_gas(q, below, above):
         ("lane", (2, 2.5), {"L": 12, "Ly": 80, "tmax": 30000}, (2.7, 3.8)),
     ],
 )
-def test_binodals_are_those_of_other_boxes_starts_and_mean_densities(kind, span, box, densities):
+def test_binodals_are_those_of_other_boxes_starts_and_mean_densities(
+    kind, span, box, densities, monkeypatch
+):
+    monkeypatch.setattr(study, "matching_diagram", lambda *_: "They are not needed here.")
     diagram = apm_fem.phase_diagram(solver="mc", kind=kind, range=span, points=2, quiet=True)
-    assert_binodals_hold(diagram["points"][0], kind, box, densities)
-
-
-def assert_binodals_hold(row, kind, box, densities):
+    row = diagram["points"][0]
     assert row[f"{kind}_status"] == "binodal"
     for seed, rho0 in enumerate(densities):
         run = mc(epsilon=row["epsilon"], init=kind, rho0=rho0, seed=seed, series_every=20, **box)
         for side in ("gas", "liq"):
             value, error = row[f"{kind}_{side}"], row[f"{kind}_{side}_error"]
             other, other_error = run.summary[f"rho_{side}"], run.summary[f"rho_{side}_error"]
-            print(kind, rho0, side, value, error, other, other_error, run.summary["equilibrated"])
             assert abs(value - other) < 3 * np.hypot(error, other_error) < 0.08 * value
 
 

@@ -28,7 +28,7 @@ from apm_fem.studies.lattice_diagram.interface import (
 from apm_fem.studies.lattice_diagram.point import Point
 from apm_fem.studies.lattice_diagram.search import Finding, find_binodal
 from apm_fem.studies.stripes.interface import KINDS
-from apm_fem.studies.sweep.points import may_start_ranks
+from apm_fem.studies.sweep.points import may_start_ranks, start_petsc_together
 from apm_fem.theory import DoesNotExist, critical_temperature
 
 _LEEWAY = Leeway(
@@ -61,6 +61,7 @@ def _diagram(case: LatticeDiagramSettings) -> LatticeDiagram:
         result = _result(case, points, findings)
         if reason:
             return work.stopped(result, reason)
+        start_petsc_together(job.comm)
         equations = from_root(job.comm, lambda: _unless_signalled(case, drawn, work.points))
         if equations is None:
             return work.stopped(result, "signal")
@@ -124,8 +125,8 @@ def _work(points: list[Point], folder: Path, case: LatticeDiagramSettings, job: 
     if minutes := sum(seconds.values()) / 60:
         job.console.note(
             f"{len(seconds)} of {len(points)} stripes to run, into {folder.parent}: about "
-            f"{minutes / 3:.1f} core-minutes, or {minutes:.1f} if all go to --tmax. "
-            "The equations then take about one more."
+            f"{max(minutes / 3, 0.1):.1f} core-minutes, or {max(minutes, 0.1):.1f} if all go to "
+            "--tmax. The equations then take about one more."
         )
 
     def own_share() -> str:

@@ -3,6 +3,7 @@
 import importlib.util
 import itertools
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,13 @@ def start_or_resume(case: Case | LatticeCase, seconds: float | None) -> None:
 
 def may_start_ranks() -> bool:
     return bool(launched_ranks() == 1 and importlib.util.find_spec("mpi4py") and mpiexec())
+
+
+def start_petsc_together(comm: Any) -> None:
+    """Its start is collective, also for ranks that will have no equations to solve."""
+    if comm.size > 1:
+        with suppress(InputError):  # Those that need it will say that it is missing.
+            importlib.import_module("apm_fem.fem.backend")
 
 
 def points_of(sweep: SweepSettings) -> list[Point]:

@@ -16,7 +16,13 @@ from apm_fem.storage.files import write_json, write_whole
 from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
 from apm_fem.studies.sweep.identity import Comparer
 from apm_fem.studies.sweep.interface import Sweep, SweepSettings
-from apm_fem.studies.sweep.points import Point, may_start_ranks, points_of, start_or_resume
+from apm_fem.studies.sweep.points import (
+    Point,
+    may_start_ranks,
+    points_of,
+    start_or_resume,
+    start_petsc_together,
+)
 
 
 def sweep(case_file: CaseFile = None, /, **settings: Any) -> Sweep:
@@ -43,6 +49,8 @@ def _sweep(points: list[Point], case: SweepSettings) -> Sweep:
     outputs = () if case.overwrite else ("sweep.csv",)
     with Job.of(case) as job, claimed_work(job.comm, case.out, outputs):
         pending = from_root(job.comm, lambda: _pending(points, case.overwrite))
+        if case.solver == "run":
+            start_petsc_together(job.comm)
         own = [points[number] for number in pending[job.comm.rank :: job.comm.size]]
         signalled = job.comm.allreduce(_work(own, job, case.quiet), op=max)
         for point, *problems in zip(points, *job.comm.allgather([one.problem for one in points])):
