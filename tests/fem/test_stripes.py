@@ -194,3 +194,12 @@ def test_undulation_grows_at_the_predicted_rate():
         for t in (0, 20)
     )
     assert np.log(after / before) / 20 == pytest.approx(GROWTH_RATES[0.5][1], rel=0.002)
+
+
+def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
+    stripe, k = first_stripe(Model(4, 0.75, 0.825), "lane", 87), 2 * np.pi / 100
+    operator, mass = pencil(stripe, k)
+    spectrum = scipy.linalg.eigvals(np.linalg.solve(mass.toarray(), operator.toarray()))
+    found = leading_rate(stripe, k)
+    assert found.real == pytest.approx(spectrum.real.max(), abs=1e-8)
+    assert found.imag > 1.9 * k * stripe.model.speed

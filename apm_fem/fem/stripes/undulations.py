@@ -35,6 +35,11 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
     frequencies = [0, 0.45] if stripe.kind == "band" else [0.1, 0.5, 0.9]
     offset = 0.25 * carried + wavenumber**2 * stripe.model.D / 10
     shifts = [(offset + 1j * frequency * carried, 2, 15) for frequency in frequencies]
+    # A bulge of a lane outruns its particles, at up to the speed of a shock between gas and liquid.
+    frequency = 0.9 * wavenumber * _shock_speed(stripe)
+    while frequency > 1.2 * carried:
+        shifts.append((0.25 * frequency + 1j * frequency, 2, 15))
+        frequency *= 0.55
     # Near shifts cannot see a fast instability behind the crowd of slow modes.
     while (offset := 5 * offset) < 5 * stripe.model.gamma:
         shifts.append((offset + 1j * np.mean(frequencies) * carried, 1, 1))
@@ -58,6 +63,13 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
     if not found:
         raise NumericalError(f"The eigenvalue search failed at the wavenumber {wavenumber:.3g}.")
     return complex(max(found, key=lambda rate: rate.real))
+
+
+def _shock_speed(stripe: Stripe) -> float:
+    """Along the stripe: the jump of the flux over that of the density. Zero for a band."""
+    along = np.array([-stripe.normal[1], stripe.normal[0]])
+    flux = stripe.field @ (stripe.model.velocities @ along)
+    return float(np.ptp(flux) / np.ptp(stripe.total))
 
 
 def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
