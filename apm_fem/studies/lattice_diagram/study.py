@@ -61,8 +61,12 @@ def _diagram(case: LatticeDiagramSettings) -> LatticeDiagram:
         result = _result(case, points, findings)
         if reason:
             return work.stopped(result, reason)
-        start_petsc_together(job.comm)
-        equations = from_root(job.comm, lambda: _unless_signalled(case, drawn, work.points))
+        try:
+            start_petsc_together(job.comm)
+        except InputError as missing:
+            equations: EquationsDiagram | str | None = str(missing)
+        else:
+            equations = from_root(job.comm, lambda: _unless_signalled(case, drawn, work.points))
         if equations is None:
             return work.stopped(result, "signal")
         if isinstance(equations, str):

@@ -3,7 +3,6 @@
 import importlib.util
 import itertools
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import ResumeSettings
 from apm_fem.cases.request import SOLVERS, Request, accepted, canonical
 from apm_fem.errors import InputError, require
+from apm_fem.launch.communicators import on_all
 from apm_fem.launch.environment import launched_ranks
 from apm_fem.launch.mpiexec import mpiexec
 from apm_fem.runs.commands import resume_run, start_run
@@ -74,8 +74,7 @@ def may_start_ranks() -> bool:
 def start_petsc_together(comm: Any) -> None:
     """Its start is collective, also for ranks that will have no equations to solve."""
     if comm.size > 1:
-        with suppress(InputError):  # Those that need it will say that it is missing.
-            importlib.import_module("apm_fem.fem.backend")
+        on_all(comm, lambda: importlib.import_module("apm_fem.fem.backend"))
 
 
 def points_of(sweep: SweepSettings) -> list[Point]:
