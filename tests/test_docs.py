@@ -28,6 +28,7 @@ SMALL = {
     "transition": "--tmax 20",
     "reproduce": "--figures meshes",
 }
+SMALL_LATTICE_DIAGRAM = "--kind lane --L 24 --Ly 4 --tmax 20 --flip-law paper --tol 1e-2"
 
 
 def blocks(page, language):
@@ -44,7 +45,9 @@ def test_commands(page):
         if program != "apm-fem":
             subprocess.run(line, shell=True, check=True)
             continue
-        small = SMALL.get(words[0], "").split()
+        small = SMALL.get(words[0], "").split() + SMALL_LATTICE_DIAGRAM.split() * (
+            "--solver" in words
+        )
         assert main([*words, *small[: 2 if "--mesh" in words else None]]) == 0, line
 
 
