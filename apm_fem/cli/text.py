@@ -59,6 +59,14 @@ def convergence_text(result: dict[str, Any]) -> str:
     return "\n".join([*lines, *result["notes"], f"Table and plots: {result['out']}"])
 
 
+def comparison_text(result: dict[str, Any]) -> str:
+    """A scan's times, and the extremes at each, are left to the files."""
+    names = ["t", "distance", "distance_error", "m_equations", "m_lattice", "m_lattice_error"]
+    rows = [{name: row[name] for name in names} for row in result.get("differences", [])]
+    shown = {name: x for name, x in result.items() if name != "differences" and x != []}
+    return listing(shown | ({"differences": rows} if rows and "scan" not in result else {}))
+
+
 def diagram_text(result: dict[str, Any]) -> str:
     plane = result["plane"]
     if "kinds" not in result:

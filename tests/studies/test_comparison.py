@@ -7,6 +7,7 @@ from matplotlib.image import imread
 from support import ROOT, cli
 
 import apm_fem
+from apm_fem.cli.text import comparison_text
 from apm_fem.launch.communicators import Alone
 from apm_fem.runs.ensemble import LatticeStart
 from apm_fem.runs.initial_field import external_field
@@ -64,6 +65,7 @@ def test_report(capfd):
     code, result, _ = cli(capfd, "compare", rho0=3, L=24, Ly=6, tmax=2, replicas=2, out="report")
     assert (code, result["quantitative"]) == (0, False)
     assert (result["verdict"], result["distance_error"]) == ("inconclusive", None)
+    assert comparison_text(result).split()[:2] == ["t", "distance"]
     assert 0 <= result["mass_correction"] < 1e-4
     assert "Qualitative only" in result["expected"]
     assert result["equations"]["gamma"] == pytest.approx(np.exp(4 * 0.75 / 3) / 3)

@@ -9,13 +9,11 @@ from scipy.special import ndtr, ndtri
 
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
-from apm_fem.cases.request import stored_flips
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.job import Job
 from apm_fem.model.parameters import magnetisations
-from apm_fem.model.stored import flips_to_data
 from apm_fem.runs.driver import Schedule, built_solver, drive
 from apm_fem.runs.solver import Measurement
 from apm_fem.studies.comparison import equations
@@ -58,9 +56,7 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
         "more. Change --cell.",
     )
     case = case.changed(**from_root(job.comm, lambda: evaluated_once(case)))
-    # The lattice sends its case between ranks, which formulas survive and lambdas do not.
-    formulas = stored_flips(case.given, {"flips": flips_to_data(case.model())})
-    with built_solver(case.changed(**formulas), job) as lattice:
+    with built_solver(case, job) as lattice:
         ensemble, viewer = lattice.ensemble, lattice.viewer
         start = from_root(job.comm, lambda: equations.mean_start(case))
         expectation = Expectation.of(case, case.rho0 or start.sum() / len(start))
