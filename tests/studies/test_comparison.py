@@ -190,8 +190,8 @@ def test_scan_keeps_its_finished_points(undrawn):
 
 def test_short_band_is_inconclusive_and_goes_on():
     case = {"steady": True, "gamma": 0.0625, "epsilon": 0.375, "L": 160, "Ly": 8, "out": "band"}
-    for tmax in (80, 160):
-        result = compare(BAND, **case, tmax=tmax, tolerance=0.9)
+    for tmax, ranks in [(80, 2), (160, 1)]:
+        result = compare(BAND, **case, tmax=tmax, ranks=ranks, tolerance=0.9)
         assert result["verdict"] == "inconclusive" and "equilibrated" in result["verdict_reason"]
         assert apm_fem.open_run("band/gamma=0.0625").summary["t"] == tmax
     assert [row["quantity"] for row in result["band"]] == ["rho_gas", "rho_liq", "speed"]

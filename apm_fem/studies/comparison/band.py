@@ -14,7 +14,7 @@ from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import ResumeSettings
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.model.parameters import Model
 from apm_fem.runs.commands import resume_run, start_run
@@ -67,7 +67,8 @@ class BandPoint:
     def __init__(self, case: ComparisonSettings, folder: Path, job: Job) -> None:
         self.case, self._folder, self._job = case, folder, job
         self.expectation = Expectation.of(case, case.rho0)
-        stationary = from_root(job.comm, lambda: Stationary.of(case, self.expectation.model))
+        # On every rank, since the first import of PETSc is collective.
+        stationary = on_all(job.comm, lambda: Stationary.of(case, self.expectation.model))
         self.stripe = stationary.as_measured(case)
         interval = _SAMPLING / self.expectation.model.gamma
         own = dict.fromkeys(["r", "flip_law", "ranks", "overwrite"]) | {
