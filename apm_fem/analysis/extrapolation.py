@@ -45,9 +45,12 @@ def extrapolate(values: list[float], ratio: float, order: float | None, noise: f
 
 
 def change_to_come(early: float, middle: float, late: float) -> float | None:
-    """Twice what a geometric decay through three evenly timed values has left. None without a decay."""
+    """Twice what a geometric decay has left after three equal spans, which had these means.
+
+    None if they show no decay.
+    """
     before, after = middle - early, late - middle
     if abs(after) >= 0.97 * abs(before):
         return None
-    ratio = abs(after / before)
-    return 2 * abs(after) * ratio / (1 - ratio)
+    ratio = max(abs(after / before), 1e-12)
+    return 2 * abs(after) * -math.log(ratio) * (ratio / (1 - ratio)) ** 2

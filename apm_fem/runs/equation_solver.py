@@ -19,12 +19,12 @@ from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.threads import threads_per_rank
 from apm_fem.model.parameters import require_law_with_fields
+from apm_fem.runs import stability
 from apm_fem.runs.discretisation import make_nodes, make_scheme, start_scheme
 from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.probe import Probe
 from apm_fem.runs.solver import Measurement, Row
-from apm_fem.runs.stability import instability
 from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import read_array, write_columns
 from apm_fem.storage.reader import RunReader
@@ -48,7 +48,7 @@ class EquationSolver:
         self._steadiness = SteadyTest(case.steady_tol, state.pop("steady", []))
         self._greatest_ripple: float = state.pop("greatest_ripple", 0.0)
         self._droplet_state: int | None = state.pop("droplet_state", None)
-        self._judged: tuple[Any, str | None] = None, None
+        self._judged: tuple[Any, float] = None, 0.0
         self.scheme = scheme = (
             self._resumed(saved, Clock(**state)) if saved else self._started(mesher)
         )
@@ -75,9 +75,7 @@ class EquationSolver:
         row, pattern = self._measured(t)
         self._greatest_ripple = max(self._greatest_ripple, pattern.ripple)
         steady = self._case.until_steady and self._steadiness.passes(t, pattern)
-        if steady and (doubt := self._instability(pattern)):
-            self._console.warn("unstable", doubt)
-            steady = False
+        steady = steady and self._survives_disturbance(pattern)
         if self._case.until_steady and not steady and t == self._case.tmax:
             self._console.warn("steady", "The field is not steady yet. Raise --tmax.")
         return Measurement(row, pattern, "steady" if steady else None)
@@ -148,11 +146,13 @@ class EquationSolver:
         )
         return from_root(self._comm, lambda: observables(t, whole))
 
-    def _instability(self, pattern: Pattern) -> str | None:
+    def _survives_disturbance(self, pattern: Pattern) -> bool:
         if self._case.field_varies:  # which itself disturbs every state
-            return None
+            return True
         key = pattern.name, *pattern.means.round(4), round(self._greatest_ripple, 6)
         if key != self._judged[0]:
             arguments = self.scheme.model, self._probe.grid, pattern, self._greatest_ripple
-            self._judged = key, from_root(self._comm, lambda: instability(*arguments))
-        return self._judged[1]
+            self._judged = key, from_root(self._comm, lambda: stability.growth_rate(*arguments))
+        if doubt := stability.doubt(pattern, self._judged[1]):
+            self._console.warn("unstable", doubt)
+        return not self._judged[1] > stability.NO_GROWTH

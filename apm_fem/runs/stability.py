@@ -8,30 +8,35 @@ from apm_fem.errors import InputError, NumericalError
 from apm_fem.model.parameters import Model
 from apm_fem.theory.dispersion import greatest_growth_rate
 
-_NO_GROWTH = 1e-9
-_UNIFORM, _UNDISTURBED = 1e-3, 1e-6  # of the density
+NO_GROWTH = 1e-9
+_UNIFORM, _ROUNDING = 1e-3, 1e-6  # of the density
 
 
-def instability(model: Model, grid: Grid, pattern: Pattern, greatest_ripple: float) -> str | None:
-    """A symmetric start stays symmetric, so the run alone cannot show these instabilities."""
+def growth_rate(model: Model, grid: Grid, pattern: Pattern, greatest_ripple: float) -> float:
+    """Of the waves that the run cannot have shown, because a symmetric start stays symmetric.
+
+    It is 0 if there are none, and NaN if it cannot be found.
+    """
     density = float(pattern.means.sum())
     if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
-        rate, cure = _of_uniform_state(model, grid, pattern), "--seed"
-    elif pattern.is_stripe and greatest_ripple < _UNDISTURBED * density:
-        rate, cure = _of_straight_stripe(model, grid, pattern), "--seed or --ripple"
-    else:
-        return None
-    if rate < _NO_GROWTH:
-        return None
-    found = (
-        "may be unstable"
-        if np.isnan(rate)
-        else f"is unstable (a wave grows at the rate {rate:.2g})"
-    )
-    return (
-        f"The {pattern.name} has stopped changing, but nothing has disturbed it, and it {found}. "
-        f"So it does not count as steady. Disturb it with {cure}."
-    )
+        return _of_uniform_state(model, grid, pattern)
+    # A ripple that has not decayed is only the imprint of the mesh.
+    has_recovered = greatest_ripple > 3 * pattern.ripple + _ROUNDING * density
+    if pattern.is_stripe and not has_recovered:
+        return _of_straight_stripe(model, grid, pattern)
+    return 0.0
+
+
+def doubt(pattern: Pattern, rate: float) -> str | None:
+    start = f"The {pattern.name} has stopped changing, but nothing has disturbed it"
+    if np.isnan(rate):
+        return f"{start}, so it may be unstable. Disturb it with --seed."
+    if rate > NO_GROWTH:
+        return (
+            f"{start}, and it is unstable: a wave grows at the rate {rate:.2g}. So it does not "
+            "count as steady. Disturb it with --seed."
+        )
+    return None
 
 
 def _of_uniform_state(model: Model, grid: Grid, pattern: Pattern) -> float:

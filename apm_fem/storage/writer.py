@@ -46,6 +46,7 @@ class RunWriter:
     def create(self, case: Case | LatticeCase, nodes: Nodes | None, field: Floats | None) -> None:
         def on_disk() -> Layout:
             assert nodes is not None
+            flips = flips_to_data(case.model(field=None))
             layout, self._lock = claim.claim(self._wanted, case.overwrite)
             for folder in (layout.meshes, layout.frames, layout.checkpoints):
                 folder.mkdir()
@@ -63,7 +64,7 @@ class RunWriter:
             if field is not None:
                 np.save(layout.mesh("field"), np.ascontiguousarray(field, "<f8"))
                 self._inputs["field"] = "mesh/field.npy"
-            if flips := flips_to_data(case.model(field=None)):
+            if flips:
                 self._inputs["flips"] = flips
             return layout
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from apm_fem.analysis.extrapolation import change_to_come, extrapolate
@@ -22,5 +23,6 @@ def test_diverging_values_get_no_error_bar():
 
 
 def test_change_to_come_covers_a_decay_and_is_absent_without_one():
-    assert change_to_come(1.8, 1.4, 1.2) == pytest.approx(2 * 0.2)
+    means = (1 + np.exp(-(np.arange(3000) + 0.5) / 1000)).reshape(3, -1).mean(axis=1)
+    assert change_to_come(*means) == pytest.approx(2 * np.exp(-3))
     assert change_to_come(1.1, 1.2, 1.3) is change_to_come(1.1, 1.2, 1.4) is None

@@ -15,7 +15,8 @@ NUMPY_FIRST = """
 import os, numpy, threadpoolctl
 threadpoolctl.threadpool_limits(3)
 import apm_fem
-threads = lambda *_: threadpoolctl.threadpool_info()[0]["num_threads"]
+(blas,) = threadpoolctl.ThreadpoolController().lib_controllers
+threads = lambda *_: blas.get_num_threads()
 during = apm_fem.run(L=4, N=4, tmax=0, quiet=True, observables={"n": threads}).summary["n"]
 print(during, threads(), "OPENBLAS_NUM_THREADS" in os.environ)
 """

@@ -69,11 +69,11 @@ def stripe_estimates(
                 time_error = (
                     1.25 * abs(rows[0][name] - finer) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
                 )
-            at_t = _sum(at_t, time_error)
+            at_t = None if at_t is None or time_error is None else at_t + time_error
         to_come = finest.change_to_come(name, floor)
         estimates[name] = {
             "value": found.value,
-            "error": _sum(at_t, to_come),
+            "error": None if at_t is None or to_come is None else math.hypot(at_t, to_come),
             "order": found.order,
             "asymptotic": found.asymptotic,
             "time_error": time_error,
@@ -89,21 +89,18 @@ def stripe_estimates(
     return estimates
 
 
-def _sum(one: float | None, other: float | None) -> float | None:
-    return None if one is None or other is None else one + other
-
-
-def warn_if_evolving(job: Job, t: float, estimates: dict[str, Estimated]) -> None:
-    moving = [
-        name
-        for name, found in estimates.items()
-        if found["change_to_come"] is None
-        or found["change_to_come"] > (found["error_at_t"] or math.inf)
-    ]
+def warn_if_evolving(job: Job, finest: "Level", estimates: dict[str, Estimated]) -> None:
+    """Where the change to come outweighs the rest. A steady run may leave that to its bar."""
+    is_steady, moving = finest.stop_reason == "steady", []
+    for name, found in estimates.items():
+        to_come, at_t = found["change_to_come"], found["error_at_t"] or math.inf
+        if to_come is None or (to_come > at_t and not is_steady):
+            moving.append(name)
     if moving:
         job.console.warn(
             "evolving",
-            f"The field is still evolving at t = {t:g} ({', '.join(moving)}), so these are not the "
-            "stationary values. Each bar includes the change to come, and is left out where that does "
-            "not slow down; `error_at_t` is the bar of the value at this time. Use --until-steady.",
+            f"The field is still evolving at t = {finest.summary['t']:g} ({', '.join(moving)}), so "
+            "these are not the stationary values. Each bar includes the change to come, and is left "
+            "out where that does not slow down; `error_at_t` is the bar of the value at this time. "
+            + ("Lower --steady-tol." if is_steady else "Use --until-steady, or raise --tmax."),
         )

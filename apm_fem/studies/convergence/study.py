@@ -72,7 +72,7 @@ def _study(case: ConvergenceSettings) -> Convergence:
             finer_in_time = solve(_halved(case, first), "The coarsest level with a finer time step")
         estimates = stripe_estimates(case, rows, previous, finer_in_time, notes)
     job.console.label = ""
-    warn_if_evolving(job, previous.summary["t"], estimates)
+    warn_if_evolving(job, previous, estimates)
     if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
         notes.append("Some levels did not become steady: raise --tmax.")
     result: Convergence = {
