@@ -52,6 +52,7 @@ def test_band_in_the_limit_is_the_stationary_stripe():
     result = apm_fem.compare(example, steady=True, gammas=[0.06, 0.04, 0.02], tmax=3200, quiet=True)
     print(result["band"], result["verdict_reason"])
     assert len(result["band"]) == 3 and result["scan"][0]["rho_liq"] > 1.05 * 3.456
+    assert result["verdict"] == "agree"
     for row in result["band"]:
         assert abs(row["difference"]) < 2 * row["difference_error"] < 0.025
 
