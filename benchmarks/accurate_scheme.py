@@ -16,7 +16,7 @@ from apm_fem import Model
 from apm_fem.cases.equations import Case
 from apm_fem.fem.backend import PETSc
 from apm_fem.launch.communicators import world
-from apm_fem.runs.discretisation import make_nodes, start_scheme
+from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip

@@ -13,7 +13,7 @@ from apm_fem.cases.equations import Case
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone, world
 from apm_fem.launch.mpiexec import job_environment, mpiexec
-from apm_fem.runs.ensemble import Ensemble, expected_densities
+from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
@@ -23,7 +23,7 @@ def least(action, repeats=7):
 
 
 def scheme_of(**settings):
-    from apm_fem.runs.discretisation import make_nodes, start_scheme
+    from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
     case = Case(**settings)
     return start_scheme(case, world(), make_nodes(case, world()), lambda *_: None)

@@ -11,8 +11,8 @@ from paper_step import moving_band, per_step
 import apm_fem
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
-from apm_fem.runs.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.initial_field import external_field
+from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 

@@ -10,7 +10,7 @@ from measuring import command, row, run_parts, seconds, table
 
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
-from apm_fem.runs.ensemble import Ensemble, expected_densities
+from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 import numba  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip

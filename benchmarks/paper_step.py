@@ -14,7 +14,7 @@ from measuring import command, row, run_parts, seconds, table
 
 from apm_fem.cases.equations import Case
 from apm_fem.launch.communicators import world
-from apm_fem.runs.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.runs.equations.discretisation import make_nodes, make_scheme, start_scheme
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 

@@ -37,13 +37,13 @@ class Schedule:
 def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: Any) -> Iterator[Any]:
     """An `EquationSolver` or a `LatticeSolver`, which take the `options`. Only that one is loaded."""
     if isinstance(case, LatticeProblem):
-        from apm_fem.runs.lattice_solver import LatticeSolver
+        from apm_fem.runs.lattice.solver import LatticeSolver
 
         yield LatticeSolver(case, job, **options)
         return
     with PETSC_TURN:
         from apm_fem.fem.options import petsc_options
-        from apm_fem.runs.equation_solver import EquationSolver
+        from apm_fem.runs.equations.solver import EquationSolver
 
         # A stored run must go on, also on ranks where one of its options has no use.
         warn = job.console.warn if options.get("saved") else None

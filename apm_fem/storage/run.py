@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
 from apm_fem.storage.reader import RunReader
+
+if TYPE_CHECKING:
+    from apm_fem.storage.summary import EquationSummary, LatticeSummary
 
 
 class Run:
@@ -40,9 +43,9 @@ class Run:
         return dict(self._reader.description["versions"])
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> "EquationSummary | LatticeSummary":
         """What `--json` prints. For a run that is going on or was killed, its latest row."""
-        summary = self._reader.summary
+        summary: Any = self._reader.summary
         return summary | {"out": str(self.folder)} if "out" in summary else summary
 
     @property

@@ -9,7 +9,7 @@ from apm_fem.cases.equations import Case
 from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.scheme import Clock, Scheme
 from apm_fem.launch.communicators import world
-from apm_fem.runs.discretisation import make_nodes, start_scheme
+from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
 PATHS = pytest.mark.parametrize(
     "path", [{}, {"assembled": True}, {"scheme": "accurate"}], ids=["tuned", "plain", "accurate"]

@@ -66,7 +66,7 @@ def test_kernels_agree_with_the_assembled_form(q):
 
 def test_preconditioner_and_predictor_keep_iterations_low():
     from apm_fem.cases.equations import Case
-    from apm_fem.runs.discretisation import make_nodes, start_scheme
+    from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
     case = Case(L=25, N=50)
     scheme = start_scheme(case, world(), make_nodes(case, world()), print)

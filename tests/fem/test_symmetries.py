@@ -12,7 +12,7 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Clock
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
-from apm_fem.runs.discretisation import make_scheme
+from apm_fem.runs.equations.discretisation import make_scheme
 
 parameters = st.fixed_dictionaries(
     {

@@ -4,11 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from support import small_run
+from support import mc, small_run
 
 import apm_fem
 from apm_fem import InputError
 from apm_fem.storage.run import reader_of
+from apm_fem.storage.summary import EquationSummary, LatticeSummary
 
 
 def contents(folder):
@@ -89,3 +90,8 @@ def test_sampling_is_periodic_and_linear_between_nodes():
     assert result.sample(points) == pytest.approx(expected, abs=1e-11)
     with pytest.raises(InputError, match="nearest is at 2"):
         result.sample(points, 1.7)
+
+
+def test_summaries_hold_what_their_types_say():
+    for result, kind in [(small_run(), EquationSummary), (mc(L=4, tmax=2), LatticeSummary)]:
+        assert result.summary.keys() - {"m_1", "m_2", "m_3", "m_4"} == kind.__required_keys__

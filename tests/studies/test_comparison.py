@@ -9,8 +9,8 @@ from support import ROOT, cli
 import apm_fem
 from apm_fem.cli.text import comparison_text
 from apm_fem.launch.communicators import Alone
-from apm_fem.runs.ensemble import LatticeStart
 from apm_fem.runs.initial_field import external_field
+from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.studies.comparison.band import Stationary
 from apm_fem.studies.comparison.equations import mean_start
 from apm_fem.studies.comparison.interface import ComparisonSettings

@@ -11,7 +11,7 @@ from apm_fem.analysis.mixing import integrated_time
 from apm_fem.analysis.target_error import greatest_error, is_look
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
-from apm_fem.runs.ensemble import Ensemble, expected_densities
+from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 pytestmark = pytest.mark.validation
 

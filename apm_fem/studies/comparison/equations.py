@@ -15,7 +15,7 @@ from apm_fem.launch.communicators import on_root
 from apm_fem.launch.console import Console
 from apm_fem.launch.job import Job
 from apm_fem.runs.driver import Schedule, built_solver, drive
-from apm_fem.runs.ensemble import LatticeStart
+from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.runs.solver import Measurement
 from apm_fem.studies.comparison.interface import ComparisonSettings
 from apm_fem.studies.comparison.rescaling import OTHER_SOURCES, BetweenSites

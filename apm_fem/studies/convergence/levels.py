@@ -12,8 +12,8 @@ from apm_fem.fem.manufactured import Manufactured
 from apm_fem.fem.norms import relative_errors
 from apm_fem.launch.communicators import on_root
 from apm_fem.launch.job import Job
-from apm_fem.runs.discretisation import make_nodes
 from apm_fem.runs.driver import Schedule, built_solver, drive
+from apm_fem.runs.equations.discretisation import make_nodes
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.studies.convergence.interface import ConvergenceSettings
 

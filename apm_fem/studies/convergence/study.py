@@ -31,7 +31,7 @@ def converge(case_file: CaseFile = None, /, **settings: Any) -> Convergence:
 
 
 def _study(case: ConvergenceSettings) -> Convergence:
-    from apm_fem.runs.discretisation import require_room
+    from apm_fem.runs.equations.discretisation import require_room
     from apm_fem.studies.convergence.levels import Level
 
     job = Job.of(case)

@@ -73,7 +73,7 @@ def _nodes_in(path: Path, periods: Any, degree: int) -> Nodes:
 def _start(case: Case | LatticeCase, nodes: Nodes) -> Any:
     if isinstance(case, Case):
         return equations_start(case, nodes)[0]
-    from apm_fem.runs.ensemble import LatticeStart
+    from apm_fem.runs.lattice.ensemble import LatticeStart
 
     return LatticeStart.of(case).state(0)["counts"]
 

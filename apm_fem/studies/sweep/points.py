@@ -52,7 +52,7 @@ class Point:
         return progress if progress in ("done", "failed") else "pending"
 
     def row(self) -> dict[str, Any]:
-        summary = Run(self.folder).summary if self.exists() else {}
+        summary: dict[str, Any] = dict(Run(self.folder).summary) if self.exists() else {}
         row = self.varied | {"status": self.status()} | summary | self.varied
         row["warnings"] = " ".join(summary.get("warnings", []))
         return row | {"error": self.problem or summary.get("error")}

@@ -17,7 +17,7 @@ from apm_fem.errors import InputError
 from apm_fem.launch.job import Job
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.model.parameters import magnetisations
-from apm_fem.runs.ensemble import LatticeStart
+from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.storage.files import write_whole
 from apm_fem.storage.layout import require_known_format
 from apm_fem.storage.study_folder import FORMAT

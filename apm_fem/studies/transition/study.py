@@ -15,7 +15,7 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.micro.algorithms import choose_method
 from apm_fem.plots.lattice_pictures import draw_transition
-from apm_fem.runs.ensemble import LatticeStart
+from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.studies.kept_work import KeptWork, Leeway, adds_to
 from apm_fem.studies.transition.chains import Chain, run_chains
 from apm_fem.studies.transition.interface import (

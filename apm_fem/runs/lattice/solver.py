@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import Averages, History, time_averages, with_errors
-from apm_fem.analysis.mixing import mixing_of
+from apm_fem.analysis.lattice_history import Averages, History, time_averages
 from apm_fem.analysis.observables import bulk_observables
-from apm_fem.analysis.statistics import Mean, mean_of
 from apm_fem.analysis.target_error import greatest_error, is_look
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
@@ -19,8 +17,9 @@ from apm_fem.launch.communicators import Alone, from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
-from apm_fem.runs.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
+from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
+from apm_fem.runs.lattice.observed_averages import averaged
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
@@ -172,26 +171,9 @@ class LatticeSolver:
         return observed | head | result | tail | {"mean_profile": profile}
 
     def _observed_averages(self, burn_in: float, run: Averages) -> dict[str, float | None]:
-        """Over time and replicas; of a droplet's area, which is a transient, over replicas at the end."""
         counts = {n: len(history.since(burn_in)["t"]) for n, history in self._histories.items()}
-        replicas, means = self.ensemble.from_all(self._observed), dict[str, Mean | None]()
-        kept = self.ensemble.from_all(counts)[0]
-        for name in replicas[0]:
-            series = [
-                np.array(one[name][-1 if name == "droplet_area" else -kept :]) for one in replicas
-            ]
-            if not np.isfinite(series).all():
-                means[name] = None
-                continue
-            mixing = mixing_of({name: series})
-            if mixing.effective_samples and (effective := run["effective_samples"]):
-                # The run's slowest mode is in this series too.
-                time = max(mixing.time, kept * len(series) / effective)
-                mixing = mixing._replace(time=time, effective_samples=kept * len(series) / time)
-            means[name] = mean_of(series, mixing)
-            if mixing.doubt and name != "droplet_area":
-                self._job.console.warn(name, f"The bar of {name} may be too small: {mixing.doubt}.")
-        return with_errors(means)
+        replicas, kept = self.ensemble.from_all(self._observed), self.ensemble.from_all(counts)[0]
+        return averaged(replicas, kept, run["effective_samples"], self._job.console)
 
 
 def _restored(

@@ -19,11 +19,11 @@ from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.threads import threads_per_rank
 from apm_fem.model.parameters import require_law_with_fields
-from apm_fem.runs import stability
-from apm_fem.runs.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.runs.equations import stability
+from apm_fem.runs.equations.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.runs.equations.probe import Probe
 from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
 from apm_fem.runs.observables import Observables
-from apm_fem.runs.probe import Probe
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import read_array, write_columns

@@ -1,0 +1,1 @@
+"""The hydrodynamic equations as a solver that the driver steps."""

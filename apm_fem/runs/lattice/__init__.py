@@ -1,0 +1,1 @@
+"""The lattice as a solver that the driver steps."""
