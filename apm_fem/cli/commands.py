@@ -115,7 +115,7 @@ COMMANDS = {
     "plot": Command(_plot, _PlotSettings, "DIR", parallel=False),
     "theory": Command(_theory, _TheorySettings, parallel=False, as_text=text.theory_text),
     "converge": Command("converge", ConvergenceSettings, as_text=text.convergence_text),
-    "compare": Command("compare", ComparisonSettings),
+    "compare": Command("compare", ComparisonSettings, as_text=text.comparison_text),
     "transition": Command("transition", TransitionSettings),
     "stripe": Command(_stripe, StripeSettings),
     "phase-diagram": Command("phase_diagram", LatticeDiagramSettings, as_text=text.diagram_text),

@@ -79,5 +79,6 @@ class Probe:
                 self._warn(
                     "resolution",
                     f"An interface is under-resolved at t = {row['t']:g}: it spans only a few "
-                    "nodes, so densities may be off by a percent or more. Raise --N or --degree.",
+                    "nodes, so densities may be off by a percent or more. Raise --degree or --N "
+                    "(in compare, lower --cell).",
                 )

@@ -88,7 +88,7 @@ class BandPoint:
             start_run(case)
         elif progress != "done":
             resume_run(folder, ResumeSettings(tmax=case.tmax, quiet=case.quiet))
-        self.summary = from_root(comm, lambda: Run(folder).summary)
+        self.summary = from_root(comm, lambda: dict(Run(folder).summary))
         warnings = (f"{folder.name}: {text}" for text in self.summary["warnings"])
         self._job.console.warnings.update({text: text for text in warnings})
 
