@@ -11,10 +11,10 @@ demo: setup
 	$(BIN)/apm-fem plot demo
 
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 validate: setup
-	$(BIN)/pytest -n 2 -m validation -rP
+	$(BIN)/pytest -n 2 --dist worksteal -m validation -rP
 
 lint: setup
 	$(BIN)/ruff check .

@@ -85,6 +85,8 @@ PYTHON
   succeeds .venv/bin/python 'import gmsh' || apt_install python3-gmsh libglu1-mesa
 fi
 
+# An editable install is not byte-compiled, and a job may be unable to do that itself.
+.venv/bin/python -m compileall -q apm_fem
 .venv/bin/python -c 'import apm_fem.fem.backend, gmsh'
 touch .venv/installed
 echo "setup: done. Try .venv/bin/apm-fem --help"

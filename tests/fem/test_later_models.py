@@ -56,7 +56,7 @@ CROWDED_IN_A_FIELD = {"flip_law": "sinh", "disorder": 0.1, "seed": 1, "max_occup
 @pytest.mark.parametrize(
     "settings",
     [
-        {"scheme": "accurate", "degree": 2, "N": 8, "ranks": 2},
+        long({"scheme": "accurate", "degree": 2, "N": 8, "ranks": 2}),
         long({"ranks": 3}),
         long({"degree": 2, "N": 6, "ranks": 2}),
         long({"scheme": "accurate", "N": 3, "ranks": 7}),

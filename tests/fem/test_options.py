@@ -29,6 +29,7 @@ def test_options_change_the_solver_but_not_the_result(options, seen, capfd):
     assert not capfd.readouterr().out
 
 
+@pytest.mark.validation
 def test_multigrid_on_two_ranks():
     chosen = small_run(petsc_options="-pc_type gamg -mg_levels_pc_type sor", rtol=1e-12, ranks=2)
     assert chosen.densities() == pytest.approx(small_run(rtol=1e-12).densities(), abs=1e-9)

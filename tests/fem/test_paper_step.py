@@ -27,7 +27,10 @@ def dense(matrix):
 
 
 @pytest.mark.parametrize("name", ["freefem_q4", "freefem_q6"])
-@pytest.mark.parametrize(("ranks", "assembled"), [(1, False), (2, False), (3, False), (2, True)])
+@pytest.mark.parametrize(
+    ("ranks", "assembled"),
+    [(1, False), (2, False), pytest.param(3, False, marks=pytest.mark.validation), (2, True)],
+)
 def test_authors_trajectories(name, ranks, assembled):
     folder = DATA / name
     case = json.loads((folder / "case.json").read_text())
@@ -106,7 +109,11 @@ def test_free_waves_cross_the_corners_at_second_order(q, shape):
 
 @pytest.mark.parametrize(
     ("settings", "most_restored"),
-    [({}, 1e-6), ({"rtol": 1e-3}, 1e-4), ({"rtol": 1e-3, "assembled": True, "tmax": 50}, 1e-4)],
+    [
+        ({}, 1e-6),
+        pytest.param({"rtol": 1e-3}, 1e-4, marks=pytest.mark.validation),
+        ({"rtol": 1e-3, "assembled": True, "tmax": 50}, 1e-4),
+    ],
 )
 def test_mass_is_kept_at_any_tolerance(settings, most_restored):
     result = run(**{"L": 20, "N": 16, "unstructured": True, "tmax": 1000, "every": 250} | settings)
@@ -116,6 +123,7 @@ def test_mass_is_kept_at_any_tolerance(settings, most_restored):
     assert 0 < result.summary["mass_correction"] < most_restored
 
 
+@pytest.mark.validation
 def test_default_tolerance_follows_a_tight_solve():
     loose, tight = (run(L=25, N=40, tmax=200, every=200, rtol=rtol) for rtol in (1e-8, 1e-13))
     assert 0 < np.abs(loose.densities() - tight.densities()).max() < 1e-5

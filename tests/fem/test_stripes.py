@@ -63,6 +63,7 @@ def test_eigenvalue_search_finds_the_rightmost_of_the_dense_spectrum(model, kind
     assert leading_rate(stripe, k).real == pytest.approx(spectrum.real.max(), abs=1e-8)
 
 
+@pytest.mark.validation
 def test_window_in_which_both_are_stable():
     band, lane = (
         apm_fem.stripe(**Q4, epsilon=2, kind=kind, length=50, thresholds="epsilon")

@@ -78,6 +78,7 @@ def test_ranks_share_a_cold_numba_cache_that_an_edit_renews(tmp_path):
     assert not list(Path("copy").rglob("*.nb[ic]"))
 
 
+@pytest.mark.validation
 def test_unwritable_cache(tmp_path):
     (tmp_path / "file").touch()
     code, output, _ = finish(

@@ -83,6 +83,7 @@ def test_power_on_a_single_site(q, particles):
 
 
 @RINGS
+@pytest.mark.validation
 def test_power_on_a_tiny_lattice(q, beta, epsilon):
     tiny = Tiny(q, beta, epsilon, 3)
     assert_size_and_power(tiny.stationary, [replace(tiny, beta=1.4 * beta).stationary], 6000)

@@ -30,7 +30,10 @@ def rates_of(field_by_site=None, q=4, beta=0.5, **others):
     return Rates.of(Model(q, beta, 0.9, flip_law="sinh", **others), "paper", field_by_site)
 
 
-@EVERY_METHOD
+@pytest.mark.parametrize(
+    "method",
+    ["thinning", *(pytest.param(name, marks=pytest.mark.validation) for name in METHODS[1:])],
+)
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_stationary_law(name, method):
     assert_follows_master_equation(name, method, "stationary")

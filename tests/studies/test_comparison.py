@@ -36,7 +36,10 @@ def wave(q, L):
     ]
 
 
-@pytest.mark.parametrize(("q", "flip_rate"), [(2, "paper"), (4, "paper"), (6, "per-state")])
+@pytest.mark.parametrize(
+    ("q", "flip_rate"),
+    [(2, "paper"), (4, "paper"), pytest.param(6, "per-state", marks=pytest.mark.validation)],
+)
 def test_linear_flips_agree_within_the_noise(undrawn, q, flip_rate):
     case = {
         "q": q,
@@ -188,6 +191,7 @@ def test_scan_keeps_its_finished_points(undrawn):
         compare(**case, gammas=[0.04], init="lane")
 
 
+@pytest.mark.validation
 def test_short_band_is_inconclusive_and_goes_on():
     case = {"steady": True, "gamma": 0.0625, "epsilon": 0.375, "L": 160, "Ly": 8, "out": "band"}
     for tmax, ranks in [(80, 2), (160, 1)]:

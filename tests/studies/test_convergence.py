@@ -65,6 +65,7 @@ def test_the_papers_lane_is_found_to_be_off(capfd):
     assert cli(capfd, *words, out="study")[0] == 2
 
 
+@pytest.mark.validation
 def test_moving_band_is_compared_in_its_own_frame_and_its_time_error_counts():
     result = converge(L=50, N=60, Ly=2.5, Ny=3, tmax=600)
     # The levels end far apart, which would give a difference of order one.
@@ -79,8 +80,16 @@ def test_coarse_levels_are_said_not_to_be_asymptotic():
     assert "not yet asymptotic" in result["notes"][0]
 
 
+@pytest.mark.validation
 def test_bar_of_an_evolving_field_covers_what_is_still_to_come():
     result = converge(init="lane", epsilon=1, L=3, N=3, Ly=100, Ny=100)
     found = result["estimates"]["rho_liq"]
     assert "still evolving" in result["warnings"][-1]
     assert 20 * found["error_at_t"] < abs(found["value"] - 1.540523) < found["error"] < 0.1
+
+
+def test_evolving_field_is_said_to_be():
+    result = converge(init="lane", epsilon=2.5, L=6, N=3, Ly=50, Ny=25, tmax=40)
+    assert "still evolving" in result["warnings"][-1]
+    found = result["estimates"]["rho_liq"]
+    assert found["error"] is None or found["error"] > abs(found["value"] - 2.314824)

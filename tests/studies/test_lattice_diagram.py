@@ -139,6 +139,7 @@ def test_diagram_over_the_matched_equations(capfd, monkeypatch):
     assert apm_fem.phase_diagram("case.toml", **own, tol=0.01, out="d")["equations"] == behind
 
 
+@pytest.mark.validation
 def test_a_core_is_drawn_without_the_equations_in_the_plane_t_on_two_ranks():
     own = {"plane": "T", "range": (0.8, 1), "beta": None, "epsilon": 2.5, "max_occupancy": 12}
     result = apm_fem.phase_diagram(**TINY | own, out="d", ranks=2)

@@ -28,6 +28,7 @@ def test_phase_diagram(capfd):
     assert imread("diagram/phase-diagram.png").std() > 0.05
 
 
+@pytest.mark.validation
 def test_period_grows_toward_t_c_on_two_ranks():
     cold, warm = apm_fem.phase_diagram(
         plane="T", epsilon=2.5, range=(2.0, 2.35), points=2, ranks=2, quiet=True

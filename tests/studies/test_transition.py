@@ -96,6 +96,7 @@ def test_scan_that_is_stopped_again_and_again_equals_the_whole(model, monkeypatc
     assert parts[-1] == whole | {"out": "parts"}
 
 
+@pytest.mark.validation
 def test_signal_and_wall_clock_stop_it_and_two_ranks_go_on(capfd, undrawn):
     scan = SCAN | {"densities": [3, 4, 5, 6], "tmax": 1000, "workers": 1}
     code, result, _ = cli(capfd, "transition", **scan, max_wall=0.01)
