@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 use_one_thread()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _HOMES = {
     "FlipLaw": "model.flips",
     "Model": "model.parameters",

@@ -71,6 +71,7 @@ def test_case_file_and_example(capfd):
     ("name", "printed"),
     [("pinned_interface.py", r"from 5\.\d+ to [1-4]\."), ("droplet.py", r"area went from 13 to")],
 )
+@pytest.mark.validation
 def test_examples_of_the_open_model(name, printed, capfd):
     runpy.run_path(str(ROOT / "examples" / name))["main"](L=20, tmax=10)
     assert re.search(printed, capfd.readouterr().out)

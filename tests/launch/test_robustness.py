@@ -32,6 +32,7 @@ def test_error_on_one_rank_ends_the_job(rank):
 
 
 @pytest.mark.parametrize("scheme", ["paper", "accurate"])
+@pytest.mark.validation
 def test_ranks_without_unknowns(scheme):
     case = {"N": 3, "scheme": scheme, "dt": 0.2, "rtol": 1e-12, "tmax": 0.4}
     crowded = small_run(**case, ranks=7)
@@ -62,6 +63,7 @@ def test_kill_while_compiling_and_then_two_jobs_on_that_cache(tmp_path):
     assert one["rho_max"] == pytest.approx(two["rho_max"])
 
 
+@pytest.mark.validation
 def test_ranks_share_a_cold_numba_cache_that_an_edit_renews(tmp_path):
     shutil.copytree(ROOT / "apm_fem", "copy/apm_fem", ignore=shutil.ignore_patterns("__pycache__"))
     variables = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path / "copy")}

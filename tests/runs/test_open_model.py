@@ -10,6 +10,7 @@ from support import ROOT, SMALL, cli, mc, run, small_run
 
 import apm_fem
 from apm_fem import InputError
+from apm_fem.analysis.observables import bulk_observables
 from apm_fem.model.flips import FLIP_LAWS
 
 RULE = "import numpy as np\ndef metropolis(own, other, total, q, beta_J):\n"
@@ -197,3 +198,13 @@ def test_only_the_lattice_may_start_with_empty_places():
     assert mc(L=6, init_run=sparse.folder, tmax=0).summary["particles"] == 18
     with pytest.raises(InputError, match="divides by it"):
         run(L=6, N=6, init_run=sparse.folder)
+
+
+def test_truth_value_added_to_every_run_is_a_column_and_an_average(monkeypatch):
+    def with_flag(densities, *others):
+        return bulk_observables(densities, *others) | {"flag": bool(densities.max() > 0)}
+
+    for module in ("equations.probe", "lattice.solver"):
+        monkeypatch.setattr(f"apm_fem.runs.{module}.bulk_observables", with_flag)
+    for result in (small_run(), mc(L=4, tmax=2)):
+        assert (result.series["flag"].tolist(), result.summary["flag"]) == ([True, True], 1)

@@ -110,7 +110,7 @@ def test_wall_time_limit(command, capfd):
     assert (code, summary["stop_reason"]) == (0, "tmax")
 
 
-@pytest.mark.parametrize("command", ["run", "mc"])
+@pytest.mark.parametrize("command", ["run", pytest.param("mc", marks=pytest.mark.validation)])
 def test_hard_kills(command):
     kill_and_resume(command, kills=3)
 

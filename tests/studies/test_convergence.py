@@ -52,6 +52,7 @@ def test_rising_degree_and_a_refined_mesh_file():
     assert last_orders(from_file) == pytest.approx([2, 1], abs=0.2)
 
 
+@pytest.mark.validation
 def test_the_papers_lane_is_found_to_be_off(capfd):
     words = ["converge", ROOT / "examples/lane.toml"]
     code, result, _ = cli(capfd, *words, L=1.5, N=3, Ly=50, out="study")

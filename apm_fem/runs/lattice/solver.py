@@ -20,7 +20,7 @@ from apm_fem.micro.replica import Replica
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.lattice.observed_averages import averaged
-from apm_fem.runs.observables import Observables
+from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import write_whole
@@ -82,17 +82,18 @@ class LatticeSolver:
                 return None
             densities = replica.counts.astype(float)
             pattern = self.viewer.pattern(densities, with_axes=number == 0)
-            observed = self._observables(t, densities)
+            row = {"t": t} | bulk_observables(densities, np.ones(len(densities)), Alone())
+            observed = {name: x for name, x in row.items() if not USUAL_COLUMN.fullmatch(name)}
+            observed |= self._observables(t, densities)
             if sampled:
                 for name in observed | self._observed[number]:
                     value = observed.get(name)
                     self._observed[number].setdefault(name, []).append(
-                        np.nan if value is None else value
+                        np.nan if value is None else float(value)
                     )
                 self._histories[number].add(t, densities, pattern, self._model)
             if number:
                 return None
-            row = {"t": t} | bulk_observables(densities, np.ones(len(densities)), Alone())
             order = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
             row |= {"m_max": order, "pattern": pattern.name, "state": pattern.state}
             return Measurement(row | observed, pattern)
