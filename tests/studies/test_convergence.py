@@ -90,7 +90,7 @@ def test_bar_of_an_evolving_field_covers_what_is_still_to_come():
 
 
 def test_evolving_field_is_said_to_be():
-    result = converge(init="lane", epsilon=2.5, L=6, N=3, Ly=50, Ny=25, tmax=40)
+    result = converge(init="lane", epsilon=1, L=3, N=3, Ly=50, Ny=50, tmax=40)
     assert "still evolving" in result["warnings"][-1]
     found = result["estimates"]["rho_liq"]
-    assert found["error"] is None or found["error"] > abs(found["value"] - 2.314824)
+    assert found["error"] > 20 * found["error_at_t"]
