@@ -10,7 +10,7 @@ from scipy import sparse
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus, Winding
+from apm_fem.domain.region import Region, Winding
 from apm_fem.launch.communicators import Alone
 
 
@@ -18,28 +18,28 @@ from apm_fem.launch.communicators import Alone
 class Grid:
     """`shape[k]` points along period k, starting at `origin`."""
 
-    torus: Torus
+    region: Region
     shape: tuple[int, int]
     origin: Floats
 
     @classmethod
     def covering(cls, nodes: Nodes) -> "Grid":
         """A grid that holds every node of a structured mesh, and is as fine as any other mesh."""
-        torus, origin = nodes.torus, nodes.positions[0]
-        typical = torus.lengths * math.sqrt(nodes.count / torus.area)
+        region, origin = nodes.region, nodes.positions[0]
+        typical = region.lengths * math.sqrt(nodes.count / region.area)
         counts = []
-        for fractions, usual in zip(torus.fractions(nodes.positions - origin).T, typical):
+        for fractions, usual in zip(region.fractions(nodes.positions - origin).T, typical):
             lines = np.sum(np.diff(np.sort((fractions + 1e-7) % 1)) > 1e-6) + 1
             on_lines = np.abs(fractions * lines - np.round(fractions * lines)).max() < 1e-3
             counts.append(int(lines) if on_lines else math.ceil(usual))
-        return cls(torus, (counts[0], counts[1]), origin)
+        return cls(region, (counts[0], counts[1]), origin)
 
     def points(self) -> Floats:
         fractions = np.indices(self.shape).reshape(2, -1).T / self.shape
-        return self.origin + fractions @ self.torus.periods
+        return self.origin + fractions @ self.region.periods
 
     def profile(self, winding: Winding, averages: Floats) -> "Profile":
-        wavevector = self.torus.wavevector(winding)
+        wavevector = self.region.wavevector(winding)
         length = float(np.linalg.norm(wavevector))
         normal = wavevector / length
         return Profile(winding, normal, 2 * np.pi / length, float(self.origin @ normal), averages)

@@ -10,7 +10,7 @@ from apm_fem.analysis.grid import Grid, Profile, Slab
 from apm_fem.analysis.pattern import Pattern, Thresholds, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Winding
+from apm_fem.domain.region import Winding
 
 _SITES_PER_CELL_SIDE, _MOST_CELLS_PER_SIDE = 5, 32
 
@@ -19,10 +19,12 @@ class LatticeViewer:
     """Finds the pattern on cells of many sites, and takes profiles site by site."""
 
     def __init__(self, nodes: Nodes, particles: float) -> None:
-        torus = nodes.torus
-        sides = np.clip(torus.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
-        self._coarse = Slab(Grid(torus, (int(sides[0]), int(sides[1])), np.zeros(2)))
-        places = np.floor(torus.fractions(nodes.positions) * sides + 0.5 + 1e-9).astype(int) % sides
+        region = nodes.region
+        sides = np.clip(region.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
+        self._coarse = Slab(Grid(region, (int(sides[0]), int(sides[1])), np.zeros(2)))
+        places = (
+            np.floor(region.fractions(nodes.positions) * sides + 0.5 + 1e-9).astype(int) % sides
+        )
         cells = places[:, 0] * sides[1] + places[:, 1]
         members = np.bincount(cells, minlength=sides.prod())
         self._coarsen = sparse.csc_matrix(

@@ -66,7 +66,7 @@ def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds
 
     # Profiles in different directions are orthogonal, so the search ends once the rest is too little.
     shares = []
-    for winding in slab.grid.torus.stripe_windings():
+    for winding in slab.grid.region.stripe_windings():
         profile = slab.profile(values, winding)
         shares.append((float(profile.densities.var(axis=0).sum()), profile))
         rest = variance - sum(share for share, _ in shares)

@@ -4,7 +4,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.fields.droplet import opposite_state
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.homogeneous import liquid_magnetisation
@@ -17,7 +17,7 @@ _EDGE_WIDTH = 2.0
 
 
 def named_state(
-    name: str, model: Model, density: float, state: int, torus: Torus, points: Floats, gas: float
+    name: str, model: Model, density: float, state: int, region: Region, points: Floats, gas: float
 ) -> Floats:
     """Densities at `points`, with a mean near `density`. The liquid moves along `state`.
 
@@ -32,15 +32,15 @@ def named_state(
     def share(at: Floats) -> Floats:
         """Of the dense phase."""
         if name in ("droplet", "bubble"):
-            return _disc(torus, at, _DROPLET_FRACTION if name == "droplet" else _LIQUID_FRACTION)
-        return _stripe(torus, at, stripe_normal(name, model, state))
+            return _disc(region, at, _DROPLET_FRACTION if name == "droplet" else _LIQUID_FRACTION)
+        return _stripe(region, at, stripe_normal(name, model, state))
 
     if name == "droplet":
         dense, thin = 2 * density, density
     else:
         dense, thin = (gas + (1 - gas) / _LIQUID_FRACTION) * density, gas * density
     if model.max_occupancy:
-        fraction = float(share(_even_points(torus)).mean())
+        fraction = float(share(_even_points(region)).mean())
         dense, thin = _below_hard_core(dense, thin, fraction, density, model.max_occupancy)
     inside = share(points)[:, None]
     if name == "droplet":
@@ -54,19 +54,19 @@ def stripe_normal(kind: str, model: Model, state: int) -> Floats:
     return np.array([x, y] if kind == "band" else [-y, x])
 
 
-def closing_winding(torus: Torus, normal: Floats) -> tuple[int, int]:
-    for winding in torus.stripe_windings():
-        wavevector = torus.wavevector(winding)
+def closing_winding(region: Region, normal: Floats) -> tuple[int, int]:
+    for winding in region.stripe_windings():
+        wavevector = region.wavevector(winding)
         if abs(wavevector @ normal) > (1 - 1e-8) * np.linalg.norm(wavevector):
             return winding
     raise InputError(
         f"A stripe with the normal ({normal[0]:.3g}, {normal[1]:.3g}) does not close on a torus "
-        f"with the periods {torus}. Choose another --state or box, or --init bubble."
+        f"with the periods {region}. Choose another --state or box, or --init bubble."
     )
 
 
-def undulation_wavevector(torus: Torus, winding: tuple[int, int]) -> Floats:
-    return torus.wavevector((0, 1) if winding[1] == 0 else (1, 0))
+def undulation_wavevector(region: Region, winding: tuple[int, int]) -> Floats:
+    return region.wavevector((0, 1) if winding[1] == 0 else (1, 0))
 
 
 def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
@@ -92,17 +92,17 @@ def _below_hard_core(
     return dense, (mean - fraction * dense) / (1 - fraction)
 
 
-def _even_points(torus: Torus) -> Floats:
+def _even_points(region: Region) -> Floats:
     """A Fibonacci lattice: no two of its points share a coordinate, so thin boxes are served too."""
-    return np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ torus.periods
+    return np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ region.periods
 
 
-def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
-    winding = closing_winding(torus, normal)
-    wavevector = torus.wavevector(winding)
+def _stripe(region: Region, points: Floats, normal: Floats) -> Floats:
+    winding = closing_winding(region, normal)
+    wavevector = region.wavevector(winding)
     period = 2 * np.pi / float(np.linalg.norm(wavevector))
-    along = points @ undulation_wavevector(torus, winding)
-    amplitude = _RIPPLE * min(1, torus.area / period**2)
+    along = points @ undulation_wavevector(region, winding)
+    amplitude = _RIPPLE * min(1, region.area / period**2)
     # Two harmonics, so that no mirror symmetry traps an unstable stripe.
     ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)
     edge = np.pi * _LIQUID_FRACTION
@@ -110,11 +110,11 @@ def _stripe(torus: Torus, points: Floats, normal: Floats) -> Floats:
     return _smooth_step(depth * period / (2 * np.pi), period)
 
 
-def _disc(torus: Torus, points: Floats, area_fraction: float) -> Floats:
-    size = float(torus.lengths.min())
-    radius = min(np.sqrt(area_fraction * torus.area / np.pi), size / 3)
-    offsets = torus.shortest(points - torus.centre)
-    squares = (((offsets - image) ** 2).sum(axis=1) for image in torus.translations(1))
+def _disc(region: Region, points: Floats, area_fraction: float) -> Floats:
+    size = float(region.lengths.min())
+    radius = min(np.sqrt(area_fraction * region.area / np.pi), size / 3)
+    offsets = region.shortest(points - region.centre)
+    squares = (((offsets - image) ** 2).sum(axis=1) for image in region.translations(1))
     return np.sum(
         [_smooth_step((radius**2 - square) / (2 * radius), size) for square in squares], 0
     )

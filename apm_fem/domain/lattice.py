@@ -8,7 +8,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.errors import require
 
 
@@ -61,9 +61,9 @@ class Lattice:
         triangles = np.vstack(
             [corners + cell for cell in np.array([[0, 1, width], [1, width + 1, width]])]
         )
-        torus = Torus(np.array([[self.columns, 0], [-self._shift, self.rows]]) @ self.basis)
+        region = Region(np.array([[self.columns, 0], [-self._shift, self.rows]]) @ self.basis)
         points = np.column_stack([column, row]) @ self.basis
-        return Nodes(torus, 1, points, triangles, self.site(column, row))
+        return Nodes(region, 1, points, triangles, self.site(column, row))
 
     @property
     def _shift(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain.torus import PointIndex, Torus
+from apm_fem.domain.region import PointIndex, Region
 
 # How far a barycentric coordinate may fall below 0 for the search to end at once, and for the best
 # of all triangles to count. The second allows for rounding in a mesh far from the origin.
@@ -12,7 +12,7 @@ _GAP = 1e-5
 
 
 def locate(
-    torus: Torus, vertices: Floats, triangles: Indices, points: Floats
+    region: Region, vertices: Floats, triangles: Indices, points: Floats
 ) -> tuple[Indices, Floats]:
     """For each point its triangle, or -1 if there is none, and its barycentric coordinates.
 
@@ -20,17 +20,17 @@ def locate(
     too far away to reach it.
     """
     # In fractions of the periods, with the long axis last: NumPy is slow along short ones.
-    points = np.ascontiguousarray(torus.fractions(points - vertices[0]).T % 1)
-    corners = torus.fractions(vertices - vertices[0]).T.take(triangles.T, axis=1)
+    points = np.ascontiguousarray(region.fractions(points - vertices[0]).T % 1)
+    corners = region.fractions(vertices - vertices[0]).T.take(triangles.T, axis=1)
     centres = corners.mean(axis=1)
     arms = corners - centres[:, None]
     extents = np.abs(arms).max(axis=1)
     # In these units the usual triangle is as wide as high, however thin or sheared the torus.
     scale = 1 / extents.mean(axis=1)
-    index = PointIndex(Torus(np.diag(scale)), centres.T * scale)
+    index = PointIndex(Region(np.diag(scale)), centres.T * scale)
     radius = 1.001 * np.hypot(*(extents.max(axis=1) * scale))
     # On a torus of one or two cells, a triangle reaches beyond half a period.
-    images = Torus(np.eye(2)).translations(int(extents.max() + 0.501))
+    images = Region(np.eye(2)).translations(int(extents.max() + 0.501))
 
     total = points.shape[1]
     cells, barycentric, depth = np.zeros(total, int), np.zeros((3, total)), np.full(total, -np.inf)

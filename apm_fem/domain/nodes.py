@@ -10,7 +10,7 @@ from scipy import sparse
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain import lagrange, locator
 from apm_fem.domain.meshes.mesh import Mesh, signed_areas
-from apm_fem.domain.torus import Torus, point_text
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
 
 
@@ -24,7 +24,7 @@ class Nodes:
     identified.
     """
 
-    torus: Torus
+    region: Region
     degree: int
     points: Floats
     cells: Indices
@@ -44,7 +44,7 @@ class Nodes:
         points[cells] = lagrange.lattice(degree) / degree @ mesh.points[mesh.triangles]
         on_border = np.union1d(start[mesh.border], on_edges[mesh.border].ravel())
         unknown = np.unique(mesh.originals(points, on_border), return_inverse=True)[1]
-        return cls(mesh.torus, degree, points, cells, unknown)
+        return cls(mesh.region, degree, points, cells, unknown)
 
     @cached_property
     def representatives(self) -> Indices:
@@ -101,7 +101,7 @@ class Nodes:
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """For each point, the triangle that holds it and its barycentric coordinates there."""
-        cells, barycentric = locator.locate(self.torus, self.points, self.triangles, points)
+        cells, barycentric = locator.locate(self.region, self.points, self.triangles, points)
         if (cells < 0).any():
             raise InputError(f"No triangle holds the point {point_text(points[cells.argmin()])}.")
         return cells, barycentric

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import dolfinx, interpolator, ufl
 from apm_fem.fem.space import PeriodicSpace
@@ -23,7 +23,7 @@ class Manufactured:
         self,
         model: Model,
         space: PeriodicSpace,
-        torus: Torus,
+        region: Region,
         density: float,
         field: Floats | None = None,
     ) -> None:
@@ -32,7 +32,7 @@ class Manufactured:
 
         self._model, self._field, self._time = model, field, constant(0.0)
         x, t, q = ufl.SpatialCoordinate(space.mesh), ufl.variable(self._time), model.q
-        first, second = (ufl.dot(constant(torus.wavevector(w)), x) for w in [(1, 0), (1, -1)])
+        first, second = (ufl.dot(constant(region.wavevector(w)), x) for w in [(1, 0), (1, -1)])
         means = density * np.linspace(1.4, 0.6, q) / q
         # The waves leave a hard core at least half of the room that the mean does.
         height = constant(min(1, (model.max_occupancy or np.inf) / density - 1))

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import PointIndex
+from apm_fem.domain.region import PointIndex
 from apm_fem.fem import backend
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import Fetcher, petsc_indices
@@ -116,7 +116,7 @@ class PeriodicSpace:
         coordinates = self.comm.gather(self.scalar.tabulate_dof_coordinates()[:, :2])
         shares = places = None
         if nodes is not None:
-            index = PointIndex(nodes.torus, nodes.positions)
+            index = PointIndex(nodes.region, nodes.positions)
             seen = [index.nearest(points)[1] for points in coordinates]
             owner = np.empty(nodes.count, int)
             for rank, unknowns in enumerate(seen):

@@ -19,7 +19,7 @@ from apm_fem.domain.initial_states import (
     with_noise,
 )
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus, point_text
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError, require
 from apm_fem.launch.console import Console
 from apm_fem.storage.run import Run, reader_of
@@ -42,7 +42,7 @@ def initial_densities(
     elif callable(case.init):
         densities = from_function(case.init, "init", case.states, nodes.positions)
     else:
-        densities = named_start(case, nodes.torus, nodes.positions)
+        densities = named_start(case, nodes.region, nodes.positions)
     _require_positive(densities, nodes, case.has_lattice)
     mean = mean or float(nodes.mean(densities).sum())
     densities = perturb(densities)
@@ -68,7 +68,7 @@ def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet
     nearly_full = means.sum() + 0.7 * ((case.max_occupancy or np.inf) - means.sum())
     return Droplet(
         case.droplet_state or opposite_state(flock, case.states),
-        case.droplet_radius or float(np.sqrt(nodes.torus.area / (20 * np.pi))),
+        case.droplet_radius or float(np.sqrt(nodes.region.area / (20 * np.pi))),
         case.droplet_density or float(min(2 * means.sum(), nearly_full)),
     )
 
@@ -86,17 +86,17 @@ def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
     if case.field_file:
         field += read_field(case.field_file, q, nodes)
     if case.disorder:
-        field += disorder(case.disorder, q, case.disorder_seed, nodes.torus, points)
+        field += disorder(case.disorder, q, case.disorder_seed, nodes.region, points)
     return field
 
 
-def warn_of_oblique_stripe(case: StartSettings, torus: Torus, console: Console) -> None:
+def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console) -> None:
     if case.init in ("band", "lane"):
         winding = closing_winding(
-            torus, stripe_normal(str(case.init), case.start_model(), case.state)
+            region, stripe_normal(str(case.init), case.start_model(), case.state)
         )
         if all(winding):
-            period = 2 * np.pi / np.linalg.norm(torus.wavevector(winding))
+            period = 2 * np.pi / np.linalg.norm(region.wavevector(winding))
             console.warn(
                 "oblique",
                 f"A {case.init} of state {case.state} lies obliquely in this box, and closes only after "
@@ -116,10 +116,10 @@ def _require_positive(densities: Floats, nodes: Nodes, may_be_empty: bool) -> No
         )
 
 
-def named_start(case: StartSettings, torus: Torus, points: Floats) -> Floats:
+def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
     name = "liquid" if case.init == "droplet" and case.adds_droplet else str(case.init)
     model = case.start_model()
-    return named_state(name, model, case.rho0, case.state, torus, points, case.start_gas)
+    return named_state(name, model, case.rho0, case.state, region, points, case.start_gas)
 
 
 def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
@@ -127,7 +127,7 @@ def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> F
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
     if case.mode:
-        model, k = case.model(), nodes.torus.wavevector((case.mode[0], case.mode[1]))
+        model, k = case.model(), nodes.region.wavevector((case.mode[0], case.mode[1]))
         try:
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
@@ -142,15 +142,15 @@ def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
-    model, torus, kind = case.model(), nodes.torus, str(case.init)
+    model, region, kind = case.model(), nodes.region, str(case.init)
     normal = stripe_normal(kind, model, case.state)
-    winding = closing_winding(torus, normal)
-    period = 2 * np.pi / float(np.linalg.norm(torus.wavevector(winding)))
+    winding = closing_winding(region, normal)
+    period = 2 * np.pi / float(np.linalg.norm(region.wavevector(winding)))
     stripe = find_stripe(model, kind, period, case.rho0)
     across = nodes.positions @ normal
     densities = stripe.line.evaluate(stripe.field, across)
     if case.ripple:
-        along, k = np.array([-normal[1], normal[0]]), undulation_wavevector(torus, winding)
+        along, k = np.array([-normal[1], normal[0]]), undulation_wavevector(region, winding)
         require(
             abs(k @ normal) < 1e-9 * abs(k @ along),
             "ripple needs a stripe along a side of a rectangular torus.",
@@ -166,8 +166,8 @@ def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:
         earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
     )
     require(
-        reader_of(earlier).nodes.torus.same_as(nodes.torus),
-        f"{earlier.folder} has the periods {reader_of(earlier).nodes.torus}, not {nodes.torus}. "
+        reader_of(earlier).nodes.region.same_as(nodes.region),
+        f"{earlier.folder} has the periods {reader_of(earlier).nodes.region}, not {nodes.region}. "
         "Give the same box; its mesh may differ.",
     )
     return resampled(reader_of(earlier).nodes, earlier.densities(case.init_time), nodes.positions)

@@ -64,7 +64,7 @@ class RunBackend(BackendEntrypoint):
         attributes = {name: _for_netcdf(value) for name, value in case.items()}
         if "mode" in attributes:  # SciPy's netCDF writer would take it for the mode of its file.
             attributes["mode_numbers"] = attributes.pop("mode")
-        attributes["periods"] = nodes.torus.periods.ravel()
+        attributes["periods"] = nodes.region.periods.ravel()
         attributes["apm_fem"] = run.description["versions"]["apm_fem"]
         dataset = xarray.Dataset(variables, coordinates, attributes)
         return dataset.drop_vars(drop_variables or [], errors="ignore")

@@ -43,5 +43,5 @@ def write_mesh(**settings: Any) -> WrittenMesh:
         "out": str(case.out),
         "nodes": len(mesh.triangles) // 2,  # Euler's formula on a torus
         "triangles": len(mesh.triangles),
-        "periods": mesh.torus.periods.tolist(),
+        "periods": mesh.region.periods.tolist(),
     }

@@ -16,7 +16,7 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.kinds import as_path
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
 from apm_fem.storage.files import complete_lines, read_array, read_json
 from apm_fem.storage.layout import LATTICE, Layout, require_known_format
@@ -77,7 +77,7 @@ class RunReader:
     def nodes(self) -> Nodes:
         with self.same_run():
             arrays = [read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown")]
-        return Nodes(Torus(self.description["periods"]), self.description["degree"], *arrays)
+        return Nodes(Region(self.description["periods"]), self.description["degree"], *arrays)
 
     @property
     def external_field(self) -> Floats | None:

@@ -58,7 +58,7 @@ class RunWriter:
             layout.profiles.touch()
             self._start_index(layout, nodes, case.states, [])
             self._inputs: dict[str, Any] = {
-                "periods": nodes.torus.periods.tolist(),
+                "periods": nodes.region.periods.tolist(),
                 "degree": nodes.degree,
             }
             if field is not None:

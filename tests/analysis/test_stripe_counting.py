@@ -10,7 +10,7 @@ from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.analysis.lattice_history import History, Sample, time_averages
 from apm_fem.analysis.pattern import PATTERNS, find_pattern
 from apm_fem.domain.lattice import Lattice
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 MODEL, LENGTH, GAS, LIQUID = Model(4, 0.8, 0.9), 180, 0.8, 6.0
 EVEN, UNEVEN = [(30, 24), (90, 24), (150, 24)], [(40, 70), (100, 16), (140, 24)]
@@ -81,7 +81,7 @@ def test_three_lanes_have_the_densities_of_one():
 )
 def test_shift_of_several_smooth_bands(layout, shift, expected):
     def pattern(points, moved):
-        grid = Grid(Torus([[LENGTH, 0], [0, 10]]), (points, 2), np.zeros(2))
+        grid = Grid(Region([[LENGTH, 0], [0, 10]]), (points, 2), np.zeros(2))
         return find_pattern(Slab(grid), stripes(grid.points()[:, 0] - moved, layout, [0, 0, 0]))
 
     before, now = pattern(360, 0), pattern(720, shift)

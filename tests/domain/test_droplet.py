@@ -7,7 +7,7 @@ from apm_fem.domain.initial_states import named_state
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 MODEL = Model(4, 0.75, 1)
 SITES = Lattice(30, 30).nodes
@@ -49,7 +49,7 @@ def test_droplet_in_counts_respects_a_hard_core():
     totals = Droplet(3, 10, 2.9).in_counts(counts, model, SITES, (1, 0)).sum(axis=1)
     assert (totals.max(), totals[INSIDE].sum()) == (3, round(2.9 * INSIDE.sum()))
     with pytest.raises(InputError, match="max_occupancy"):
-        Droplet(3, 10, 3.1).check(model, SITES.torus)
+        Droplet(3, 10, 3.1).check(model, SITES.region)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_droplet_in_counts_respects_a_hard_core():
 )
 def test_impossible_droplets_are_refused(droplet, cause):
     with pytest.raises(InputError, match=cause):
-        droplet.check(MODEL, Torus([[30, 0], [27, 4]]))
+        droplet.check(MODEL, Region([[30, 0], [27, 4]]))
 
 
 @pytest.mark.parametrize("name", ["band", "lane", "bubble", "droplet"])
@@ -71,7 +71,7 @@ def test_impossible_droplets_are_refused(droplet, cause):
 @pytest.mark.parametrize("density", [1.0, 2.0, 2.97])
 def test_named_starts_stay_below_a_hard_core(name, rows, density):
     model, sites = Model(4, 0.75, 1, max_occupancy=3), Lattice(30, rows).nodes
-    start = named_state(name, model, density, 1, sites.torus, sites.positions, 0.8)
+    start = named_state(name, model, density, 1, sites.region, sites.positions, 0.8)
     total = start.sum(axis=1) * density / start.sum(axis=1).mean()
     assert density + 0.05 * min(density, 3 - density) < total.max() < 3
     assert start.min() >= 0

@@ -14,14 +14,14 @@ from apm_fem.domain.fields.interpolation import on_grid, resampled
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 TORI = [
-    Torus([[12, 0], [0, 9]]),
-    Torus([[12.4, 0], [0, 7.7]]),
-    Box("rhombus", 12, 6).torus,
-    Box("rhombus", 11, 6, gluing="plain").torus,
-    Torus([[9.1, 4.3], [-2.2, 8.6]]),
+    Region([[12, 0], [0, 9]]),
+    Region([[12.4, 0], [0, 7.7]]),
+    Box("rhombus", 12, 6).region,
+    Box("rhombus", 11, 6, gluing="plain").region,
+    Region([[9.1, 4.3], [-2.2, 8.6]]),
 ]
 
 
@@ -122,14 +122,14 @@ def test_faulty_functions_are_refused(field, cause):
         from_function(field, "field", 2, np.array([[1.0, 2], [9, 3], [4, 5]]))
 
 
-@pytest.mark.parametrize("torus", TORI, ids=str)
-def test_disorder_is_the_same_in_every_image_and_basis_despite_rounding(torus):
+@pytest.mark.parametrize("region", TORI, ids=str)
+def test_disorder_is_the_same_in_every_image_and_basis_despite_rounding(region):
     rng = np.random.default_rng(0)
     points = np.vstack([np.indices((30, 30)).reshape(2, -1).T / 2, rng.uniform(0, 12, (300, 2))])
-    images = points + rng.integers(-50, 50, points.shape) @ torus.periods
+    images = points + rng.integers(-50, 50, points.shape) @ region.periods
     images += rng.uniform(-1e-7, 1e-7, points.shape)
-    respanned = Torus(np.array([[1, 1], [-1, -2]]) @ torus.periods)
-    field = disorder(0.3, 6, 5, torus, points)
+    respanned = Region(np.array([[1, 1], [-1, -2]]) @ region.periods)
+    field = disorder(0.3, 6, 5, region, points)
     assert np.array_equal(np.sort(field), np.tile([0, 0, 0, 0, 0, 0.3], (len(points), 1)))
     assert np.array_equal(disorder(0.3, 6, 5, respanned, images[::-1])[::-1], field)
 
@@ -138,16 +138,16 @@ def test_disorder_is_the_same_in_every_image_and_basis_despite_rounding(torus):
 def test_sites_and_nodes_see_one_disorder(gluing):
     lattice = Lattice(12, 12, triangular=bool(gluing), shifted=gluing == "shifted")
     nodes = Nodes.on(Box("rhombus" if gluing else "square", 12, 12, gluing=gluing).mesh(), 2)
-    on_sites, on_nodes = (disorder(1, 4, 2, n.torus, n.positions) for n in (lattice.nodes, nodes))
+    on_sites, on_nodes = (disorder(1, 4, 2, n.region, n.positions) for n in (lattice.nodes, nodes))
     at_sites = nodes.interpolation(lattice.nodes.positions) @ on_nodes
     assert at_sites == pytest.approx(on_sites, abs=1e-8)
 
 
 def test_disorder_is_constant_on_a_square_and_independent_between_squares_and_seeds():
-    corners, torus = np.indices((100, 100)).reshape(2, -1).T, Torus([[100, 0], [0, 100]])
+    corners, region = np.indices((100, 100)).reshape(2, -1).T, Region([[100, 0], [0, 100]])
 
     def states(seed, offset):
-        return disorder(1, 4, seed, torus, corners + np.array(offset)).argmax(axis=1)
+        return disorder(1, 4, seed, region, corners + np.array(offset)).argmax(axis=1)
 
     def independence(other):
         return chisquare(np.bincount(4 * states(0, [0, 0]) + other, minlength=16)).pvalue

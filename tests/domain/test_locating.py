@@ -10,7 +10,7 @@ from apm_fem.domain.locator import locate
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 # Corners, points on edges, and the points at which the centres of neighbours are equally far.
 SPECIAL = np.array([(i, j, 6 - i - j) for i in range(7) for j in range(7 - i)]) / 6
@@ -22,8 +22,8 @@ def assert_found(nodes, points):
     back = np.einsum("pk,pkd->pd", barycentric, nodes.points[nodes.triangles[cells]])
     assert barycentric.min() > -1e-6
     assert np.abs(barycentric.sum(axis=1) - 1).max() < 1e-9
-    laps = nodes.torus.fractions(back - points)
-    rounding = 1e-14 * np.linalg.cond(nodes.torus.periods) * (1 + np.abs(points).max())
+    laps = nodes.region.fractions(back - points)
+    rounding = 1e-14 * np.linalg.cond(nodes.region.periods) * (1 + np.abs(points).max())
     assert np.abs(laps - np.round(laps)).max() < rounding
 
 
@@ -62,10 +62,10 @@ def test_every_point_of_any_mesh_is_found(
     if min(columns, rows) > 5 and not jitter:
         fractions -= grading * np.sin(2 * np.pi * fractions) / (2 * np.pi)
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    torus = Torus(np.array([[1, 0], [shear, aspect]]) @ turn)
-    nodes = Nodes.on(Mesh(fractions @ torus.periods + offset, grid.triangles, torus))
-    points = np.vstack([special_points(nodes), rng.random((100, 2)) @ torus.periods])
-    assert_found(nodes, points + rng.integers(-laps, laps + 1, points.shape) @ torus.periods)
+    region = Region(np.array([[1, 0], [shear, aspect]]) @ turn)
+    nodes = Nodes.on(Mesh(fractions @ region.periods + offset, grid.triangles, region))
+    points = np.vstack([special_points(nodes), rng.random((100, 2)) @ region.periods])
+    assert_found(nodes, points + rng.integers(-laps, laps + 1, points.shape) @ region.periods)
 
 
 @pytest.mark.parametrize("shape", ["square", "rhombus"])
@@ -77,6 +77,6 @@ def test_every_point_of_an_unstructured_box_is_found(shape):
 def test_a_point_in_no_triangle_has_none():
     nodes = Lattice(6, 6).nodes
     points = np.array([[0.3, 6.3], [0.5, 0.5], [0.001, 0.5]])
-    cells, _ = locate(nodes.torus, nodes.points, nodes.triangles[1:], points)
+    cells, _ = locate(nodes.region, nodes.points, nodes.triangles[1:], points)
     assert (cells >= 0).tolist() == [False, True, False]
     assert nodes.interpolation(np.zeros((0, 2))).shape == (0, 36)

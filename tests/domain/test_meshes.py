@@ -14,7 +14,7 @@ from apm_fem import InputError
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 BOXES = [
     Box("square", 12, 6),
@@ -107,7 +107,7 @@ def test_periods_come_from_the_file(box, version, binary, groups, tmp_path):
         gmsh.option.setNumber("Mesh.Binary", binary)
         gmsh.write(str(path))
     mesh = read_mesh(path)
-    assert mesh.torus.same_as(box.torus)
+    assert mesh.region.same_as(box.region)
     assert len(mesh.triangles) == len(box.mesh().triangles)
 
 
@@ -120,7 +120,7 @@ def test_untidy_mesh_is_the_same_mesh(scale, tmp_path):
     )
     tags = 1000 + 7 * rng.permutation(len(points))
     path = write_legacy(tmp_path / "a b é.msh", points, triangles, tags, digits=6, groups=(1, 2))
-    mesh = read_mesh(path, scale * clean.torus.periods)
+    mesh = read_mesh(path, scale * clean.region.periods)
     assert mesh.areas / scale**2 == pytest.approx(clean.areas, rel=1e-3)
     assert Nodes.on(mesh).count == Nodes.on(clean).count
 
@@ -130,7 +130,7 @@ def test_unmatched_side_is_refused_with_its_place(tmp_path):
     points = mesh.points.copy()
     points[np.linalg.norm(points - [0, 4], axis=1).argmin(), 1] = 4.25
     with pytest.raises(InputError, match=r"not periodic.*\((0, 4.25|12, 4)\)"):
-        read_mesh(write_legacy(tmp_path / "m.msh", points, mesh.triangles), mesh.torus.periods)
+        read_mesh(write_legacy(tmp_path / "m.msh", points, mesh.triangles), mesh.region.periods)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_periods_follow_the_nodes_and_not_the_files_transforms(
             gmsh.model.mesh.setNode(tag, [*(point[:2] @ matrix + shift), 0], [])
         gmsh.option.setNumber("Mesh.MshFileVersion", version)
         gmsh.write("m.msh")
-    assert read_mesh(Path("m.msh")).torus.same_as(Torus(scale * box.torus.periods @ matrix))
+    assert read_mesh(Path("m.msh")).region.same_as(Region(scale * box.region.periods @ matrix))
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
@@ -226,23 +226,23 @@ def test_wrong_periods_of_the_right_area_are_refused(periods, cause):
     path = write_gmsh(SQUARE + "Periodic Curve{2}={-4}; Periodic Curve{1}={-3};")
     with pytest.raises(InputError, match=cause):
         read_mesh(path, periods)
-    assert read_mesh(path, [0, 16, -18, 0]).torus.same_as(read_mesh(path).torus)
+    assert read_mesh(path, [0, 16, -18, 0]).region.same_as(read_mesh(path).region)
 
 
 def test_a_rhombus_may_be_glued_the_other_way():
     shifted, plain = Box("rhombus", 12, 6), Box("rhombus", 12, 6, gluing="plain")
     for written, wanted in [(shifted, plain), (plain, shifted)]:
         written.write(Path("m.msh"))
-        assert read_mesh(Path("m.msh"), wanted.torus.periods).torus.same_as(wanted.torus)
+        assert read_mesh(Path("m.msh"), wanted.region.periods).region.same_as(wanted.region)
 
 
 @pytest.mark.parametrize("centre", [(6, 6), (0, 6), (0, 0)])
 def test_a_hole_is_refused_as_such_even_across_the_sides(centre):
     mesh = Box("square", 12, 12).mesh()
     middles = mesh.points[mesh.triangles].mean(axis=1)
-    kept = mesh.triangles[mesh.torus.distances(middles - centre) > 2.6]
+    kept = mesh.triangles[mesh.region.distances(middles - centre) > 2.6]
     with pytest.raises(InputError, match=r"a hole around \((0|6|12), (0|6|12)\)\."):
-        read_mesh(write_legacy(Path("m.msh"), mesh.points, kept), mesh.torus.periods)
+        read_mesh(write_legacy(Path("m.msh"), mesh.points, kept), mesh.region.periods)
 
 
 def test_a_hole_does_not_hide_the_files_periods():
@@ -256,11 +256,11 @@ def test_a_hole_does_not_hide_the_files_periods():
 @pytest.mark.parametrize("box", BOXES, ids=str)
 @pytest.mark.parametrize(("angle", "digits"), [(0, 12), (0.4, 12), (0, 6)])
 def test_freefem_meshes_need_periods_unless_they_are_rectangles(box, angle, digits):
-    mesh, periods = box.mesh(), box.torus.periods @ turn(angle)
+    mesh, periods = box.mesh(), box.region.periods @ turn(angle)
     path = write_freefem(mesh, mesh.points @ turn(angle) - 6, digits)
     assert read_mesh(path, periods).areas == pytest.approx(mesh.areas, rel=1e-3)
     if box.shape != "rhombus":
-        assert read_mesh(path).torus.periods == pytest.approx(periods, abs=1e-9)
+        assert read_mesh(path).region.periods == pytest.approx(periods, abs=1e-9)
         return
     with pytest.raises(InputError, match="two ways") as refusal:
         read_mesh(path)
@@ -289,4 +289,4 @@ def test_damaged_freefem_meshes_are_refused(spoil, cause):
 @pytest.mark.parametrize("version", [3, 4.0])
 def test_gmshs_passing_formats_are_read_too(version):
     box = BOXES[5]
-    assert read_mesh(write_gmsh(box.script().decode(), version)).torus.same_as(box.torus)
+    assert read_mesh(write_gmsh(box.script().decode(), version)).region.same_as(box.region)

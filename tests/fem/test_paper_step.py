@@ -90,7 +90,7 @@ def test_spectrum_of_the_torus():
 @pytest.mark.parametrize(("q", "shape"), [(2, "square"), (3, "rhombus")])
 def test_free_waves_cross_the_corners_at_second_order(q, shape):
     model, box = Model(q, 0.5, 0.7, D=0.8), {"shape": shape, "L": 10}
-    k = Box(N=8, **box).torus.wavevector((1, 1))
+    k = Box(N=8, **box).region.wavevector((1, 1))
     rates = -1j * model.velocities @ k - k @ model.diffusion_tensors @ k
     gain = (1 - 0.1 * rates) ** -10  # of backward Euler, which leaves the error in space alone
 

@@ -109,7 +109,7 @@ def test_free_particles_drift_and_diffuse_across_the_seams(method, q, state, lat
         replica = make({"counts": counts}, (3, number))
         replica.advance(2.5)
         clouds.append(np.repeat(lattice.nodes.positions, replica.counts[:, state], axis=0))
-    moved, heading = lattice.nodes.torus.shortest(np.vstack(clouds)), model.directions[state]
+    moved, heading = lattice.nodes.region.shortest(np.vstack(clouds)), model.directions[state]
     frame = np.array([heading, [-heading[1], heading[0]]])
     local, spread = moved @ frame.T, np.diag(frame @ model.diffusion_tensors[state] @ frame.T)
     error = 4 / np.sqrt(len(moved))

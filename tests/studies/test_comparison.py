@@ -156,8 +156,8 @@ def test_equations_start_from_the_mean_of_a_droplets_counts(core):
 @pytest.mark.parametrize("gluing", ["shifted", "plain"])
 def test_values_between_triangular_sites(gluing):
     lattice = ComparisonSettings(q=6, L=24, Ly=20, gluing=gluing).lattice()
-    torus, points = lattice.nodes.torus, lattice.nodes.points + 0.4
-    k = torus.wavevector((1, 1))
+    region, points = lattice.nodes.region, lattice.nodes.points + 0.4
+    k = region.wavevector((1, 1))
     values = BetweenSites(lattice, 2 + np.cos(lattice.nodes.positions @ k)[:, None])(*points.T)
     assert values[0] == pytest.approx(2 + np.cos(points @ k), abs=1e-4)
 

@@ -3,20 +3,20 @@
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 
 # A point this near the edge of a square counts as on it, and so in the square above or to the right.
 _EDGE = 1.2345e-4
 _STREAM = 0xD150  # keeps the field independent of whatever else is drawn from the same seed
 
 
-def disorder(strength: float, q: int, seed: int, torus: Torus, points: Floats) -> Floats:
+def disorder(strength: float, q: int, seed: int, region: Region, points: Floats) -> Floats:
     """H at `points`: `strength` on one state of each square [i, i + 1) x [j, j + 1), else 0.
 
     The state is a hash of the seed and the square, so that no mesh or order of points matters.
     Where a period is not whole, the squares along one side of the box are cut short.
     """
-    squares = np.floor(torus.in_brick(points + _EDGE)).astype(np.int64)
+    squares = np.floor(region.in_brick(points + _EDGE)).astype(np.int64)
     hashed = np.random.SeedSequence(seed, spawn_key=(_STREAM,)).generate_state(1, np.uint64)
     for index in squares.T:
         hashed = _mixed(hashed + index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))

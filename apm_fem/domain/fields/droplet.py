@@ -7,7 +7,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.errors import require
 from apm_fem.model.parameters import Model
 
@@ -25,15 +25,15 @@ class Droplet:
     radius: float
     density: float
 
-    def check(self, model: Model, torus: Torus) -> None:
+    def check(self, model: Model, region: Region) -> None:
         require(
             1 <= self.state <= model.q,
             f"The droplet's state is {self.state}, but the states are 1 to {model.q}.",
         )
         require(
-            0 < self.radius < torus.girth / 2,
-            f"A droplet of radius {self.radius:g} does not fit the torus with the periods {torus}. "
-            f"Choose a radius above 0 and below {torus.girth / 2:g}, or a larger box.",
+            0 < self.radius < region.girth / 2,
+            f"A droplet of radius {self.radius:g} does not fit the torus with the periods {region}. "
+            f"Choose a radius above 0 and below {region.girth / 2:g}, or a larger box.",
         )
         require(
             0 < self.density < math.inf,
@@ -46,7 +46,7 @@ class Droplet:
 
     def in_densities(self, densities: Floats, model: Model, nodes: Nodes) -> Floats:
         """With a smooth edge, about one lattice site wide, that keeps the area pi radius^2."""
-        self.check(model, nodes.torus)
+        self.check(model, nodes.region)
         squares = self._distances(nodes) ** 2
         require(
             squares.min() < self.radius**2,
@@ -62,7 +62,7 @@ class Droplet:
         self, counts: Indices, model: Model, sites: Nodes, key: tuple[int, int]
     ) -> Indices:
         """`key` is the seed and the replica's number."""
-        self.check(model, sites.torus)
+        self.check(model, sites.region)
         inside = np.flatnonzero(self._distances(sites) <= self.radius + 1e-9)
         require(len(inside), f"No site lies in the droplet of radius {self.radius:g}. Raise it.")
         totals = counts[inside].sum(axis=1).astype(np.int64)
@@ -83,7 +83,7 @@ class Droplet:
         return result
 
     def _distances(self, nodes: Nodes) -> Floats:
-        return nodes.torus.distances(nodes.positions - nodes.torus.centre)
+        return nodes.region.distances(nodes.positions - nodes.region.centre)
 
 
 def opposite_state(state: int, q: int) -> int:

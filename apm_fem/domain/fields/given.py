@@ -12,9 +12,9 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.fields.interpolation import on_grid
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.region import PointIndex, Region, point_text
 from apm_fem.domain.tables import read_table
 from apm_fem.domain.text_files import naming
-from apm_fem.domain.torus import PointIndex, Torus, point_text
 from apm_fem.errors import InputError, require
 
 # Of the largest coordinate: ParaView prints five digits.
@@ -64,21 +64,21 @@ def _from_table(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
     table = read_table(path, names, refused=rf"{symbol}_\d+")
     points, values = table[:, :2], table[:, 2:]
     with naming(path):
-        distances, nearest = PointIndex(nodes.torus, nodes.positions).nearest(points)
+        distances, nearest = PointIndex(nodes.region, nodes.positions).nearest(points)
         slack = np.clip(_PRINTING_ERROR * np.abs(points).max() / nodes.spacing, 5e-3, 0.1)
         on_node = distances < slack * nodes.spacing
         missing = np.setdiff1d(np.arange(nodes.count), nearest[on_node])
         if not len(missing):
             return _one_value_each(nearest[on_node], points[on_node], values[on_node])
-        grid = _as_grid(nodes.torus, points, values)
+        grid = _as_grid(nodes.region, points, values)
         if grid is None:
             raise InputError(
                 f"Its {len(points)} points are neither the mesh's nodes ({len(missing)} of "
                 f"{nodes.count} are missing, such as {point_text(nodes.positions[missing[0]])}) nor "
-                f"a full regular grid with the periods {nodes.torus}. Check the box and the rows."
+                f"a full regular grid with the periods {nodes.region}. Check the box and the rows."
             )
         rows, columns = grid.shape[:2]
-        along, across = nodes.torus.fractions(nodes.positions - points[0]).T
+        along, across = nodes.region.fractions(nodes.positions - points[0]).T
         return on_grid(grid, np.array([across * rows, along * columns]))
 
 
@@ -95,10 +95,10 @@ def _one_value_each(slots: Indices, points: Floats, values: Floats) -> Floats:
     return values[first]
 
 
-def _as_grid(torus: Torus, points: Floats, values: Floats) -> Floats | None:
+def _as_grid(region: Region, points: Floats, values: Floats) -> Floats | None:
     """Rows along the first period, evenly spaced. Each may be offset, as on a triangular grid."""
-    along, across = torus.fractions(points - points[0]).T
-    error = _PRINTING_ERROR * np.abs(points).max() * torus.lengths.max() / torus.area
+    along, across = region.fractions(points - points[0]).T
+    error = _PRINTING_ERROR * np.abs(points).max() * region.lengths.max() / region.area
     rows = _even_steps(across, error)
     if rows is None:
         return None

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from apm_fem.domain.meshes.gmsh_access import triangulation
 from apm_fem.domain.meshes.mesh import Mesh
-from apm_fem.domain.torus import Torus
+from apm_fem.domain.region import Region
 from apm_fem.errors import require
 
 
@@ -42,10 +42,10 @@ class Box:
         )
 
     @property
-    def torus(self) -> Torus:
+    def region(self) -> Region:
         if self.shape != "rhombus":
-            return Torus([[self.L, 0], [0, self._height]])
-        return Torus([[self.L, 0], [0 if self._shifted else self.L / 2, self._height]])
+            return Region([[self.L, 0], [0, self._height]])
+        return Region([[self.L, 0], [0 if self._shifted else self.L / 2, self._height]])
 
     @property
     def vertex_count(self) -> float:
@@ -54,7 +54,7 @@ class Box:
 
     def mesh(self) -> Mesh:
         found = triangulation(self.script(), ".geo")
-        return Mesh(found.points, found.triangles, self.torus)
+        return Mesh(found.points, found.triangles, self.region)
 
     def write(self, path: Path) -> None:
         """Save the mesh in gmsh's format 4.1, with its periods."""

@@ -24,7 +24,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.meshes import gmsh_job
-from apm_fem.domain.torus import point_text
+from apm_fem.domain.region import point_text
 from apm_fem.errors import InputError, require
 
 _TRIANGLE = "Triangle 3"

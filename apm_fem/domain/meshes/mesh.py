@@ -4,7 +4,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.meshes.border import loops
-from apm_fem.domain.torus import PointIndex, Torus, point_text
+from apm_fem.domain.region import PointIndex, Region, point_text
 from apm_fem.errors import InputError, require
 
 # Of the shortest edge: wide enough for coordinates printed with six digits.
@@ -19,9 +19,9 @@ class Mesh:
     and `border` lists the rows that belong to one.
     """
 
-    def __init__(self, points: Floats, triangles: Indices, torus: Torus) -> None:
+    def __init__(self, points: Floats, triangles: Indices, region: Region) -> None:
         used, triangles = np.unique(triangles, return_inverse=True)
-        self.torus = torus
+        self.region = region
         self.points = np.array(points[used], dtype=float)
         self.triangles = triangles.reshape(-1, 3)
         self.tolerance = match_tolerance(self.points, self.triangles)
@@ -38,7 +38,7 @@ class Mesh:
 
     def originals(self, points: Floats, on_border: Indices) -> Indices:
         """For each point, the first one that is a periodic image of it. `on_border` is sorted."""
-        pairs = PointIndex(self.torus, points[on_border]).close_pairs(self.tolerance)
+        pairs = PointIndex(self.region, points[on_border]).close_pairs(self.tolerance)
         original = np.arange(len(points))
         np.minimum.at(original, on_border[pairs[:, 1]], on_border[pairs[:, 0]])
         return original
@@ -63,15 +63,15 @@ class Mesh:
         require(len(border_edges), "The mesh has no border to glue: its triangles overlap.")
         original = self.originals(self.points, np.unique(border_edges))
         self._refuse_open_edges(self._without_partner(border_edges), original)
-        self.points -= self.torus.shortest(self.points - self.points[original])
+        self.points -= self.region.shortest(self.points - self.points[original])
 
         area = self.areas.sum()
         require(
-            abs(area / self.torus.area - 1) < 1e-8,
-            f"The mesh has the area {area:.8g}, but its periods {self.torus} span "
-            f"{self.torus.area:.8g}. It must cover the torus once: check --periods.",
+            abs(area / self.region.area - 1) < 1e-8,
+            f"The mesh has the area {area:.8g}, but its periods {self.region} span "
+            f"{self.region.area:.8g}. It must cover the torus once: check --periods.",
         )
-        ends = self.torus.fractions(self.points[self.edges()])
+        ends = self.region.fractions(self.points[self.edges()])
         require(
             np.abs(ends[:, 1] - ends[:, 0]).max() < 0.5 + 1e-9,
             "The mesh has an edge longer than half a period. Use more cells.",
@@ -80,10 +80,10 @@ class Mesh:
     def _without_partner(self, border_edges: Indices) -> Indices:
         ends = self.points[border_edges]
         middles, spans = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
-        _, nearest = PointIndex(self.torus, middles).nearest(middles, 2)
+        _, nearest = PointIndex(self.region, middles).nearest(middles, 2)
         itself = np.arange(len(middles))
         partner = np.where(nearest[:, 0] == itself, nearest[:, 1], nearest[:, 0])
-        gap = np.linalg.norm(self.torus.shortest(middles[partner] - middles), axis=1)
+        gap = np.linalg.norm(self.region.shortest(middles[partner] - middles), axis=1)
         unmatched = gap + np.linalg.norm(spans + spans[partner], axis=1) / 2 > self.tolerance
         return border_edges[unmatched]
 
@@ -99,7 +99,7 @@ class Mesh:
         )
         start, end = self.points[edges[0]]
         raise InputError(
-            f"The mesh is not periodic under {self.torus}: the border edge from "
+            f"The mesh is not periodic under {self.region}: the border edge from "
             f"{point_text(start)} to {point_text(end)} has no partner on another side "
             f"({len(edges)} of {len(self.border)} have none). Check the periods, and mesh opposite "
             "sides alike (gmsh: Periodic Curve; FreeFem++: as many points on each border)."

@@ -11,8 +11,8 @@ from apm_fem.domain.meshes.gmsh_access import Triangulation
 from apm_fem.domain.meshes.gmsh_file import is_binary, read_gmsh
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.meshes.periods import linked_torus, outlined_torus, require_no_contradiction
+from apm_fem.domain.region import Region
 from apm_fem.domain.text_files import decode
-from apm_fem.domain.torus import Torus
 from apm_fem.errors import InputError, require
 
 
@@ -29,10 +29,10 @@ def read_mesh(path: Path, periods: ArrayLike | None = None) -> Mesh:
         )
         found = read_gmsh(content) if kind == GMSH_MESH else _freefem(content.decode())
         if periods is None:
-            torus = linked_torus(found) if kind == GMSH_MESH else outlined_torus(found)
-            return Mesh(found.points, found.triangles, torus)
-        mesh = Mesh(found.points, found.triangles, Torus(periods))
-        require_no_contradiction(mesh.torus, found)
+            region = linked_torus(found) if kind == GMSH_MESH else outlined_torus(found)
+            return Mesh(found.points, found.triangles, region)
+        mesh = Mesh(found.points, found.triangles, Region(periods))
+        require_no_contradiction(mesh.region, found)
         return mesh
 
 

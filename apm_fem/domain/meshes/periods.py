@@ -8,7 +8,7 @@ import numpy as np
 from apm_fem.arrays import Floats
 from apm_fem.domain.meshes.gmsh_access import Triangulation
 from apm_fem.domain.meshes.mesh import match_tolerance, signed_areas
-from apm_fem.domain.torus import Torus, point_text
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError, require
 
 _FLAG = "--periods AX AY BX BY"
@@ -21,7 +21,7 @@ class _Outline(NamedTuple):
     is_rectangle: bool
 
 
-def linked_torus(mesh: Triangulation) -> Torus:
+def linked_torus(mesh: Triangulation) -> Region:
     """The torus on which every pair of nodes that the file links is one point."""
     found = _linked_torus(mesh)
     if found is not None:
@@ -44,14 +44,14 @@ def linked_torus(mesh: Triangulation) -> Torus:
     )
 
 
-def outlined_torus(mesh: Triangulation) -> Torus:
+def outlined_torus(mesh: Triangulation) -> Region:
     """Of a rectangle, whose opposite sides can be taken as glued. Other shapes leave a choice."""
     outline = _outline(mesh)
     unknown = "A FreeFem++ mesh does not record its periods"
     if outline is None:
         raise InputError(f"{unknown}, and this one is no rectangle. Add {_FLAG}.")
     if outline.is_rectangle:
-        return Torus(outline.sides)
+        return Region(outline.sides)
     base, side = outline.sides
     height = side - (side @ base) / (base @ base) * base
     straight, upright = (
@@ -64,7 +64,7 @@ def outlined_torus(mesh: Triangulation) -> Torus:
     )
 
 
-def require_no_contradiction(given: Torus, mesh: Triangulation) -> None:
+def require_no_contradiction(given: Region, mesh: Triangulation) -> None:
     """On even sides any shear by whole cells fits the nodes, so only the links can expose it.
 
     A parallelogram may still be glued anew, side to side or with perpendicular periods.
@@ -85,7 +85,7 @@ def _translations(mesh: Triangulation) -> Floats:
     return mesh.points[mesh.links[:, 0]] - mesh.points[mesh.links[:, 1]]
 
 
-def _linked_torus(mesh: Triangulation) -> Torus | None:
+def _linked_torus(mesh: Triangulation) -> Region | None:
     """Spanned by the two shortest links of which all others are sums."""
     translations, tolerance = _translations(mesh), match_tolerance(mesh.points, mesh.triangles)
     area = np.abs(signed_areas(mesh.points, mesh.triangles)).sum()
@@ -94,14 +94,14 @@ def _linked_torus(mesh: Triangulation) -> Torus | None:
     for pair in itertools.combinations(distinct[:16], 2):
         # Holes make the mesh smaller than its torus. Nothing makes it larger.
         if abs(np.linalg.det(pair)) > (1 - 1e-3) * area:
-            torus = Torus(_in_order(np.array(pair)))
-            if _are_periods(torus, translations, tolerance):
-                return torus
+            region = Region(_in_order(np.array(pair)))
+            if _are_periods(region, translations, tolerance):
+                return region
     return None
 
 
-def _are_periods(torus: Torus, translations: Floats, tolerance: float) -> bool:
-    return bool(np.linalg.norm(torus.shortest(translations), axis=1).max() <= tolerance)
+def _are_periods(region: Region, translations: Floats, tolerance: float) -> bool:
+    return bool(np.linalg.norm(region.shortest(translations), axis=1).max() <= tolerance)
 
 
 def _in_order(pair: Floats) -> Floats:

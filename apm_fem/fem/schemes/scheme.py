@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.torus import point_text
+from apm_fem.domain.region import point_text
 from apm_fem.errors import NumericalError, require
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.space import PeriodicSpace

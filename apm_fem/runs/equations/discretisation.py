@@ -32,7 +32,7 @@ def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | Non
         return None
     for _ in range(splits):
         finer = Nodes.on(mesh, 2)
-        mesh = Mesh(finer.points, finer.linear_pieces, mesh.torus)
+        mesh = Mesh(finer.points, finer.linear_pieces, mesh.region)
     return Nodes.on(mesh, case.degree)
 
 

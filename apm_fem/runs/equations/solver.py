@@ -119,7 +119,7 @@ class EquationSolver:
             return droplet_state
 
         self._droplet_state = from_root(comm, prepare)
-        warn_of_oblique_stripe(case, comm.bcast(self.nodes and self.nodes.torus), self._console)
+        warn_of_oblique_stripe(case, comm.bcast(self.nodes and self.nodes.region), self._console)
         return start_scheme(case, comm, self.nodes, self._console.warn, start, self.external_field)
 
     def _resumed(self, saved: Checkpoint, clock: Clock) -> Scheme:

@@ -43,7 +43,7 @@ def _of_uniform_state(model: Model, grid: Grid, pattern: Pattern) -> float:
     """Over the waves that fit the torus and the mesh."""
     first, second = (np.unique(np.geomspace(1, max(n // 2, 1), 24).round()) for n in grid.shape)
     windings = np.stack(np.meshgrid(np.r_[0, first], np.r_[-second, 0, second]), axis=-1)
-    wavevectors = 2 * np.pi * windings @ np.linalg.inv(grid.torus.periods).T
+    wavevectors = 2 * np.pi * windings @ np.linalg.inv(grid.region.periods).T
     return greatest_growth_rate(model, pattern.means, wavevectors)
 
 
@@ -55,6 +55,6 @@ def _of_straight_stripe(model: Model, grid: Grid, pattern: Pattern) -> float:
     period = pattern.profile.period
     try:
         stripe = find_stripe(model, pattern.name, period, float(pattern.means.sum()))
-        return fastest_undulation(stripe, grid.torus.area / period)[0]
+        return fastest_undulation(stripe, grid.region.area / period)[0]
     except (InputError, NumericalError):
         return np.nan

@@ -68,7 +68,7 @@ def _start_of(case: LatticeProblem) -> tuple[Floats, Droplet | None, bool]:
     densities, sites = expected_densities(case), case.lattice().nodes
     droplet = droplet_for(case, sites, densities)
     if droplet and case.adds_droplet:
-        droplet.check(case.start_model(), sites.torus)
+        droplet.check(case.start_model(), sites.region)
     # An earlier run's flock has its fluctuations already: drawn anew it would have them twice.
     from_flock = bool(case.adds_droplet and case.init_run and not case.rho0)
     return densities, droplet, from_flock and np.allclose(densities, densities.round())

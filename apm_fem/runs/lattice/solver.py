@@ -53,7 +53,7 @@ class LatticeSolver:
         on_all(
             comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
         )
-        warn_of_oblique_stripe(case, self.nodes.torus, job.console)
+        warn_of_oblique_stripe(case, self.nodes.region, job.console)
         rates = case.rates(field)
         events = rates.total_hop + rates.q * rates.flip
         if ensemble.method == "literal":

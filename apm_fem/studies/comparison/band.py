@@ -44,7 +44,7 @@ class Stationary(NamedTuple):
         from apm_fem.fem.stripes.continuation import find_stripe, refined
 
         sites, normal = case.lattice().nodes, stripe_normal("band", model, case.state)
-        wavevector = sites.torus.wavevector(closing_winding(sites.torus, normal))
+        wavevector = sites.region.wavevector(closing_winding(sites.region, normal))
         rough = find_stripe(model, "band", 2 * np.pi / math.hypot(*wavevector), case.rho0)
         stripe, _ = refined(rough, case.rho0, _STRIPE_ERROR)
         densities = stripe.line.evaluate(stripe.field, sites.positions @ normal)

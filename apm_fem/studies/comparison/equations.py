@@ -68,7 +68,9 @@ def solve(problem: EquationProblem, case: ComparisonSettings, job: Job) -> Solut
     coarse = dataclasses.replace(lattice, columns=case.L // cell, rows=case.Ly // cell).nodes
     nodes = on_root(
         job.comm,
-        lambda: Nodes.on(Mesh(cell * coarse.points, coarse.triangles, sites.torus), problem.degree),
+        lambda: Nodes.on(
+            Mesh(cell * coarse.points, coarse.triangles, sites.region), problem.degree
+        ),
     )
     at_sites = nodes and nodes.interpolation(sites.positions)
     with built_solver(problem, job, mesher=lambda: nodes) as solver:

@@ -75,9 +75,9 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
 
 def _stretched_start(case: ComparisonSettings, lattice: Lattice, factor: float) -> dict[str, Any]:
     """The case's start, droplet and field, read where the new sites fall in its own box."""
-    sites, torus = lattice.nodes, case.lattice().nodes.torus
-    points = sites.torus.fractions(sites.points) @ torus.periods
-    shrunk = dataclasses.replace(sites, torus=torus, points=points)
+    sites, region = lattice.nodes, case.lattice().nodes.region
+    points = sites.region.fractions(sites.points) @ region.periods
+    shrunk = dataclasses.replace(sites, region=region, points=points)
     densities = initial_densities(case, shrunk)
     changes: dict[str, Callable[..., Any] | float | None] = {
         **OTHER_SOURCES,

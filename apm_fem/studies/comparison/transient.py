@@ -145,7 +145,7 @@ def _size(fields: Floats) -> float:
 def _view(sites: Nodes, fields: Floats, tolerance: float) -> tuple[int, Any]:
     """The axis along which most varies, and the average across it, unless that would hide something."""
     averages, losses = [], []
-    for fractions in sites.torus.fractions(sites.positions).T:
+    for fractions in sites.region.fractions(sites.positions).T:
         places = np.rint(fractions * 2 * sites.count).astype(int) % (2 * sites.count)
         _, line, members = np.unique(places, return_inverse=True, return_counts=True)
         average = sparse.csr_matrix((1 / members[line], (line, np.arange(sites.count))))

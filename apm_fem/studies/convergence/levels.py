@@ -26,9 +26,9 @@ class Level:
         with built_solver(case, job, mesher=lambda: make_nodes(case, job.comm, splits)) as solver:
             scheme, self.nodes = solver.scheme, solver.nodes
             if case.manufactured:
-                torus = job.comm.bcast(self.nodes and self.nodes.torus)
+                region = job.comm.bcast(self.nodes and self.nodes.region)
                 self._exact = Manufactured(
-                    scheme.model, scheme.space, torus, case.rho0, scheme.field
+                    scheme.model, scheme.space, region, case.rho0, scheme.field
                 )
                 scheme.force(self._exact.values(0.0), self._exact.source)
             schedule = Schedule(case.tmax, (_interval(case),))

@@ -72,11 +72,11 @@ def stripe(case_file: CaseFile = None, /, **settings: Any) -> StationaryStripe:
 
 def _period_in_box(case: StripeSettings) -> float:
     if case.mesh:
-        torus = read_mesh(case.mesh, case.periods).torus
+        region = read_mesh(case.mesh, case.periods).region
     else:  # with any cells
-        torus = Box(case.shape, case.L, 4, case.Ly, 4 if case.Ly else None, case.gluing).torus
-    winding = closing_winding(torus, stripe_normal(case.kind, case.model(), case.state))
-    return round(2 * np.pi / float(np.linalg.norm(torus.wavevector(winding))), 12)
+        region = Box(case.shape, case.L, 4, case.Ly, 4 if case.Ly else None, case.gluing).region
+    winding = closing_winding(region, stripe_normal(case.kind, case.model(), case.state))
+    return round(2 * np.pi / float(np.linalg.norm(region.wavevector(winding))), 12)
 
 
 def _scan(axis: Axis) -> list[float]:

@@ -18,7 +18,7 @@ Winding = tuple[int, int]
 _HIGHEST_WINDING = 4
 
 
-class Torus:
+class Region:
     def __init__(self, periods: ArrayLike) -> None:
         self.periods = np.array(periods, dtype=float).reshape(2, 2)
         require(np.isfinite(self.periods).all(), f"The periods {self} are not finite.")
@@ -53,7 +53,7 @@ class Torus:
             long = long - round(overlap) * short
             if long @ long < short @ short:
                 short, long = long, short
-        return Torus([short, long])
+        return Region([short, long])
 
     @property
     def girth(self) -> float:
@@ -105,11 +105,11 @@ class Torus:
 class PointIndex:
     """Finds the nearest of a set of points, in any periodic image."""
 
-    def __init__(self, torus: Torus, points: Floats) -> None:
+    def __init__(self, region: Region, points: Floats) -> None:
         from scipy.spatial import KDTree
 
-        self._torus = torus
-        self._tree = KDTree(self._in_box(points), boxsize=torus.lengths, balanced_tree=False)
+        self._region = region
+        self._tree = KDTree(self._in_box(points), boxsize=region.lengths, balanced_tree=False)
 
     def nearest(self, points: Floats, count: int = 1) -> tuple[Any, Any]:
         """Distances and indices. Distances treat the periods as perpendicular."""
@@ -119,9 +119,9 @@ class PointIndex:
         return self._tree.query_pairs(distance, output_type="ndarray")
 
     def _in_box(self, points: Floats) -> Floats:
-        lengths = self._torus.lengths
+        lengths = self._region.lengths
         # The second remainder catches a tiny negative coordinate that the first rounds up to 1.
-        return (self._torus.fractions(points) % 1 * lengths) % lengths
+        return (self._region.fractions(points) % 1 * lengths) % lengths
 
 
 def point_text(point: Floats) -> str:
