@@ -1,12 +1,13 @@
 """MPI, started only when it is needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from apm_fem.errors import InputError, NumericalError, require
 from apm_fem.launch.environment import launched_ranks, use_shared_memory_on_one_host
 
 Result = TypeVar("Result")
+_IN_TURN = 7411  # the tag of its messages
 
 
 def without_dolfinx(error: ImportError) -> InputError:
@@ -88,6 +89,33 @@ def on_all(comm: Any, action: Callable[[], Result]) -> Result:
         failure = error
     _raise_together(failure, next(filter(None, comm.allgather(_portable(failure))), None))
     return result
+
+
+def in_turn_on_root(
+    comm: Any, rounds: Sequence[Iterable[Any]], consume: Callable[[Iterable[Any]], Result]
+) -> Result | None:
+    """Like `on_root`. `consume` gets, round by round, the items of each rank, one at a time."""
+
+    def received() -> Iterator[Any]:
+        for own in rounds:
+            yield from own
+            for rank in range(1, comm.size):
+                while message := comm.recv(source=rank, tag=_IN_TURN):
+                    yield message[0]
+
+    def consume_all() -> Result:
+        items = received()
+        try:
+            return consume(items)
+        finally:
+            for _ in items:  # After a failure the others still wait to be heard.
+                pass
+
+    for own in rounds if comm.rank else ():
+        for item in own:
+            comm.ssend([item], 0, _IN_TURN)  # synchronous, or rank 0 would buffer them all
+        comm.ssend([], 0, _IN_TURN)
+    return on_root(comm, consume_all)
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
+from apm_fem.storage.files import Checksum
 
 Row = dict[str, Any]
 """Of the time series. Its columns depend on q and on the observables."""
@@ -44,7 +45,7 @@ class Solver(Protocol):
     def state(self) -> dict[str, Any]:
         """What a checkpoint needs besides the arrays."""
 
-    def write_arrays(self, path: Path) -> None: ...
+    def write_arrays(self, path: Path) -> Checksum: ...
 
     def summary(self, row: Row | None) -> Row:
         """The result, given the last row of the time series, or None if stopped between two."""

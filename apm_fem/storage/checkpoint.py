@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from apm_fem.errors import InputError
 from apm_fem.launch.communicators import from_root, on_root
-from apm_fem.storage.files import read_json, write_json
+from apm_fem.storage.files import Checksum, read_json, write_json
 from apm_fem.storage.layout import FORMAT, Layout, require_known_format
 
 _STATE = "state.json"
@@ -24,8 +24,13 @@ class Checkpoint(NamedTuple):
     folder: Path
 
 
-def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path], None]) -> None:
-    """All ranks call `write` with the path for the arrays."""
+def save(
+    comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path], Checksum]
+) -> None:
+    """All ranks call `write` with the path for the arrays.
+
+    The checksum is that of the data in memory, so that it also tells if the disk got them wrong.
+    """
     folder = layout.checkpoints
 
     def unused_path() -> Path:
@@ -35,14 +40,14 @@ def save(comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path
         return folder / f"arrays-{max(taken, default=0) + 1}"
 
     def switch() -> None:
-        digest = _digest(state, arrays)
+        digest = _digest(state, checksum)
         document = {"format": FORMAT, "arrays": arrays.name, "sha256": digest, "state": state}
         write_json(folder / _STATE, document)
         for old in set(folder.glob("arrays-*")) - {arrays}:
             old.unlink()
 
     arrays = from_root(comm, unused_path)
-    write(arrays)
+    checksum = write(arrays)
     on_root(comm, switch)
 
 
@@ -54,7 +59,8 @@ def load(layout: Layout) -> Checkpoint:
         raise _damaged(layout, str(error)) from None
     require_known_format(document, path)
     arrays = layout.checkpoints / Path(str(document.get("arrays"))).name
-    if not arrays.is_file() or _digest(document.get("state"), arrays) != document.get("sha256"):
+    digest = arrays.is_file() and _digest(document.get("state"), _checksum_of(arrays))
+    if not digest or digest != document.get("sha256"):
         raise _damaged(layout, f"{_STATE} and {arrays.name} do not match their checksum")
     state = document["state"]
     if document["format"] == 1:
@@ -69,8 +75,12 @@ def _damaged(layout: Layout, reason: str) -> InputError:
     )
 
 
-def _digest(state: Any, arrays: Path) -> str:
-    with arrays.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(json.dumps(state, sort_keys=True).encode())
-    return digest.hexdigest()
+def _checksum_of(path: Path) -> Checksum:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256")
+
+
+def _digest(state: Any, arrays: Checksum) -> str:
+    assert arrays is not None
+    arrays.update(json.dumps(state, sort_keys=True).encode())
+    return arrays.hexdigest()

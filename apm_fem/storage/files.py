@@ -1,29 +1,34 @@
-"""Writing that a kill or a full disk cannot leave half done."""
+"""Writing that a kill or a full disk cannot leave half done.
 
+Only rank 0 ever writes a file, from pieces that the others send it in turn. NFS keeps a file whole
+for one writer at a time only, and MPI-IO needs locks and mount options that many sites lack.
+"""
+
+import hashlib
 import io
 import json
+import math
 import os
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import InputError
-from apm_fem.launch.communicators import on_all, on_root
+from apm_fem.launch.communicators import in_turn_on_root
+
+Checksum: TypeAlias = "hashlib._Hash | None"
+"""The SHA-256 of the bytes that were handed to the disk. Only rank 0 has it."""
+_PIECE_BYTES = 1 << 22
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    """Write aside, then rename."""
-    aside = _aside(path)
-    try:
-        with open(aside, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        aside.replace(path)
-    finally:
-        aside.unlink(missing_ok=True)
+    with _written_aside(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def write_json(path: Path, document: Any) -> None:
@@ -31,25 +36,40 @@ def write_json(path: Path, document: Any) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    try:
+    with _reading(path):
         return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"{path} is missing or damaged: {error}") from None
 
 
 def read_array(path: Path) -> Any:
-    try:
+    with _reading(path):
         return np.load(path, allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"{path} is missing or damaged: {error}") from None
+
+
+def read_rows(path: Path, start: int, stop: int) -> Any:
+    """`read_array(path)[start:stop]`, without reading the rest."""
+    with _reading(path), path.open("rb") as file:
+        (length, *row), dtype = _read_header(file)
+        _require_range(start, stop, length)
+        file.seek(start * math.prod(row) * dtype.itemsize, os.SEEK_CUR)
+        return _filled(np.empty((stop - start, *row), dtype), file)
+
+
+def read_columns(path: Path, start: int, stop: int) -> Any:
+    """`read_array(path).T[start:stop]`: a part of the table that `write_columns` was given."""
+    with _reading(path), path.open("rb") as file:
+        (width, length), dtype = _read_header(file)
+        _require_range(start, stop, length)
+        first, part = file.tell(), np.empty((stop - start, width), dtype)
+        for index in range(width):
+            file.seek(first + (index * length + start) * dtype.itemsize)
+            part[:, index] = _filled(np.empty(stop - start, dtype), file)
+        return part
 
 
 def complete_lines(path: Path) -> list[str]:
     """Without a last line that is still being written."""
-    try:
+    with _reading(path):
         return path.read_text(encoding="utf-8-sig").split("\n")[:-1]
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is missing or damaged: {error}") from None
 
 
 def array_header(shape: tuple[int, ...], dtype: str = "<f8") -> bytes:
@@ -60,27 +80,112 @@ def array_header(shape: tuple[int, ...], dtype: str = "<f8") -> bytes:
     return header.getvalue()
 
 
-def write_columns(comm: Any, path: Path, part: Floats) -> None:
-    """Store the ranks' consecutive parts of a table as one .npy file, each column as a row."""
-    counts = comm.allgather(len(part))
-    header, aside = array_header((part.shape[1], sum(counts))), _aside(path)
+def write_rows(comm: Any, path: Path, part: Any, dtype: str) -> Checksum:
+    """Store the ranks' consecutive blocks of rows as one .npy file. All ranks call it."""
+    header = array_header(_joined_shape(comm, part), np.dtype(dtype).str)
+    return _write_blocks(comm, path, header, [part], dtype)
 
-    def write_part() -> None:
-        with open(aside, "r+b") as file:
-            for index, column in enumerate(part.T):
-                file.seek(len(header) + 8 * (index * sum(counts) + sum(counts[: comm.rank])))
-                file.write(column.astype("<f8").tobytes())
+
+def write_columns(comm: Any, path: Path, part: Floats) -> Checksum:
+    """Store the ranks' consecutive parts of a table as one .npy file, each column as a row."""
+    header = array_header(_joined_shape(comm, part)[::-1])
+    return _write_blocks(comm, path, header, list(part.T), "<f8")
+
+
+def write_archive(comm: Any, path: Path, arrays: Mapping[str, Any]) -> Checksum:
+    """Store all ranks' named arrays as one .npz file."""
+
+    def write(file: Any, entries: Iterable[tuple[str, Any]]) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in entries:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+    return _write_in_turn(comm, path, [arrays.items()], write)
+
+
+def _joined_shape(comm: Any, part: Any) -> tuple[int, ...]:
+    shapes = comm.allgather(part.shape)
+    if len({shape[1:] for shape in shapes}) > 1:
+        raise ValueError(f"Parts of the shapes {shapes} do not make one array.")
+    return (sum(shape[0] for shape in shapes), *part.shape[1:])
+
+
+def _write_blocks(comm: Any, path: Path, header: bytes, blocks: list[Any], dtype: str) -> Checksum:
+    def pieces(block: Any) -> Iterator[bytes]:
+        rows = max(_PIECE_BYTES // max(block[:1].nbytes, 1), 1)
+        for start in range(0, len(block), rows):
+            yield block[start : start + rows].astype(dtype, copy=False).tobytes()
+
+    def write(file: Any, received: Iterable[bytes]) -> None:
+        file.write(header)
+        for piece in received:
+            file.write(piece)
+
+    return _write_in_turn(comm, path, [pieces(block) for block in blocks], write)
+
+
+def _write_in_turn(
+    comm: Any, path: Path, rounds: Sequence[Iterable[Any]], write: Callable[[Any, Any], None]
+) -> Checksum:
+    def on_disk(received: Iterable[Any]) -> Checksum:
+        with _written_aside(path) as file:
+            write(summing := _Summing(file), received)
+        return summing.checksum
+
+    return in_turn_on_root(comm, rounds, on_disk)
+
+
+class _Summing:
+    """A file that can only be added to."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.flush, self.checksum = file, file.flush, hashlib.sha256()
+
+    def write(self, piece: bytes) -> int:
+        self.checksum.update(piece)
+        return self._file.write(piece)
+
+
+@contextmanager
+def _written_aside(path: Path) -> Iterator[IO[bytes]]:
+    """It takes the place of `path` once it is all on the disk."""
+    aside = path.with_name(path.name + ".partial")
+    try:
+        with open(aside, "wb") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-
-    try:
-        on_root(comm, lambda: aside.write_bytes(header))
-        on_all(comm, write_part)
-        on_root(comm, lambda: aside.replace(path))
+        aside.replace(path)
     finally:
-        if comm.rank == 0:
-            aside.unlink(missing_ok=True)
+        aside.unlink(missing_ok=True)
 
 
-def _aside(path: Path) -> Path:
-    return path.with_name(path.name + ".partial")
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, TypeError, EOFError) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from None
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
+    np.lib.format.read_magic(file)
+    shape, by_columns, dtype = np.lib.format.read_array_header_1_0(file)
+    if by_columns or dtype.hasobject:
+        raise ValueError("it is not a plain array in C order")
+    # Checked here, so that the ranks whose part is still there refuse it too.
+    if os.fstat(file.fileno()).st_size < file.tell() + math.prod(shape) * dtype.itemsize:
+        raise ValueError("it has been cut short")
+    return shape, dtype
+
+
+def _require_range(start: int, stop: int, length: int) -> None:
+    if not 0 <= start <= stop <= length:
+        raise ValueError(f"it has {length} entries, and {start} to {stop} are needed")
+
+
+def _filled(array: Any, file: io.BufferedReader) -> Any:
+    if file.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:
+        raise ValueError("it has been cut short")
+    return array

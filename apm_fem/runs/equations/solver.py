@@ -26,7 +26,7 @@ from apm_fem.runs.initial_field import equations_start, external_field, warn_of_
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.storage.checkpoint import Checkpoint
-from apm_fem.storage.files import read_array, write_columns
+from apm_fem.storage.files import Checksum, read_array, write_columns
 from apm_fem.storage.reader import RunReader
 from apm_fem.theory.report import orientation
 
@@ -90,9 +90,9 @@ class EquationSolver:
         own = {"steady": self._steadiness.history, "greatest_ripple": self._greatest_ripple}
         return dataclasses.asdict(self.scheme.clock) | own | {"droplet_state": self._droplet_state}
 
-    def write_arrays(self, path: Path) -> None:
+    def write_arrays(self, path: Path) -> Checksum:
         fields = map(self._probe.at_points, (self.scheme.densities, self.scheme.previous))
-        write_columns(self.scheme.space.comm, path, np.hstack(list(fields)))
+        return write_columns(self.scheme.space.comm, path, np.hstack(list(fields)))
 
     def summary(self, row: Row | None) -> Row:
         scheme, clock = self.scheme, self.scheme.clock

@@ -1,6 +1,5 @@
 """The lattice as a `Solver`. The time series and the frames are the first replica's."""
 
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from apm_fem.analysis.observables import bulk_observables
 from apm_fem.analysis.target_error import greatest_error, is_look
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone, from_root, on_all, on_root
+from apm_fem.launch.communicators import Alone, from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
@@ -23,7 +22,7 @@ from apm_fem.runs.lattice.observed_averages import averaged
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
-from apm_fem.storage.files import write_whole
+from apm_fem.storage.files import Checksum, write_archive
 from apm_fem.storage.reader import RunReader
 
 _NANOSECONDS_PER_EVENT = {"thinning": 20, "rejection-free": 500, "literal": 50}
@@ -125,7 +124,7 @@ class LatticeSolver:
         fixed = {"particles": self.ensemble.particles, "method": self.ensemble.method}
         return {"t": self.t, "droplet_state": self._droplet_state, **fixed}
 
-    def write_arrays(self, path: Path) -> None:
+    def write_arrays(self, path: Path) -> Checksum:
         own = {
             f"{number}/{part}/{key}": array
             for number, state in self.ensemble.each(lambda _, replica: replica.state()).items()
@@ -136,14 +135,7 @@ class LatticeSolver:
             ]
             for key, array in arrays.items()
         }
-        parts = self._job.comm.gather(own)
-
-        def write() -> None:
-            archive = io.BytesIO()
-            np.savez(archive, **{name: array for part in parts for name, array in part.items()})
-            write_whole(path, archive.getvalue())
-
-        on_root(self._job.comm, write)
+        return write_archive(self._job.comm, path, own)
 
     def summary(self, row: Row | None) -> Row:
         case, ensemble, t = self._case, self.ensemble, row["t"] if row else self.t
