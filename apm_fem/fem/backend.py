@@ -1,13 +1,12 @@
 """DOLFINx and PETSc, imported in the right order, with the differences between versions."""
 
 import atexit
-import fcntl
 import gc
 import importlib.util
 import inspect
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import platform
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,10 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root, without_dolfinx, world
+from apm_fem.fem.kernels.compiler import compiler_failure
+from apm_fem.launch.communicators import on_all, without_dolfinx, world
 from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.locks import take_lock
 
 try:
     importlib.import_module("mpi4py")
@@ -30,6 +31,7 @@ try:
     petsc4py.init(["apm_fem", "-no_signal_handler"])
 
     import basix
+    import cffi
     import dolfinx
     import dolfinx.fem.petsc
     import ufl
@@ -116,29 +118,51 @@ def interpolator(comm: Any, expression: Any, space: Any) -> Any:
 
 
 def _compiled(comm: Any, compiler: Any, *arguments: Any) -> Any:
-    folder = from_root(comm, cache_folder) / "forms"
+    """DOLFINx has rank 0 compile for all, and has no option for hosts with caches of their own."""
+    folder, usual = cache_folder() / "forms", dolfinx.jit.ffcx_jit
     keyword = (
         "jit_options" if "jit_options" in inspect.signature(compiler).parameters else "jit_params"
     )
-    with _sole_compiler(comm, folder):
+
+    def in_each_cache(_: Any, *given: Any, **options: Any) -> Any:
+        return _once_per_cache(comm, folder, lambda: usual(MPI.COMM_SELF, *given, **options))
+
+    dolfinx.jit.ffcx_jit = in_each_cache
+    try:
         return compiler(*arguments, **{keyword: {"cache_dir": folder}})
+    finally:
+        dolfinx.jit.ffcx_jit = usual
 
 
-@contextmanager
-def _sole_compiler(comm: Any, folder: Path) -> Iterator[None]:
-    """Wait for other jobs' compilers, and clear what a killed one left: FFCx would wait on it."""
-    if comm.rank:
-        yield
-        return
-    folder.mkdir(exist_ok=True)
-    with open(folder / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        names = set(os.listdir(folder))
-        for name in names:
-            if name.endswith(".c") and name + ".cached" not in names:
-                for leftover in folder.glob(name[:-1] + "*"):
-                    leftover.unlink()
-        yield
+def _once_per_cache(comm: Any, folder: Path, load: Callable[[], Any]) -> Any:
+    """Rank 0 goes first, so that a shared cache needs a compiler on its host only."""
+
+    def identity() -> tuple[str, int, int]:
+        folder.mkdir(exist_ok=True)
+        return platform.node(), folder.stat().st_dev, folder.stat().st_ino
+
+    def fill() -> Any:
+        with take_lock(folder / "lock", wait=True):
+            _clear_unfinished(folder)
+            try:
+                return load()
+            except cffi.VerificationError as error:
+                raise compiler_failure(error) from None
+
+    own = on_all(comm, identity)
+    leads = comm.allgather(own).index(own) == comm.rank
+    loaded = on_all(comm, lambda: fill() if comm.rank == 0 else None)
+    loaded = on_all(comm, lambda: loaded or (fill() if leads else None))
+    return on_all(comm, lambda: loaded or load())
+
+
+def _clear_unfinished(folder: Path) -> None:
+    """FFCx would wait on what a killed compiler left."""
+    names = set(os.listdir(folder))
+    for name in names:
+        if name.endswith(".c") and name + ".cached" not in names:
+            for leftover in folder.glob(name[:-1] + "*"):
+                leftover.unlink()
 
 
 def versions() -> dict[str, str]:

@@ -1,9 +1,8 @@
 """numba, with a cache that is safe to share and never stale."""
 
-import fcntl
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.locks import take_lock
 
 # numba notices changes only in a kernel's own file, so the folder is named after all of them.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -45,10 +45,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return numba.void(array, index), generate
 
 
-@contextmanager
-def compiling() -> Iterator[None]:
+def compiling() -> ExitStack:
     """One process at a time fills the cache."""
     _CACHE.mkdir(exist_ok=True)
-    with open(_CACHE / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+    return take_lock(_CACHE / "lock", wait=True)

@@ -1,14 +1,12 @@
 """Sole use of an output folder."""
 
-import errno
-import fcntl
 import os
 import shutil
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO
 
 from apm_fem.errors import InputError, require
+from apm_fem.launch.locks import take_lock
 from apm_fem.storage.layout import Layout
 
 
@@ -40,16 +38,16 @@ def require_available(path: Path, overwrite: bool) -> None:
     _require_no_loss(layout, overwrite)
 
 
-def claim(wanted: Layout | None, overwrite: bool) -> tuple[Layout, IO[str]]:
+def claim(wanted: Layout | None, overwrite: bool) -> tuple[Layout, ExitStack]:
     """An empty run folder, and the lock that keeps other runs out until it is closed."""
     layout = wanted or Layout(fresh_folder("run"))
     _require_no_loss(layout, overwrite)
     layout.root.mkdir(parents=True, exist_ok=True)
-    held = lock(layout)
-    _require_no_loss(layout, overwrite)  # Another run may have come and gone meanwhile.
-    for entry in layout.contents():
-        shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
-    return layout, held
+    with lock(layout) as held:
+        _require_no_loss(layout, overwrite)  # Another run may have come and gone meanwhile.
+        for entry in layout.contents():
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
+        return layout, held.pop_all()
 
 
 def fresh_folder(stem: str) -> Path:
@@ -62,18 +60,13 @@ def fresh_folder(stem: str) -> Path:
         number += 1
 
 
-def lock(layout: Layout) -> IO[str]:
-    file = layout.lock.open("a")
+def lock(layout: Layout) -> ExitStack:
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Some cluster file systems have no locks at all; that must not stop a run.
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            file.close()
-            raise InputError(
-                f"Another run is writing to {layout.name}. Wait for it, or choose another folder."
-            ) from None
-    return file
+        return take_lock(layout.lock, wait=False)
+    except BlockingIOError:
+        raise InputError(
+            f"Another run is writing to {layout.name}. Wait for it, or choose another folder."
+        ) from None
 
 
 def _require_no_loss(layout: Layout, overwrite: bool) -> None:

@@ -6,8 +6,9 @@ A frame is renamed into place before the line of series.csv that announces it is
 import datetime
 import json
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class RunWriter:
     def __init__(self, comm: Any, path: Path | None = None) -> None:
         self.comm, self._wanted = comm, Layout(path) if path else None
         self.counts = {"rows": 0, "profiles": 0, "frames": 0}
-        self._lock: IO[str] | None = None
+        self._lock: ExitStack | None = None
 
     def __enter__(self) -> "RunWriter":
         return self

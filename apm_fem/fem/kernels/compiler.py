@@ -7,6 +7,7 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ import numpy as np
 
 from apm_fem.errors import InputError
 from apm_fem.fem.kernels.laws.source import compiled_law
-from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.environment import cache_folder, private_folder
+from apm_fem.launch.locks import take_lock
 from apm_fem.model.parameters import Model
 
 _HERE = Path(__file__).parent
@@ -94,28 +96,52 @@ def _as_c(argument: Any) -> Any:
 def _library(source: str) -> ctypes.CDLL:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
     command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *tuning]
-    key = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:24]
-    path = cache_folder() / f"kernels-{key}.so"
+    target = _processor(), platform.libc_ver()
+    name = "kernels-" + hashlib.sha256(repr((source, command, target)).encode()).hexdigest()[:24]
+    with suppress(OSError):
+        return _loaded(command, source, cache_folder() / name)
+    # The cache is damaged, or may hold no programs. What others may have mapped stays as it is.
     try:
-        return ctypes.CDLL(str(path))
-    except OSError:
-        _compile(command, source, path)
-        return ctypes.CDLL(str(path))
+        return _loaded(command, source, private_folder() / f"own-{name}")
+    except OSError as error:
+        raise InputError(
+            f"Compiled code cannot be stored or loaded ({error}). Name another folder for it in "
+            "the variable XDG_CACHE_HOME."
+        ) from None
 
 
-def _compile(command: list[str], source: str, path: Path) -> None:
-    # Built aside and renamed, so that neither a kill nor a second job leaves half a file.
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        Path(folder, "kernels.c").write_text(source)
+def _loaded(command: list[str], source: str, folder: Path) -> ctypes.CDLL:
+    if not folder.exists():
+        with take_lock(folder.with_suffix(".lock"), wait=True):
+            if not folder.exists():
+                _compile(command, source, folder)
+    return ctypes.CDLL(str(folder / "kernels.so"))
+
+
+def _compile(command: list[str], source: str, folder: Path) -> None:
+    """Built aside, so that a kill leaves no half file.
+
+    Renaming a folder replaces no other, even one that this host's view of NFS does not show yet.
+    """
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        (built := Path(scratch, "built")).mkdir()
+        (built / "kernels.c").write_text(source)
         try:
             arguments = [*command, "kernels.c", "-o", "kernels.so", "-lm"]
-            subprocess.run(arguments, cwd=folder, check=True, capture_output=True, text=True)
+            subprocess.run(arguments, cwd=built, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:
-            raise InputError(
-                f"The C compiler {command[0]!r} failed: {getattr(error, 'stderr', error)}\n"
-                "Install gcc or clang, or name one in the variable CC."
-            ) from None
-        Path(folder, "kernels.so").replace(path)
+            raise compiler_failure(getattr(error, "stderr", error)) from None
+        with open(built / "kernels.so", "rb") as library:
+            os.fsync(library.fileno())
+        with suppress(OSError):  # Another's is there, or else loading will tell.
+            built.rename(folder)
+
+
+def compiler_failure(cause: object) -> InputError:
+    return InputError(
+        f"The C compiler {os.environ.get('CC', 'cc')!r} failed on {platform.node()}: {cause}\n"
+        "Install gcc or clang, or name one in the variable CC."
+    )
 
 
 def _processor() -> str:
