@@ -1,1 +1,1 @@
-../apm_fem/domain/meshes/rectangle.geo
+../apm_fem/domain/meshes/geometries/rectangle.geo

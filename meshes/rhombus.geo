@@ -1,1 +1,1 @@
-../apm_fem/domain/meshes/rhombus.geo
+../apm_fem/domain/meshes/geometries/rhombus.geo

@@ -1,8 +1,8 @@
-"""Fields on a regular grid of the torus, and their averages along stripes."""
+"""Fields on a grid that covers the region's frame, and their averages along stripes."""
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,20 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, Winding
 from apm_fem.launch.communicators import Alone
 
+_GAUSS_EXCESS = math.pi / 2  # so that Gauss points are as close in the middle as even ones
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`shape[k]` points along period k, starting at `origin`."""
+    """`shape[k]` points along side k, evenly spaced from `origin` on.
+
+    If it is `graded`, it has Gauss points between walls, which crowd where the layers are.
+    """
 
     region: Region
     shape: tuple[int, int]
     origin: Floats
+    graded: bool = False
 
     @classmethod
     def covering(cls, nodes: Nodes) -> "Grid":
@@ -32,32 +38,63 @@ class Grid:
             lines = np.sum(np.diff(np.sort((fractions + 1e-7) % 1)) > 1e-6) + 1
             on_lines = np.abs(fractions * lines - np.round(fractions * lines)).max() < 1e-3
             counts.append(int(lines) if on_lines else math.ceil(usual))
-        return cls(region, (counts[0], counts[1]), origin)
+        if region.periodic.all() or nodes.site_area:
+            return cls(region, (counts[0], counts[1]), origin)
+        first, second = np.where(region.periodic, counts, np.ceil(_GAUSS_EXCESS * typical))
+        along = region.fractions(origin - region.origin) * region.periodic
+        return cls(region, (int(first), int(second)), region.origin + along @ region.sides, True)
+
+    @cached_property
+    def rules(self) -> list[tuple[Floats, Floats]]:
+        """For each side, the lines' places in fractions of it, and weights with the sum 1."""
+        from scipy.special import roots_legendre
+
+        rules = [(np.arange(count) / count, np.full(count, 1 / count)) for count in self.shape]
+        for axis in np.flatnonzero(~self.region.periodic & self.graded):
+            roots, weights = roots_legendre(self.shape[axis])
+            rules[axis] = (roots + 1) / 2, weights / 2
+        return rules
 
     def points(self) -> Floats:
-        fractions = np.indices(self.shape).reshape(2, -1).T / self.shape
-        return self.origin + fractions @ self.region.periods
+        fractions = np.stack(np.meshgrid(*(rule[0] for rule in self.rules), indexing="ij"), -1)
+        return self.origin + fractions.reshape(-1, 2) @ self.region.sides
 
     def profile(self, winding: Winding, averages: Floats) -> "Profile":
         wavevector = self.region.wavevector(winding)
         length = float(np.linalg.norm(wavevector))
-        normal = wavevector / length
-        return Profile(winding, normal, 2 * np.pi / length, float(self.origin @ normal), averages)
+        normal, axis = wavevector / length, int(winding[0] == 0)
+        start, rule = float(self.origin @ normal), None
+        if not self.region.periodic[axis]:
+            rule = self.rules[axis]
+        return Profile(winding, normal, 2 * np.pi / length, start, averages, rule)
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """State densities averaged along a stripe, at even steps over one `period` of its `normal`."""
+    """State densities averaged along a stripe, at even steps over one `period` of its `normal`.
+
+    From wall to wall, `period` is their distance, and `between_walls` is one of `Grid.rules`.
+    """
 
     winding: Winding
     normal: Floats
     period: float
     start: float
     densities: Floats
+    between_walls: tuple[Floats, Floats] | None = None
 
     @property
     def positions(self) -> Floats:
+        if self.between_walls:
+            return self.start + self.period * self.between_walls[0]
         return self.start + self.period * np.arange(len(self.densities)) / len(self.densities)
+
+    @property
+    def variance(self) -> float:
+        """Summed over the states."""
+        weights = self.between_walls and self.between_walls[1]
+        offsets = self.densities - np.average(self.densities, 0, weights)
+        return float(np.average(offsets**2, 0, weights).sum())
 
     @property
     def total(self) -> Floats:
@@ -88,10 +125,12 @@ class Slab:
     def __init__(self, grid: Grid, lines: range | None = None, comm: Any = None) -> None:
         self.grid, self._comm = grid, comm or Alone()
         self._lines = range(grid.shape[0]) if lines is None else lines
+        (_, first), (_, second) = grid.rules
+        self._weights = np.outer(first[self._lines], second).ravel()
         self.averaging = lru_cache(maxsize=4)(self._make_averaging)
 
     def mean(self, values: Floats) -> Floats:
-        return self._comm.allreduce(np.ones(len(values)) @ values) / math.prod(self.grid.shape)
+        return self._comm.allreduce(self._weights @ values)
 
     def profile(self, values: Floats, winding: Winding) -> Profile:
         return self.grid.profile(winding, self._comm.allreduce(self.averaging(winding) @ values))
@@ -108,7 +147,8 @@ class Slab:
         count = min(distinct, max(first, second))
         phases = np.add.outer(m * np.array(self._lines) / first, n * np.arange(second) / second)
         bins = np.floor(phases.ravel() * count + 0.5 + 1e-9).astype(int) % count
-        members = self._comm.allreduce(np.bincount(bins, minlength=count))
+        members = self._comm.allreduce(np.bincount(bins, self._weights, count))
         return sparse.csc_matrix(
-            (1 / members[bins], bins, np.arange(len(bins) + 1)), shape=(count, len(bins))
+            (self._weights / members[bins], bins, np.arange(len(bins) + 1)),
+            shape=(count, len(bins)),
         )

@@ -47,7 +47,7 @@ class LatticeViewer:
         windings = {found.profile.winding, *[(1, 0), (0, 1)] * with_axes}
         fine = {winding: self.profile(densities, winding) for winding in windings}
         axes = [fine[1, 0], fine[0, 1]] if with_axes else []
-        return dataclasses.replace(found, profile=fine[found.profile.winding], axis_profiles=axes)
+        return dataclasses.replace(found, strongest=fine[found.profile.winding], axis_profiles=axes)
 
     def profile(self, densities: Floats, winding: Winding) -> Profile:
         if winding not in self._averaging:

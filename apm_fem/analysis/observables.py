@@ -32,12 +32,22 @@ def stripe_observables(pattern: Pattern, speed: float | None, smooth: bool) -> d
     row: dict[str, Any] = {"pattern": pattern.name, "state": pattern.state}
     if not pattern.is_stripe:
         return row | dict.fromkeys(["rho_gas", "rho_liq", "speed"])
+    if pattern.profile.between_walls:
+        return row | _lane_in_a_channel(pattern)
     total = refined(pattern.profile.total) if smooth else pattern.profile.total
     return row | {
         "rho_gas": float(total.min()),
         "rho_liq": float(total.max()),
         "speed": None if speed is None else pattern.forward * speed,
     }
+
+
+def _lane_in_a_channel(pattern: Pattern) -> dict[str, Any]:
+    """The greatest density may be that of a wall layer, so the liquid is where order peaks."""
+    profile = pattern.profile
+    order = magnetisations(profile.densities)[:, (pattern.state or 1) - 1]
+    gas, liquid = profile.total.min(), profile.total[order.argmax()]
+    return {"rho_gas": float(gas), "rho_liq": float(liquid), "speed": None}
 
 
 def refined(periodic: Floats, factor: int = 64) -> Floats:

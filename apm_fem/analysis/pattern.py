@@ -6,7 +6,8 @@ import numpy as np
 
 from apm_fem.analysis.grid import Profile, Slab
 from apm_fem.arrays import Floats
-from apm_fem.model.parameters import magnetisations, state_directions
+from apm_fem.errors import InputError
+from apm_fem.model.parameters import magnetisations, polarisation, state_directions
 
 PATTERNS = ("gas", "liquid", "band", "lane", "other")
 _ALIGNED = np.cos(np.radians(15))
@@ -26,18 +27,33 @@ class Thresholds:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """`state` is the liquid's, from 1. `profile` is the one that varies most.
+    """`state` is the liquid's, from 1. `strongest` is the profile that tells most.
+
+    A closed box has no `name`, and a region that does not fill its frame has no profiles either.
 
     `deviations` are the states' rms deviations, and `ripple` is the part off the profile.
     """
 
-    name: str
+    name: str | None
     state: int | None
-    profile: Profile
+    strongest: Profile | None
     axis_profiles: list[Profile]
     means: Floats
     deviations: Floats
     ripple: float
+
+    @classmethod
+    def of_no_kind(cls, means: Floats, deviations: Floats) -> "Pattern":
+        return cls(None, None, None, [], means, deviations, 0.0)
+
+    @property
+    def profile(self) -> Profile:
+        if self.strongest is None:
+            raise InputError(
+                "A profile averages along straight lines, so it needs a box or a channel without "
+                "obstacles. Take the values on a line with `sample`."
+            )
+        return self.strongest
 
     @property
     def is_stripe(self) -> bool:
@@ -45,7 +61,7 @@ class Pattern:
 
     @property
     def telling_profiles(self) -> list[Profile]:
-        """Along both periods, and across an oblique stripe."""
+        """Along both sides, and across an oblique stripe."""
         oblique = self.is_stripe and self.profile not in self.axis_profiles
         return [*self.axis_profiles, self.profile] if oblique else self.axis_profiles
 
@@ -63,12 +79,14 @@ def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds
     variances = slab.mean((values - means) ** 2)
     variance = max(float(variances.sum() - thresholds.noise * means.sum() ** 2), 0.0)
     homogeneous = variance**0.5 < thresholds.contrast * means.sum()
+    if not slab.grid.region.periodic.all():
+        return _between_walls(slab, values, means, variances, thresholds)
 
     # Profiles in different directions are orthogonal, so the search ends once the rest is too little.
     shares = []
     for winding in slab.grid.region.stripe_windings():
         profile = slab.profile(values, winding)
-        shares.append((float(profile.densities.var(axis=0).sum()), profile))
+        shares.append((profile.variance, profile))
         rest = variance - sum(share for share, _ in shares)
         if len(shares) >= 2 and (homogeneous or rest < thresholds.straightness * variance):
             break
@@ -87,6 +105,51 @@ def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds
     return Pattern(
         name, state, profile, [entry[1] for entry in shares[:2]], means, np.sqrt(variances), ripple
     )
+
+
+def _between_walls(
+    slab: Slab, values: Floats, means: Floats, variances: Floats, thresholds: Thresholds
+) -> Pattern:
+    """Even a gas piles up at walls, so what varies across a channel does not count as structure."""
+    axes, deviations = [slab.profile(values, one) for one in [(1, 0), (0, 1)]], np.sqrt(variances)
+    if not slab.grid.region.periodic.any():
+        strongest = max(axes, key=lambda profile: profile.variance)
+        return Pattern(None, None, strongest, axes, means, deviations, 0.0)
+    along, across = axes if slab.grid.region.periodic[0] else axes[::-1]
+    moving = max(float(variances.sum() - thresholds.noise * means.sum() ** 2 - across.variance), 0)
+    if moving**0.5 < thresholds.contrast * means.sum():
+        name, state = _along_the_channel(across, along.normal, thresholds)
+        return Pattern(name, state, across, axes, means, deviations, moving**0.5)
+    name, state = "other", _liquid_state(along.densities[along.total.argmax()], thresholds)
+    if state and along.variance >= thresholds.straightness * moving:
+        is_aligned = abs(state_directions(len(means))[state - 1] @ along.normal) > _ALIGNED
+        if is_aligned and np.ptp(along.total) > thresholds.contrast * means.sum():
+            name = "band"
+    return Pattern(
+        name, state, along, axes, means, deviations, max(moving - along.variance, 0) ** 0.5
+    )
+
+
+def _along_the_channel(
+    across: Profile, direction: Floats, thresholds: Thresholds
+) -> tuple[str, int | None]:
+    """Of a field that depends only on the distance from the walls, which order it toward them."""
+    means = np.average(across.densities, 0, across.between_walls and across.between_walls[1])
+    middle = np.abs(across.positions - across.start - across.period / 2) < 0.4 * across.period
+    crowd = across.densities[across.total > 0]
+    drift = polarisation(crowd) @ direction
+    fastest = crowd[np.abs(drift * crowd.sum(axis=1)).argmax()]
+    flocks = abs(polarisation(fastest[None])[0] @ direction) > thresholds.order
+    if not flocks:
+        in_bulk = _liquid_state(across.densities[len(across.densities) // 2], thresholds)
+        state = _liquid_state(means, thresholds) or in_bulk
+        return ("other", state) if state else ("gas", None)
+    heading = polarisation(fastest[None])[0] @ direction
+    state = int((np.sign(heading) * state_directions(len(means)) @ direction).argmax()) + 1
+    if _liquid_state(fastest, thresholds) != state:
+        return "other", _liquid_state(fastest, thresholds)
+    slowest = (drift[middle[across.total > 0]] / heading).min(initial=1)
+    return "liquid" if slowest > 0.5 else "lane", state
 
 
 def _liquid_state(densities: Floats, thresholds: Thresholds) -> int | None:

@@ -19,6 +19,8 @@ class Kind:
     convert: Callable[[Any], Any]
     metavar: str = "X"
     is_list: bool = False
+    group: int = 0
+    """If not 0, the flag takes this many values, and may be repeated."""
 
 
 def _number(value: Any) -> float:

@@ -15,6 +15,7 @@ from apm_fem.cases.request import read_case
 from apm_fem.cases.settings import Settings, Values, setting
 from apm_fem.cli import text
 from apm_fem.errors import NoStripe, StripeNotFound, require
+from apm_fem.launch.console import Console
 from apm_fem.launch.job import Job
 from apm_fem.paper.interface import ReproduceSettings
 from apm_fem.storage.mesh_export import MeshSettings
@@ -89,9 +90,13 @@ def _sample(folder: str, settings: Values) -> Values:
     case = read_case(_SampleSettings, None, settings)
     require(case.at, "Name the table of points with --at.")
     run = apm_fem.open_run(folder)
+    console = Console(speaks=True, quiet=True)
     if case.csv is None:
-        return {"table": sample_table(run, case.at, case.time)}
-    return {"points": write_samples(run, case.at, case.time, case.csv), "csv": str(case.csv)}
+        result: Values = {"table": sample_table(run, case.at, case.time, console)}
+    else:
+        count = write_samples(run, case.at, case.time, case.csv, console)
+        result = {"points": count, "csv": str(case.csv)}
+    return result | {"warnings": list(console.warnings.values())}
 
 
 def _plot(folder: str, settings: Values) -> Values:

@@ -106,6 +106,9 @@ def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
             "metavar": own.kind.metavar,
             "nargs": "+" if own.kind.is_list else None,
         }
+        if own.kind.group:
+            names = tuple(own.kind.metavar.split())
+            options = {"metavar": names, "nargs": own.kind.group, "action": "append"}
         if own.kind is SWITCH:
             options = {"action": "store_const", "const": True}
         text = (

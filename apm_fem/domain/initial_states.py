@@ -94,20 +94,36 @@ def _below_hard_core(
 
 def _even_points(region: Region) -> Floats:
     """A Fibonacci lattice: no two of its points share a coordinate, so thin boxes are served too."""
-    return np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ region.periods
+    points = region.origin + np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ region.sides
+    return points[region.contains(points)]
 
 
 def _stripe(region: Region, points: Floats, normal: Floats) -> Floats:
-    winding = closing_winding(region, normal)
-    wavevector = region.wavevector(winding)
+    if region.periodic.all():
+        winding = closing_winding(region, normal)
+        wavevector, undulation = region.wavevector(winding), undulation_wavevector(region, winding)
+    else:
+        wavevector, undulation = _waves_between_walls(region, normal)
+        points = points - region.centre + np.pi * wavevector / (wavevector @ wavevector)
     period = 2 * np.pi / float(np.linalg.norm(wavevector))
-    along = points @ undulation_wavevector(region, winding)
+    along = points @ undulation
     amplitude = _RIPPLE * min(1, region.area / period**2)
     # Two harmonics, so that no mirror symmetry traps an unstable stripe.
     ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)
     edge = np.pi * _LIQUID_FRACTION
     depth = (-np.cos(points @ wavevector + ripple) - np.cos(edge)) / np.sin(edge)
     return _smooth_step(depth * period / (2 * np.pi), period)
+
+
+def _waves_between_walls(region: Region, normal: Floats) -> tuple[Floats, Floats]:
+    """Across and along a stripe. Each fits the period once, or else the distance of the walls."""
+
+    def wave(direction: Floats) -> Floats:
+        spans = np.abs(region.sides @ direction)
+        repeat = spans @ region.periodic
+        return 2 * np.pi * direction / (repeat if repeat > 1e-9 * spans.sum() else spans.sum())
+
+    return wave(normal), wave(np.array([-normal[1], normal[0]]))
 
 
 def _disc(region: Region, points: Floats, area_fraction: float) -> Floats:

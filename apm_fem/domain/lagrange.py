@@ -4,6 +4,9 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 
+SIDES = np.array([[-1, 1, 0], [-1, 0, 1]])
+"""The barycentric steps from corner 0 to the other two."""
+
 
 def lattice(degree: int) -> Indices:
     """Barycentric coordinates times `degree`: corners, the edges opposite them, the interior."""
@@ -19,11 +22,16 @@ def lattice(degree: int) -> Indices:
 
 def basis(degree: int, barycentric: Floats) -> Floats:
     """Every basis function (columns) at every point (rows)."""
-    factors = np.ones((degree + 1, *barycentric.shape))
+    factors = np.ones((degree + 1, *barycentric.shape), np.result_type(barycentric, float))
     for order in range(degree):
         factors[order + 1] = factors[order] * (degree * barycentric - order) / (order + 1)
     first, second, third = lattice(degree).T
     return (factors[first, :, 0] * factors[second, :, 1] * factors[third, :, 2]).T
+
+
+def slopes(degree: int, barycentric: Floats) -> Floats:
+    """Of the basis along `SIDES`, with the axes point, side and function. By a complex step."""
+    return np.stack([basis(degree, barycentric + 1e-30j * side).imag for side in SIDES], 1) * 1e30
 
 
 def quadrature(points_per_side: int) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ _GAP = 1e-5
 
 
 def locate(
-    region: Region, vertices: Floats, triangles: Indices, points: Floats
+    region: Region, vertices: Floats, triangles: Indices, points: Floats, gap: float = _GAP
 ) -> tuple[Indices, Floats]:
     """For each point its triangle, or -1 if there is none, and its barycentric coordinates.
 
@@ -20,17 +20,19 @@ def locate(
     too far away to reach it.
     """
     # In fractions of the periods, with the long axis last: NumPy is slow along short ones.
-    points = np.ascontiguousarray(region.fractions(points - vertices[0]).T % 1)
+    wraps = region.periodic[:, None]
+    points = np.ascontiguousarray(region.fractions(points - vertices[0]).T)
+    points -= np.floor(points) * wraps
     corners = region.fractions(vertices - vertices[0]).T.take(triangles.T, axis=1)
     centres = corners.mean(axis=1)
     arms = corners - centres[:, None]
     extents = np.abs(arms).max(axis=1)
     # In these units the usual triangle is as wide as high, however thin or sheared the torus.
     scale = 1 / extents.mean(axis=1)
-    index = PointIndex(Region(np.diag(scale)), centres.T * scale)
+    index = PointIndex(Region(np.diag(scale), region.periodic.tolist()), centres.T * scale)
     radius = 1.001 * np.hypot(*(extents.max(axis=1) * scale))
     # On a torus of one or two cells, a triangle reaches beyond half a period.
-    images = Region(np.eye(2)).translations(int(extents.max() + 0.501))
+    images = Region(np.eye(2), region.periodic.tolist()).translations(int(extents.max() + 0.501))
 
     total = points.shape[1]
     cells, barycentric, depth = np.zeros(total, int), np.zeros((3, total)), np.full(total, -np.inf)
@@ -43,7 +45,7 @@ def locate(
         for column in candidates.reshape(-1, count).T:
             cell, point = column[rows], missing[rows]
             offset = points.take(point, axis=1) - centres.take(cell, axis=1)
-            offset -= np.round(offset)
+            offset -= np.round(offset) * wraps
             for image in images:
                 trial = _barycentric(arms.take(cell, axis=2), offset + image[:, None])
                 least = trial.min(axis=0)
@@ -55,7 +57,7 @@ def locate(
             if not len(rows):
                 break
         missing = missing[rows[distances.reshape(-1, count)[rows, -1] <= radius]]
-    return np.where(depth >= -_GAP, cells, -1), barycentric.T
+    return np.where(depth >= -gap, cells, -1), barycentric.T
 
 
 def _barycentric(arms: Floats, offset: Floats) -> Floats:

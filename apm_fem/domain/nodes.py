@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain import lagrange, locator
+from apm_fem.domain import curved, lagrange, locator
 from apm_fem.domain.meshes.mesh import Mesh, signed_areas
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
@@ -17,11 +17,12 @@ from apm_fem.errors import InputError
 @final
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Continuous piecewise polynomials on a torus, given by their values at equispaced nodes.
+    """Continuous piecewise polynomials on a region, given by their values at equispaced nodes.
 
     `points` includes periodic images, and begins with the mesh's vertices. `cells` lists the nodes
     of each triangle in the order of `lagrange.lattice`. `unknown` numbers the points with images
-    identified.
+    identified. Cells are curved where their nodes follow a round wall. On a lattice with walls,
+    each unknown stands for its `site_area`, whatever cells it has.
     """
 
     region: Region
@@ -29,6 +30,7 @@ class Nodes:
     points: Floats
     cells: Indices
     unknown: Indices
+    site_area: float | None = None
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int = 1) -> "Nodes":
@@ -41,7 +43,7 @@ class Nodes:
         inner = first_inner + np.arange(count * per_cell).reshape(count, per_cell)
         cells = np.hstack([mesh.triangles, on_edges.reshape(count, 3 * (degree - 1)), inner])
         points = np.empty((cells.max() + 1, 2))
-        points[cells] = lagrange.lattice(degree) / degree @ mesh.points[mesh.triangles]
+        points[cells] = mesh.placed(lagrange.lattice(degree) / degree)
         on_border = np.union1d(start[mesh.border], on_edges[mesh.border].ravel())
         unknown = np.unique(mesh.originals(points, on_border), return_inverse=True)[1]
         return cls(mesh.region, degree, points, cells, unknown)
@@ -71,7 +73,15 @@ class Nodes:
 
     @cached_property
     def areas(self) -> Floats:
+        """Of the straight triangles between the corners."""
         return signed_areas(self.points, self.triangles)
+
+    @cached_property
+    def is_curved(self) -> Indices:
+        """For each cell."""
+        if self.degree == 1 or not len(self.region.circles):
+            return np.zeros(len(self.cells), bool)
+        return curved.is_curved(self.degree, self.points[self.cells])
 
     @cached_property
     def spacing(self) -> float:
@@ -83,15 +93,23 @@ class Nodes:
     @cached_property
     def weights(self) -> Floats:
         """The integral of each unknown's basis function."""
-        shares = np.outer(self.areas, lagrange.basis_means(self.degree)).ravel()
-        return np.bincount(self.unknown[self.cells].ravel(), shares)
+        if self.site_area:
+            return np.full(self.count, self.site_area)
+        shares = np.outer(self.areas, lagrange.basis_means(self.degree))
+        if self.is_curved.any():
+            bent = self.points[self.cells[self.is_curved]]
+            shares[self.is_curved] = curved.basis_integrals(self.degree, bent)
+        return np.bincount(self.unknown[self.cells].ravel(), shares.ravel())
 
     def mean(self, values: Floats) -> Floats:
         return self.weights @ values / self.weights.sum()
 
     def interpolation(self, points: Floats) -> sparse.csr_matrix:
-        """The matrix that takes the unknowns to the values at `points`, in any periodic image."""
-        cells, barycentric = self.locate(points)
+        """The matrix that takes the unknowns to the values at `points`, in any periodic image.
+
+        It gives NaN at those that lie beyond a wall.
+        """
+        cells, barycentric = self._located(points)
         values = lagrange.basis(self.degree, barycentric)
         starts = np.arange(len(points) + 1) * values.shape[1]
         columns = self.unknown[self.cells[cells]]
@@ -101,7 +119,26 @@ class Nodes:
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """For each point, the triangle that holds it and its barycentric coordinates there."""
-        cells, barycentric = locator.locate(self.region, self.points, self.triangles, points)
-        if (cells < 0).any():
-            raise InputError(f"No triangle holds the point {point_text(points[cells.argmin()])}.")
+        cells, barycentric = self._located(points)
+        if (outside := np.isnan(barycentric[:, 0])).any():
+            raise InputError(f"No triangle holds the point {point_text(points[outside.argmax()])}.")
+        return cells, barycentric
+
+    def _located(self, points: Floats) -> tuple[Indices, Floats]:
+        """A point between a round wall and the cells that stand for it gets the nearest cell."""
+        region = self.region
+        if region.is_torus or region.outline == "mesh":
+            cells, barycentric = locator.locate(region, self.points, self.triangles, points)
+            return cells, np.where(cells[:, None] < 0, np.nan, barycentric)
+        inside = region.contains(points)
+        cells, barycentric = np.zeros(len(points), int), np.full((len(points), 3), np.nan)
+        cells[inside], barycentric[inside] = locator.locate(
+            region, self.points, self.triangles, points[inside], gap=np.inf
+        )
+        if self.site_area:  # counts are not extrapolated
+            barycentric = barycentric.clip(0) / barycentric.clip(0).sum(axis=1, keepdims=True)
+        elif (bent := inside & self.is_curved[cells]).any():
+            cell_points, straight = self.points[self.cells[cells[bent]]], barycentric[bent]
+            images = np.einsum("cn,cnx->cx", straight, cell_points[:, :3])
+            barycentric[bent] = curved.barycentric_in(self.degree, cell_points, images, straight)
         return cells, barycentric

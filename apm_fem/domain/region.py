@@ -1,54 +1,141 @@
-"""The plane modulo two period vectors."""
+"""Where particles may go: a parallelogram with two, one or no periods, and any holes."""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import require
 
 Winding = tuple[int, int]
-"""How often a plane wave repeats along each of the two periods."""
+"""How often a plane wave repeats along each of the two sides."""
 
 _HIGHEST_WINDING = 4
+_ON_THE_WALL = 1e-9  # of the region's size
 
 
 class Region:
-    def __init__(self, periods: ArrayLike) -> None:
-        self.periods = np.array(periods, dtype=float).reshape(2, 2)
-        require(np.isfinite(self.periods).all(), f"The periods {self} are not finite.")
-        self.lengths = np.linalg.norm(self.periods, axis=1)
-        self.area = abs(float(np.linalg.det(self.periods)))
+    """The frame `origin + fractions @ sides`. Along a side that is not `periodic` it ends at walls.
+
+    `outline` says what of the frame is open: the whole "box", the "disc" within it, or what a
+    user's "mesh" covers. `obstacles` has a row x, y, radius for each disc that is left out.
+    """
+
+    def __init__(
+        self,
+        sides: ArrayLike,
+        periodic: Sequence[bool] = (True, True),
+        origin: ArrayLike = (0, 0),
+        obstacles: ArrayLike = (),
+        outline: str = "box",
+    ) -> None:
+        self.sides = np.array(sides, dtype=float).reshape(2, 2)
+        self.periodic = np.array(periodic, bool)
+        self.origin, self.outline = np.array(origin, float), outline
+        self.obstacles = np.array(obstacles, float).reshape(-1, 3)
+        sides_text = " and ".join(map(point_text, self.sides))
+        require(np.isfinite(self.sides).all(), f"The periods {sides_text} are not finite.")
+        self.lengths = np.linalg.norm(self.sides, axis=1)
+        self.area = abs(float(np.linalg.det(self.sides)))
         require(
             self.area > 1e-9 * self.lengths.prod(),
-            f"The periods {self} are parallel or zero. Give two independent vectors.",
+            f"The periods {sides_text} are parallel or zero. Give two independent vectors.",
         )
-        self._inverse = np.linalg.inv(self.periods)
+        self._inverse = np.linalg.inv(self.sides)
+
+    @classmethod
+    def upright(
+        cls,
+        width: float,
+        height: float,
+        walls: str | None = None,
+        obstacles: ArrayLike | None = None,
+        is_disc: bool = False,
+    ) -> "Region":
+        """The rectangle at the origin that `--walls`, `--obstacle` and `--shape disc` describe."""
+        periodic = [not is_disc and walls not in (axis, "all") for axis in "xy"]
+        discs = np.array(() if obstacles is None else obstacles, float).reshape(-1, 3)
+        size = np.array([width, height], float)
+        wrapped = np.column_stack(
+            [np.where(periodic, discs[:, :2] % size, discs[:, :2]), discs[:, 2]]
+        )
+        region = cls(np.diag(size), periodic, (0, 0), wrapped, "disc" if is_disc else "box")
+        for *centre, radius in wrapped:
+            require(
+                region._clearance_of_outline(np.array([centre]))[0] > -radius,
+                f"The obstacle at {point_text(np.array(centre))} lies outside the walls.",
+            )
+        return region
+
+    def as_data(self) -> dict[str, Any]:
+        """The arguments that make it again."""
+        arrays = ("sides", "periodic", "origin", "obstacles")
+        return {name: getattr(self, name).tolist() for name in arrays} | {"outline": self.outline}
 
     def __str__(self) -> str:
-        return " and ".join(map(point_text, self.periods))
+        return " and ".join(map(point_text, self.periods)) or "none"
+
+    @property
+    def periods(self) -> Floats:
+        return self.sides[self.periodic]
+
+    @property
+    def is_filled(self) -> bool:
+        """Whether all of the frame is open."""
+        return self.outline == "box" and not len(self.obstacles)
+
+    @property
+    def is_torus(self) -> bool:
+        return self.is_filled and bool(self.periodic.all())
+
+    @property
+    def circles(self) -> Floats:
+        """x, y and radius of each round wall, with the periodic images next to the frame."""
+        steps = np.pad(self.translations(1), [(0, 0), (0, 1)])
+        images = (self.obstacles[:, None] + steps).reshape(-1, 3)
+        rim = [[*self.centre, self.lengths[0] / 2]] * (self.outline == "disc")
+        return np.vstack([images, *rim])
+
+    def contains(self, points: Floats) -> Indices:
+        """Walls included. Of a user's mesh, only the frame is known here."""
+        inside = self._clearance_of_outline(points) >= -_ON_THE_WALL * self.lengths.max()
+        for *centre, radius in self.obstacles:
+            inside &= self.distances(points - centre) >= radius - _ON_THE_WALL * self.lengths.max()
+        return inside
+
+    def _clearance_of_outline(self, points: Floats) -> Floats:
+        """The distance from the outer walls, negative beyond them."""
+        if self.outline == "disc":
+            return self.lengths[0] / 2 - np.linalg.norm(points - self.centre, axis=1)
+        beyond = (np.abs(self.fractions(points - self.centre)) - 0.5) * self.lengths
+        beyond = np.where(self.periodic, -np.inf, beyond)
+        return -np.where(beyond.min(axis=1) > 0, np.hypot(*beyond.T), beyond.max(axis=1))
 
     def fractions(self, points: Floats) -> Floats:
-        """Coordinates in units of the periods."""
+        """Coordinates in units of the sides."""
         return points @ self._inverse
 
     def shortest(self, displacements: Floats) -> Floats:
         """The image of each displacement that lies within half a period."""
-        return displacements - np.round(self.fractions(displacements)) @ self.periods
+        return (
+            displacements - (np.round(self.fractions(displacements)) * self.periodic) @ self.sides
+        )
 
     @property
     def centre(self) -> Floats:
-        return self.periods.sum(axis=0) / 2
+        return self.origin + self.sides.sum(axis=0) / 2
 
     @cached_property
-    def reduced(self) -> "Torus":
-        """The same torus, spanned by its two shortest periods, the shorter first."""
-        short, long = self.periods[np.argsort(self.lengths, kind="stable")]
+    def reduced(self) -> "Region":
+        """The same frame, spanned by its two shortest periods if it has two."""
+        if not self.periodic.all():
+            return self
+        short, long = self.sides[np.argsort(self.lengths, kind="stable")]
         while abs(overlap := short @ long / (short @ short)) > 0.5 + 1e-9:
             long = long - round(overlap) * short
             if long @ long < short @ short:
@@ -57,12 +144,13 @@ class Region:
 
     @property
     def girth(self) -> float:
-        """The length of the shortest way round."""
-        return float(self.reduced.lengths[0])
+        """The length of the shortest way round, or from wall to wall."""
+        return float(self.reduced.lengths.min())
 
     def translations(self, reach: int) -> Floats:
         """Every sum of up to `reach` of each period, forward or back."""
-        return np.array([*itertools.product(range(-reach, reach + 1), repeat=2)]) @ self.periods
+        counts = (range(-reach * wraps, reach * wraps + 1) for wraps in self.periodic.tolist())
+        return np.array([*itertools.product(*counts)]) @ self.sides
 
     def distances(self, displacements: Floats) -> Floats:
         """The length of the shortest image of each displacement."""
@@ -76,7 +164,9 @@ class Region:
         Its base is a period along x if there is one, and otherwise the shortest. So it does not
         depend on which two periods span the torus.
         """
-        steps = np.vstack([self.periods, -self.periods, self.reduced.translations(8)])
+        if not self.periodic.all():
+            return points - (np.floor(self.fractions(points)) * self.periodic) @ self.sides
+        steps = np.vstack([self.sides, -self.sides, self.reduced.translations(8)])
         x, y = np.round(steps / self.girth, 5).T
         order = np.lexsort([-y, -x, np.round(np.hypot(x, y), 4), y != 0, (x == 0) & (y == 0)])
         base = steps[order[0]]
@@ -91,15 +181,18 @@ class Region:
     def stripe_windings(self) -> Iterator[Winding]:
         """The normals of the simplest closed stripes, the two axes first."""
         yield from [(1, 0), (0, 1)]
+        if not self.periodic.all():
+            return
         for m in range(1, _HIGHEST_WINDING + 1):
             for n in range(1, _HIGHEST_WINDING + 1):
                 if math.gcd(m, n) == 1:
                     yield from [(m, n), (m, -n)]
 
-    def same_as(self, other: "Torus") -> bool:
-        change = self.fractions(other.periods)
-        whole = np.allclose(change, np.round(change), rtol=0, atol=1e-6)
-        return whole and math.isclose(self.area, other.area, rel_tol=1e-6)
+    def has_periods_of(self, other: "Region") -> bool:
+        """Whether a field on this region is periodic on the `other`. Two tori must be the same."""
+        gaps = np.abs(self.fractions(self.shortest(other.periods)))
+        same_area = math.isclose(self.area, other.area, rel_tol=1e-6)
+        return bool(gaps.max(initial=0) <= 1e-6 and (same_area or not other.periodic.all()))
 
 
 class PointIndex:
@@ -108,8 +201,8 @@ class PointIndex:
     def __init__(self, region: Region, points: Floats) -> None:
         from scipy.spatial import KDTree
 
-        self._region = region
-        self._tree = KDTree(self._in_box(points), boxsize=region.lengths, balanced_tree=False)
+        self._region, box = region, region.lengths * region.periodic  # 0 does not wrap
+        self._tree = KDTree(self._in_box(points), boxsize=box, balanced_tree=False)
 
     def nearest(self, points: Floats, count: int = 1) -> tuple[Any, Any]:
         """Distances and indices. Distances treat the periods as perpendicular."""
@@ -119,9 +212,10 @@ class PointIndex:
         return self._tree.query_pairs(distance, output_type="ndarray")
 
     def _in_box(self, points: Floats) -> Floats:
-        lengths = self._region.lengths
+        lengths, fractions = self._region.lengths, self._region.fractions(points)
         # The second remainder catches a tiny negative coordinate that the first rounds up to 1.
-        return (self._region.fractions(points) % 1 * lengths) % lengths
+        wrapped = (fractions % 1 * lengths) % lengths
+        return np.where(self._region.periodic, wrapped, fractions * lengths)
 
 
 def point_text(point: Floats) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.domain import lagrange
 from apm_fem.errors import require
 from apm_fem.fem.kernels.compiler import compiler_failure
 from apm_fem.launch.communicators import on_all, without_dolfinx, world
@@ -66,8 +67,12 @@ def _element(cell: str, degree: int, components: int | None) -> Any:
     return ufl.VectorElement(scalar, dim=components) if components else scalar
 
 
-def create_mesh(comm: Any, points: Floats, triangles: Indices) -> Any:
-    domain, cells = ufl.Mesh(_element("triangle", 1, 2)), triangles.astype(np.int64)
+def create_mesh(comm: Any, points: Floats, cells: Indices) -> Any:
+    """`cells` lists three corners each, or all nodes of curved cells as `lagrange.lattice` does."""
+    degree = [3, 6, 10, 15].index(cells.shape[1]) + 1
+    order = _basis_order(_lagrange_triangle(degree), lagrange.lattice(degree)[:, 1:] / degree)
+    domain = ufl.Mesh(_element("triangle", degree, 2))
+    cells = np.ascontiguousarray(cells[:, np.argsort(order)], np.int64)
     if "e" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
         return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain)
     return dolfinx.mesh.create_mesh(comm, cells, points, domain)
@@ -84,13 +89,20 @@ def tabulate(degree: int, nodes: Floats, rule_degree: int) -> tuple[Floats, Floa
     """On the reference triangle, at the points of the rule that forms use: the basis functions of
     `nodes` and their two derivatives, of shape (points, 3, nodes), and weights with the sum 1.
     """
-    triangle = basix.CellType.triangle
-    element = basix.create_element(
-        basix.ElementFamily.P, triangle, degree, basix.LagrangeVariant.equispaced
-    )
-    points, weights = basix.make_quadrature(triangle, rule_degree)
-    order = element.tabulate(0, np.ascontiguousarray(nodes))[0, :, :, 0].argmax(axis=1)
-    return element.tabulate(1, points)[:, :, order, 0].swapaxes(0, 1), 2 * weights
+    element = _lagrange_triangle(degree)
+    points, weights = basix.make_quadrature(basix.CellType.triangle, rule_degree)
+    table = element.tabulate(1, points)[:, :, _basis_order(element, nodes), 0]
+    return table.swapaxes(0, 1), 2 * weights
+
+
+def _lagrange_triangle(degree: int) -> Any:
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
+    return basix.create_element(family, basix.CellType.triangle, degree, variant)
+
+
+def _basis_order(element: Any, nodes: Floats) -> Indices:
+    """The element's basis function for each of the nodes."""
+    return element.tabulate(0, np.ascontiguousarray(nodes))[0, :, :, 0].argmax(axis=1)
 
 
 def cell_dofs(space: Any) -> Indices:

@@ -1,11 +1,13 @@
 """A chosen solution of the full nonlinear equations, and the source that UFL derives for it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.region import Region
+from apm_fem.errors import require
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import dolfinx, interpolator, ufl
 from apm_fem.fem.space import PeriodicSpace
@@ -16,6 +18,8 @@ from apm_fem.model.parameters import Model
 class Manufactured:
     """Two travelling waves in each state, around a magnetised mean. Its mass is constant.
 
+    Between walls the waves stand, on a profile that lets no particle through.
+
     `field` holds this rank's rows of an external field, as the scheme has them.
     """
 
@@ -23,7 +27,6 @@ class Manufactured:
         self,
         model: Model,
         space: PeriodicSpace,
-        region: Region,
         density: float,
         field: Floats | None = None,
     ) -> None:
@@ -32,15 +35,20 @@ class Manufactured:
 
         self._model, self._field, self._time = model, field, constant(0.0)
         x, t, q = ufl.SpatialCoordinate(space.mesh), ufl.variable(self._time), model.q
-        first, second = (ufl.dot(constant(region.wavevector(w)), x) for w in [(1, 0), (1, -1)])
         means = density * np.linspace(1.4, 0.6, q) / q
         # The waves leave a hard core at least half of the room that the mean does.
         height = constant(min(1, (model.max_occupancy or np.inf) / density - 1))
-        waves = [
-            0.3 * ufl.sin(first - 3 * t + s) + 0.2 * ufl.cos(second + 2 * t + 2 * s)
-            for s in range(q)
-        ]
-        rho = [constant(mean) * (1 + height * wave) for mean, wave in zip(means, waves)]
+        if space.region.is_torus:
+            first, second = (
+                ufl.dot(constant(space.region.wavevector(w)), x) for w in [(1, 0), (1, -1)]
+            )
+            waves = [
+                0.3 * ufl.sin(first - 3 * t + s) + 0.2 * ufl.cos(second + 2 * t + 2 * s)
+                for s in range(q)
+            ]
+            rho = [constant(mean) * (1 + height * wave) for mean, wave in zip(means, waves)]
+        else:
+            rho = _between_walls(model, space.region, means, x, t, constant)
 
         def source(s: int) -> Any:
             """Without the flips, which are only needed at the nodes."""
@@ -78,3 +86,44 @@ class Manufactured:
         self._time.value = t
         self._function.interpolate(expression)
         return self._function.x.array.reshape(-1, len(self._solution))[self._nodes]
+
+
+def _between_walls(
+    model: Model, region: Region, means: Floats, x: Any, t: Any, constant: Callable[[Any], Any]
+) -> list[Any]:
+    """exp(psi) with n . D grad psi = n . v, plus waves without mass that are flat at the walls.
+
+    Behind a hard core the same holds for rho_s / f.
+    """
+    hopping = hopping_of(model)
+    require(
+        region.is_filled and not region.sides[0, 1] and not (hopping and hopping.kind == "soft"),
+        "The manufactured solution needs a torus, or an upright box or channel without obstacles "
+        "and --repulsion. Leave --manufactured out, and each level is compared with the next.",
+    )
+    walled, lengths = ~region.periodic, region.lengths
+    angles = [constant(np.pi / lengths[k]) * (x[k] - constant(region.origin[k])) for k in (0, 1)]
+    # At a wall `rise` is 0 with the slope 1, and `bend`, that slope less 1, is 0 and flat.
+    rise = [constant(walled[k] * lengths[k] / 2 / np.pi) * ufl.sin(2 * angles[k]) for k in (0, 1)]
+    bend = [constant(walled[k]) * ufl.cos(2 * angles[k]) - 1 for k in (0, 1)]
+    even = [ufl.sin(angle) ** 2 for angle in angles]
+    odd = [ufl.sin(2 * a) * (ufl.sin(a) if ends else 1) for a, ends in zip(angles, walled)]
+
+    piles = []
+    for mean, tensor, velocity in zip(means, model.diffusion_tensors, model.velocities):
+        slope = np.linalg.pinv(tensor) @ velocity
+        shear = tensor[0, 1] * slope[::-1] / np.maximum(tensor.diagonal(), 1e-300)
+        psi = sum(rise[k] * (constant(slope[k]) - constant(shear[k]) * bend[1 - k]) for k in (0, 1))
+        piles.append(constant(mean) * ufl.exp(psi))
+    f, height = 1, 1.0
+    if hopping:
+        f = 1 / (1 + constant(hopping.constant) * sum(piles))
+        height = 1 / (1 + 4 * hopping.constant * means.sum()) ** 2
+    waves = [
+        0.3 * ufl.sin(3 * t + s) * odd[0] * even[1]
+        + 0.2 * ufl.cos(2 * t + 2 * s) * even[0] * odd[1]
+        for s in range(model.q)
+    ]
+    return [
+        f * pile + constant(height * mean) * wave for pile, mean, wave in zip(piles, means, waves)
+    ]

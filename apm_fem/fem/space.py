@@ -33,18 +33,20 @@ class PeriodicSpace:
     def __init__(self, comm: Any, nodes: Nodes | None) -> None:
         self.comm = comm
         self.degree: int = comm.bcast(nodes and nodes.degree)
+        self.region = comm.bcast(nodes and nodes.region)
+        shaping = comm.bcast(nodes and (nodes.cells.shape[1] if nodes.is_curved.any() else 3))
         if nodes is None:
-            self.mesh = backend.create_mesh(comm, np.zeros((0, 2)), np.zeros((0, 3), int))
+            self.mesh = backend.create_mesh(comm, np.zeros((0, 2)), np.zeros((0, shaping), int))
         else:
-            vertices = nodes.points[: nodes.triangles.max() + 1]
-            self.mesh = backend.create_mesh(comm, vertices, nodes.triangles)
+            cells = nodes.cells[:, :shaping]
+            self.mesh = backend.create_mesh(comm, nodes.points[: cells.max() + 1], cells)
         self.scalar = backend.lagrange_space(self.mesh, self.degree)
         self._number_unknowns(nodes)
         self.weights = self.scatter(nodes and nodes.weights)
         self.positions = self.scatter(nodes and nodes.positions)
         self.area = float(comm.allreduce(self.weights.sum()))
-        self.cells, self.corner_points, self.areas = comm.scatter(
-            nodes and self._cells_by_rank(nodes)
+        self.cells, self.cell_points, self.areas = comm.scatter(
+            nodes and self._cells_by_rank(nodes, shaping)
         )
 
     def scatter(self, whole: Floats | None) -> Floats:
@@ -139,8 +141,11 @@ class PeriodicSpace:
         self.count: int = self.comm.allreduce(self.owned)
         self._row_lengths = [petsc_indices(lengths[:, 0]), petsc_indices(lengths[:, 1])]
 
-    def _cells_by_rank(self, nodes: Nodes) -> list[tuple[Indices, Floats, Floats]]:
-        """For each rank, the unknowns, corners and areas of the triangles near its own unknowns."""
+    def _cells_by_rank(self, nodes: Nodes, shaping: int) -> list[tuple[Indices, Floats, Floats]]:
+        """For each rank, the unknowns, points and areas of the triangles near its own unknowns.
+
+        The points are the corners, or all nodes if any cell of the mesh is curved.
+        """
         cells = self._numbers[nodes.unknown[nodes.cells]]
         incidence = _incidence(cells, self.count)
         everyone = np.arange(self.count)
@@ -150,7 +155,8 @@ class PeriodicSpace:
             reached = touched @ incidence
         chosen = np.split(touched.sorted_indices().indices, touched.indptr[1:-1])
         return [
-            (cells[own], nodes.points[nodes.triangles[own]], nodes.areas[own]) for own in chosen
+            (cells[own], nodes.points[nodes.cells[own, :shaping]], nodes.areas[own])
+            for own in chosen
         ]
 
 

@@ -28,8 +28,8 @@ def diffusion(tensor: Any, rho: Any, w: Any) -> Any:
 
 
 def propulsion(velocity: Any, rho: Any, w: Any) -> Any:
-    """w v e_s . grad rho_s"""
-    return w * ufl.dot(velocity, ufl.grad(rho)) * ufl.dx
+    """-grad w . v e_s rho_s. In this form no particle crosses a wall, and w = 1 keeps the mass."""
+    return -rho * ufl.dot(velocity, ufl.grad(w)) * ufl.dx
 
 
 def restricted_flux(tensor: Any, velocity: Any, f: Any, rho: Any) -> Any:

@@ -17,6 +17,7 @@ from apm_fem.storage.layout import LATTICE
 from apm_fem.storage.run import Run, reader_of
 
 _PIXELS_PER_ARROW, _ARROWS, _MOST_MOVIE_FRAMES = 25, 16, 300
+_SOLID = "0.62"
 
 
 def plot(
@@ -34,27 +35,30 @@ def plot(
     folder = run.folder / "plots" if out is None else as_path(out)
     require_writable(folder)
     time = float(run.times[reader_of(run).frame_number(time)])
-    drawers = {"snapshot": draw_snapshot, "profile": draw_profile}
+    has_profiles = reader_of(run).region.is_filled
+    drawers = {"snapshot": draw_snapshot} | ({"profile": draw_profile} if has_profiles else {})
     paths = []
     for name, draw in drawers.items():
         figure, (axes,) = new_figure()
         draw(axes, run, time)
         paths.append(save(figure, folder / f"{name}.png"))
-    paths.append(save(_kymograph(run), folder / "kymograph.png"))
+    if has_profiles:
+        paths.append(save(_kymograph(run), folder / "kymograph.png"))
     paths.append(save(_series(run), folder / "series.png"))
     return [*paths, _movie(run, folder)] if movie else paths
 
 
 class _Snapshot:
-    """The density in colour and the polarisation as arrows, on one period of the torus."""
+    """The density in colour and the polarisation as arrows, on one period of the region."""
 
     def __init__(self, axes: Any, run: Run, limits: tuple[float, float]) -> None:
         nodes = reader_of(run).nodes
-        low = nodes.points.min(axis=0)
-        periods = run.periods
-        # A rectangular torus fills its rectangle, whatever the outline of its mesh.
-        upright = abs(periods[0, 1]) + abs(periods[1, 0]) < 1e-9 * np.abs(periods).max()
-        extent = np.abs(periods.diagonal()) if upright else np.ptp(nodes.points, axis=0)
+        region, sides = nodes.region, nodes.region.sides
+        low, extent = nodes.points.min(axis=0), np.ptp(nodes.points, axis=0)
+        # A rectangular frame is shown whole, whatever the outline of its mesh.
+        if abs(sides[0, 1]) + abs(sides[1, 0]) < 1e-9 * np.abs(sides).max():
+            extent = np.abs(sides.diagonal())
+            low = low if region.is_torus or region.outline == "mesh" else region.origin
 
         cells = np.maximum(np.round(_ARROWS * extent / extent.max()).astype(int), 1)
 
@@ -81,14 +85,19 @@ class _Snapshot:
         self._quiver = axes.quiver(*arrows.T, *0 * arrows.T, **style, **scale)
         bar = axes.inset_axes((1.03, 0, 0.04, 1))
         axes.figure.colorbar(self._image, cax=bar, label=r"density $\rho$ (arrows: polarisation)")
-        axes.set(xlabel="$x$", ylabel="$y$")
+        axes.set(xlabel="$x$", ylabel="$y$", facecolor=_SOLID)  # shows where the image has NaN
+        axes.grid(False)
+        self._is_open = np.isfinite(nodes.interpolation(arrows) @ np.ones(nodes.count))
+        for is_periodic, names in zip(region.periodic, [("left", "right"), ("bottom", "top")]):
+            for name in names if region.outline == "box" and not is_periodic else ():
+                axes.spines[name].set(visible=True, linewidth=3)
 
     def show(self, densities: Floats, time: float) -> None:
         pixels = (self._at_pixels @ densities).reshape(*self._shape, -1)
         self._image.set_data(pixels.sum(axis=2))
         rows, columns = np.array(self._shape) // _PIXELS_PER_ARROW
         blocks = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1)
-        cells = blocks.mean(axis=(1, 3))
+        cells = np.nansum(blocks, axis=(1, 3)) * self._is_open.reshape(rows, columns, 1)
         with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
             self._quiver.set_UVC(*np.nan_to_num(polarisation(cells.reshape(rows * columns, -1))).T)
         self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)
@@ -111,7 +120,8 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.update_datalim([(profile.start, 0)])
     axes.autoscale_view()
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
-    axes.set_title(f"{parameter_text(run.case)}, $t = {time:g}$: {pattern.name}", fontsize=10)
+    kind = f": {pattern.name}" if pattern.name else ""
+    axes.set_title(f"{parameter_text(run.case)}, $t = {time:g}${kind}", fontsize=10)
     axes.legend()
 
 
@@ -133,7 +143,7 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
 
 
 def _kymograph(run: Run) -> Any:
-    """One panel for each period, and one for an oblique stripe at the end."""
+    """One panel for each side, and one for an oblique stripe at the end."""
     history = reader_of(run).profile_history()
     normals = dict.fromkeys(
         tuple(entry["normal"]) for entry in history if entry["t"] == history[-1]["t"]
@@ -143,7 +153,9 @@ def _kymograph(run: Run) -> Any:
     for axes, normal in zip(panels, normals):
         entries = [entry for entry in history if tuple(entry["normal"]) == normal]
         count, first = len(entries[0]["rho"]), entries[0]
-        positions = first["start"] + first["period"] * np.arange(count) / count
+        positions = first.get(
+            "positions", first["start"] + first["period"] * np.arange(count) / count
+        )
         times, values = ([entry[key] for entry in entries] for key in ("t", "rho"))
         image = axes.pcolormesh(
             positions, times, values, shading="nearest", cmap=DENSITY_COLOURS, clim=limits

@@ -20,6 +20,7 @@ from apm_fem.domain.initial_states import (
 )
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
+from apm_fem.domain.text_files import naming
 from apm_fem.errors import InputError, require
 from apm_fem.launch.console import Console
 from apm_fem.storage.run import Run, reader_of
@@ -91,7 +92,7 @@ def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
 
 
 def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console) -> None:
-    if case.init in ("band", "lane"):
+    if case.init in ("band", "lane") and region.periodic.all():
         winding = closing_winding(
             region, stripe_normal(str(case.init), case.start_model(), case.state)
         )
@@ -166,8 +167,10 @@ def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:
         earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
     )
     require(
-        reader_of(earlier).nodes.region.same_as(nodes.region),
+        reader_of(earlier).nodes.region.has_periods_of(nodes.region),
         f"{earlier.folder} has the periods {reader_of(earlier).nodes.region}, not {nodes.region}. "
         "Give the same box; its mesh may differ.",
     )
-    return resampled(reader_of(earlier).nodes, earlier.densities(case.init_time), nodes.positions)
+    densities = earlier.densities(case.init_time)
+    with naming(earlier.folder):
+        return resampled(reader_of(earlier).nodes, densities, nodes.positions)

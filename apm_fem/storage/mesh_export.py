@@ -24,8 +24,9 @@ class WrittenMesh(TypedDict):
 
 
 def write_mesh(**settings: Any) -> WrittenMesh:
-    """Write a periodic gmsh file, with the settings of `apm-fem mesh`, and describe it."""
+    """Write a gmsh file, with the settings of `apm-fem mesh`, and describe it."""
     from apm_fem.domain.meshes.mesh_file import read_mesh
+    from apm_fem.domain.nodes import Nodes
     from apm_fem.storage.claim import require_new_file
     from apm_fem.storage.files import write_whole
 
@@ -36,12 +37,12 @@ def write_mesh(**settings: Any) -> WrittenMesh:
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "mesh.msh")
         box.write(draft)
-        mesh = read_mesh(draft)
+        mesh = read_mesh(draft, walls="all" if case.has_walls else None)
         case.out.parent.mkdir(parents=True, exist_ok=True)
         write_whole(case.out, draft.read_bytes())
     return {
         "out": str(case.out),
-        "nodes": len(mesh.triangles) // 2,  # Euler's formula on a torus
+        "nodes": Nodes.on(mesh).count,
         "triangles": len(mesh.triangles),
         "periods": mesh.region.periods.tolist(),
     }

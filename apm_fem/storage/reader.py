@@ -74,10 +74,21 @@ class RunReader:
         return np.array([row["t"] for row in self.rows() if row["frame"] is not None], float)
 
     @cached_property
+    def region(self) -> Region:
+        try:
+            return Region(
+                **self.description.get("region") or {"sides": self.description["periods"]}
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.layout.description} is damaged: {error}") from None
+
+    @cached_property
     def nodes(self) -> Nodes:
         with self.same_run():
             arrays = [read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown")]
-        return Nodes(Region(self.description["periods"]), self.description["degree"], *arrays)
+        points, cells, unknown = arrays
+        degree, site_area = self.description["degree"], self.description.get("site_area")
+        return Nodes(self.region, degree, points, cells, unknown, site_area)
 
     @property
     def external_field(self) -> Floats | None:
@@ -90,9 +101,15 @@ class RunReader:
         return self.frame(self.frame_number(time))
 
     def pattern(self, time: float | None) -> Pattern:
-        densities, grid = self.densities(time), Grid.covering(self.nodes)
+        densities = self.densities(time)
+        if not self.region.is_filled:
+            means = self.nodes.mean(densities)
+            return Pattern.of_no_kind(
+                means, np.sqrt(np.abs(self.nodes.mean((densities - means) ** 2)))
+            )
         if self.kind == LATTICE:
             return LatticeViewer(self.nodes, densities.sum()).pattern(densities)
+        grid = Grid.covering(self.nodes)
         return find_pattern(Slab(grid), self.nodes.interpolation(grid.points()) @ densities)
 
     def frame(self, number: int) -> Floats:
@@ -138,7 +155,7 @@ class RunReader:
 
 def _parsed(name: str, cell: str) -> Any:
     if name == "pattern":
-        return cell
+        return cell or None
     if cell in ("True", "False"):
         return cell == "True"
     return (int if name in ("frame", "state") else float)(cell) if cell else None

@@ -1,6 +1,7 @@
 """A run, as users see it."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
+from apm_fem.domain.region import point_text
 from apm_fem.errors import require
 from apm_fem.storage.reader import RunReader
 
@@ -55,7 +57,8 @@ class Run:
 
     @property
     def periods(self) -> Floats:
-        return np.array(self._reader.description["periods"])
+        """A row for each: two, one or none."""
+        return self._reader.region.periods
 
     @property
     def series(self) -> dict[str, Any]:
@@ -81,13 +84,23 @@ class Run:
         return self._reader.densities(time)
 
     def sample(self, points: ArrayLike, time: float | None = None) -> Floats:
-        """rho_1 .. rho_q at any points, in any periodic image, to the order of the elements."""
+        """rho_1 .. rho_q at any points, in any periodic image, to the order of the elements.
+
+        Points inside an obstacle or beyond a wall give NaN, with one warning for all of them.
+        """
         places = np.atleast_2d(np.asarray(points, float))
         require(
             places.shape[1:] == (2,) and np.isfinite(places).all(),
             "The points must be finite, with the shape (count, 2).",
         )
-        return self._reader.nodes.interpolation(places) @ self.densities(time)
+        values = self._reader.nodes.interpolation(places) @ self.densities(time)
+        if (outside := np.isnan(values[:, 0])).any():
+            warnings.warn(
+                f"{outside.sum()} of {len(places)} points lie inside an obstacle or beyond a wall, "
+                f"such as {point_text(places[outside.argmax()])}. Their values are NaN.",
+                stacklevel=2,
+            )
+        return values
 
     def profile(self, time: float | None = None) -> tuple[Floats, Floats]:
         """Positions across the stripe, and rho_1 .. rho_q there, averaged along it."""

@@ -22,7 +22,7 @@ class EquationSummary(Ending):
     mass: float
     polarisation_x: float
     polarisation_y: float
-    pattern: str
+    pattern: str | None
     state: int | None
     rho_gas: float | None
     rho_liq: float | None

@@ -62,6 +62,8 @@ class RunWriter:
                 "periods": nodes.region.periods.tolist(),
                 "degree": nodes.degree,
             }
+            if not nodes.region.is_torus:
+                self._inputs |= {"region": nodes.region.as_data(), "site_area": nodes.site_area}
             if field is not None:
                 np.save(layout.mesh("field"), np.ascontiguousarray(field, "<f8"))
                 self._inputs["field"] = "mesh/field.npy"
@@ -153,6 +155,8 @@ class RunWriter:
                     "period": profile.period,
                     "rho": profile.total.round(7).tolist(),
                 }
+                if profile.between_walls:
+                    entry["positions"] = profile.positions.round(7).tolist()
                 file.write(json.dumps(entry, separators=(",", ":")) + "\n")
         with self.layout.series.open(encoding="utf-8-sig") as file:
             # A run that an older release began keeps its own columns.

@@ -107,7 +107,7 @@ def test_periods_come_from_the_file(box, version, binary, groups, tmp_path):
         gmsh.option.setNumber("Mesh.Binary", binary)
         gmsh.write(str(path))
     mesh = read_mesh(path)
-    assert mesh.region.same_as(box.region)
+    assert mesh.region.has_periods_of(box.region)
     assert len(mesh.triangles) == len(box.mesh().triangles)
 
 
@@ -192,7 +192,9 @@ def test_periods_follow_the_nodes_and_not_the_files_transforms(
             gmsh.model.mesh.setNode(tag, [*(point[:2] @ matrix + shift), 0], [])
         gmsh.option.setNumber("Mesh.MshFileVersion", version)
         gmsh.write("m.msh")
-    assert read_mesh(Path("m.msh")).region.same_as(Region(scale * box.region.periods @ matrix))
+    assert read_mesh(Path("m.msh")).region.has_periods_of(
+        Region(scale * box.region.periods @ matrix)
+    )
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
@@ -226,31 +228,34 @@ def test_wrong_periods_of_the_right_area_are_refused(periods, cause):
     path = write_gmsh(SQUARE + "Periodic Curve{2}={-4}; Periodic Curve{1}={-3};")
     with pytest.raises(InputError, match=cause):
         read_mesh(path, periods)
-    assert read_mesh(path, [0, 16, -18, 0]).region.same_as(read_mesh(path).region)
+    assert read_mesh(path, [0, 16, -18, 0]).region.has_periods_of(read_mesh(path).region)
 
 
 def test_a_rhombus_may_be_glued_the_other_way():
     shifted, plain = Box("rhombus", 12, 6), Box("rhombus", 12, 6, gluing="plain")
     for written, wanted in [(shifted, plain), (plain, shifted)]:
         written.write(Path("m.msh"))
-        assert read_mesh(Path("m.msh"), wanted.region.periods).region.same_as(wanted.region)
+        assert read_mesh(Path("m.msh"), wanted.region.periods).region.has_periods_of(wanted.region)
 
 
 @pytest.mark.parametrize("centre", [(6, 6), (0, 6), (0, 0)])
-def test_a_hole_is_refused_as_such_even_across_the_sides(centre):
+def test_a_hole_is_an_obstacle_even_across_the_sides(centre):
     mesh = Box("square", 12, 12).mesh()
     middles = mesh.points[mesh.triangles].mean(axis=1)
     kept = mesh.triangles[mesh.region.distances(middles - centre) > 2.6]
-    with pytest.raises(InputError, match=r"a hole around \((0|6|12), (0|6|12)\)\."):
-        read_mesh(write_legacy(Path("m.msh"), mesh.points, kept), mesh.region.periods)
+    holed = read_mesh(write_legacy(Path("m.msh"), mesh.points, kept), mesh.region.periods)
+    walls = holed.points[holed.edges()[holed.walls]].reshape(-1, 2)
+    assert len(walls) > 16 and np.abs(mesh.region.distances(walls - centre) - 2.6).max() < 1
+    assert holed.region.periodic.all() and not holed.region.is_filled
 
 
 def test_a_hole_does_not_hide_the_files_periods():
     hole = """Point(5) = {8, 8, 0, 1}; Point(6) = {12, 8, 0, 1}; Point(7) = {8, 10, 0, 1};
     Line(5) = {5, 6}; Line(6) = {6, 7}; Line(7) = {7, 5}; Curve Loop(2) = {5:7};
     Plane Surface(1) = {1, 2}; Periodic Curve{2}={-4}; Periodic Curve{1}={-3};"""
-    with pytest.raises(InputError, match=r"a hole around \(10, 9\)"):
-        read_mesh(write_gmsh(SQUARE.replace("Plane Surface(1) = {1};", "") + hole))
+    mesh = read_mesh(write_gmsh(SQUARE.replace("Plane Surface(1) = {1};", "") + hole))
+    assert len(mesh.region.periods) == 2
+    assert mesh.region.area - mesh.areas.sum() == pytest.approx(4)
 
 
 @pytest.mark.parametrize("box", BOXES, ids=str)
@@ -289,4 +294,4 @@ def test_damaged_freefem_meshes_are_refused(spoil, cause):
 @pytest.mark.parametrize("version", [3, 4.0])
 def test_gmshs_passing_formats_are_read_too(version):
     box = BOXES[5]
-    assert read_mesh(write_gmsh(box.script().decode(), version)).region.same_as(box.region)
+    assert read_mesh(write_gmsh(box.script().decode(), version)).region.has_periods_of(box.region)

@@ -32,7 +32,7 @@ class Droplet:
         )
         require(
             0 < self.radius < region.girth / 2,
-            f"A droplet of radius {self.radius:g} does not fit the torus with the periods {region}. "
+            f"A droplet of radius {self.radius:g} does not fit the box. "
             f"Choose a radius above 0 and below {region.girth / 2:g}, or a larger box.",
         )
         require(

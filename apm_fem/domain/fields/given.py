@@ -19,6 +19,7 @@ from apm_fem.errors import InputError, require
 
 # Of the largest coordinate: ParaView prints five digits.
 _PRINTING_ERROR = 1e-4
+_MARGIN = 24  # points, over which a spline forgets what lies beyond
 
 
 def read_initial_state(path: Path, q: int, nodes: Nodes) -> Floats:
@@ -70,16 +71,39 @@ def _from_table(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
         missing = np.setdiff1d(np.arange(nodes.count), nearest[on_node])
         if not len(missing):
             return _one_value_each(nearest[on_node], points[on_node], values[on_node])
-        grid = _as_grid(nodes.region, points, values)
-        if grid is None:
+        frame = _frame_of_grid(nodes.region, points)
+        grid = _as_grid(frame, points, values) if frame else None
+        if frame is None or grid is None:
             raise InputError(
                 f"Its {len(points)} points are neither the mesh's nodes ({len(missing)} of "
                 f"{nodes.count} are missing, such as {point_text(nodes.positions[missing[0]])}) nor "
-                f"a full regular grid with the periods {nodes.region}. Check the box and the rows."
+                f"a full regular grid over the box (periods: {nodes.region}). Check the box and the rows."
             )
-        rows, columns = grid.shape[:2]
-        along, across = nodes.region.fractions(nodes.positions - points[0]).T
-        return on_grid(grid, np.array([across * rows, along * columns]))
+        return _on_nodes(grid, frame, points, nodes)
+
+
+def _frame_of_grid(region: Region, points: Floats) -> Region | None:
+    """A torus that the points would cover evenly. They must come within a step of each wall."""
+    stretch = np.ones(2)
+    for axis in np.flatnonzero(~region.periodic):
+        places = np.sort(region.fractions(points - region.origin)[:, axis])
+        step = np.diff(places).max(initial=0)
+        if not step or max(places[0], 1 - places[-1]) > 0.75 * step:
+            return None
+        stretch[axis] = np.ptp(places) + step
+    return Region(stretch[:, None] * region.sides)
+
+
+def _on_nodes(grid: Floats, frame: Region, points: Floats, nodes: Nodes) -> Floats:
+    """`grid` begins at the first point. Beyond a wall it is continued with its slope."""
+    shape, walled = np.array(grid.shape[:2]), ~nodes.region.periodic[::-1]
+    places, lines = (
+        frame.fractions(x - points[0])[:, ::-1] * shape for x in (nodes.positions, points)
+    )
+    first, margins = np.round(lines.min(axis=0)).astype(int) * walled, _MARGIN * walled
+    widths = [(margin, margin) for margin in (*margins, 0)]
+    padded = np.pad(np.roll(grid, -first, (0, 1)), widths, "reflect", reflect_type="odd")
+    return on_grid(padded, (places - first + margins).T)
 
 
 def _one_value_each(slots: Indices, points: Floats, values: Floats) -> Floats:

@@ -1,25 +1,34 @@
-"""Triangle meshes of a torus, checked and glued."""
+"""Triangle meshes of a region, checked and glued."""
+
+from functools import cached_property
 
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain.meshes.border import loops
+from apm_fem.domain import curved, lagrange
+from apm_fem.domain.meshes import border
+from apm_fem.domain.meshes.arcs import Arcs
 from apm_fem.domain.region import PointIndex, Region, point_text
 from apm_fem.errors import InputError, require
 
 # Of the shortest edge: wide enough for coordinates printed with six digits.
 _MATCH_TOLERANCE = 5e-3
+_THINNEST_CURVED_CELL = 0.05  # its least local area, over that of the straight one
 
 
 class Mesh:
     """One fundamental domain, with the periodic images on its border kept as separate points.
 
     Images are moved onto exact translates of each other, because mass is conserved only if the
-    glued sides coincide. `edge_numbers` is equal for the rows of `edges` that two triangles share,
-    and `border` lists the rows that belong to one.
+    glued sides coincide. `edge_numbers` is equal for the rows of `edges` that two triangles share.
+    `border` lists the rows that belong to one, and `walls` those of them that are not glued.
+
+    The mesh of a torus may have holes. Any other walls that its region lacks need `any_walls`.
     """
 
-    def __init__(self, points: Floats, triangles: Indices, region: Region) -> None:
+    def __init__(
+        self, points: Floats, triangles: Indices, region: Region, any_walls: bool = False
+    ) -> None:
         used, triangles = np.unique(triangles, return_inverse=True)
         self.region = region
         self.points = np.array(points[used], dtype=float)
@@ -30,7 +39,20 @@ class Mesh:
             self._edge_keys(), return_index=True, return_inverse=True, return_counts=True
         )
         self.border = first[counts == 1]
-        self._glue()
+        self._glue(any_walls or not region.is_torus)
+        self._require_room_for_arcs()
+
+    def placed(self, barycentric: Floats, cells: Indices | slice = slice(None)) -> Floats:
+        """These places (rows) in each of the `cells`, bent smoothly so as to follow round walls."""
+        points = barycentric @ self.points[self.triangles[cells]]
+        if len(self._arcs.rows):
+            self._arcs.bend(points, barycentric, np.arange(len(self.triangles))[cells])
+        return points
+
+    @cached_property
+    def _arcs(self) -> Arcs:
+        ends = self.points[self.edges()[self.walls]] if len(self.walls) else np.zeros((0, 2, 2))
+        return Arcs(self.walls, ends, self.region.circles, self.tolerance)
 
     def edges(self) -> Indices:
         """The ends of the edge opposite each corner of each triangle, of shape (3 cells, 2)."""
@@ -58,51 +80,51 @@ class Mesh:
             raise _flat_triangle(self.points[self.triangles[flat.argmax(), 0]])
         self.triangles[areas < 0] = self.triangles[areas < 0, ::-1]
 
-    def _glue(self) -> None:
-        border_edges = self.edges()[self.border]
-        require(len(border_edges), "The mesh has no border to glue: its triangles overlap.")
-        original = self.originals(self.points, np.unique(border_edges))
-        self._refuse_open_edges(self._without_partner(border_edges), original)
-        self.points -= self.region.shortest(self.points - self.points[original])
+    def _glue(self, any_walls: bool) -> None:
+        edges, region = self.edges(), self.region
+        require(len(self.border), "The mesh has no border to glue: its triangles overlap.")
+        original = self.originals(self.points, np.unique(edges[self.border]))
+        self.walls = self.border[self._lacks_partner(edges[self.border])]
+        if len(self.walls):
+            outline = border.Outline(self.points, self.triangles, region, original, self.tolerance)
+            outline.require_true_walls(edges[self.walls], len(self.border), any_walls)
+            outline.require_one_piece(edges)
+        self.points -= region.shortest(self.points - self.points[original])
 
-        area = self.areas.sum()
+        share = self.areas.sum() / region.area
+        if len(self.walls) and region.is_filled and share < 1 - 1e-8:
+            self.region = Region(**region.as_data() | {"outline": "mesh"})
         require(
-            abs(area / self.region.area - 1) < 1e-8,
-            f"The mesh has the area {area:.8g}, but its periods {self.region} span "
-            f"{self.region.area:.8g}. It must cover the torus once: check --periods.",
+            abs(share - 1) < 1e-8 or (share < 1 and not self.region.is_filled),
+            f"The mesh has the area {share * region.area:.8g}, but its periods {region} span "
+            f"{region.area:.8g}. It must cover the torus once: check --periods.",
         )
-        ends = self.region.fractions(self.points[self.edges()])
+        ends = region.fractions(self.points[edges])
         require(
-            np.abs(ends[:, 1] - ends[:, 0]).max() < 0.5 + 1e-9,
+            np.abs((ends[:, 1] - ends[:, 0]) * region.periodic).max() < 0.5 + 1e-9,
             "The mesh has an edge longer than half a period. Use more cells.",
         )
 
-    def _without_partner(self, border_edges: Indices) -> Indices:
+    def _lacks_partner(self, border_edges: Indices) -> Indices:
         ends = self.points[border_edges]
         middles, spans = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
         _, nearest = PointIndex(self.region, middles).nearest(middles, 2)
         itself = np.arange(len(middles))
         partner = np.where(nearest[:, 0] == itself, nearest[:, 1], nearest[:, 0])
         gap = np.linalg.norm(self.region.shortest(middles[partner] - middles), axis=1)
-        unmatched = gap + np.linalg.norm(spans + spans[partner], axis=1) / 2 > self.tolerance
-        return border_edges[unmatched]
+        return gap + np.linalg.norm(spans + spans[partner], axis=1) / 2 > self.tolerance
 
-    def _refuse_open_edges(self, edges: Indices, original: Indices) -> None:
-        if not len(edges):
+    def _require_room_for_arcs(self) -> None:
+        cells = np.unique(self._arcs.rows // 3)
+        if not len(cells):
             return
-        found = list(loops(self.points, edges, original))
+        nodes = lagrange.lattice(4) / 4
+        cell_points = self.placed(nodes, cells)
+        thinness = curved.local_areas(4, cell_points, nodes).min(axis=1) / self.areas[cells]
         require(
-            not all(loop.is_hole(self.tolerance) for loop in found),
-            f"The mesh has a hole around {point_text(np.round(found[0].centre, 9))}"
-            + (f", and {len(found) - 1} more" if found[1:] else "")
-            + ". Obstacles and walls are not supported: mesh the whole torus.",
-        )
-        start, end = self.points[edges[0]]
-        raise InputError(
-            f"The mesh is not periodic under {self.region}: the border edge from "
-            f"{point_text(start)} to {point_text(end)} has no partner on another side "
-            f"({len(edges)} of {len(self.border)} have none). Check the periods, and mesh opposite "
-            "sides alike (gmsh: Periodic Curve; FreeFem++: as many points on each border)."
+            thinness.min() > _THINNEST_CURVED_CELL,
+            f"The gap between two walls at {point_text(cell_points[thinness.argmin(), 0].round(4))} "
+            "is too narrow for the mesh. Move the obstacle, or raise --N or --grading.",
         )
 
 

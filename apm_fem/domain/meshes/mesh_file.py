@@ -10,14 +10,22 @@ from apm_fem.domain.file_kinds import FREEFEM_MESH, GMSH_MESH, MESH, marked_kind
 from apm_fem.domain.meshes.gmsh_access import Triangulation
 from apm_fem.domain.meshes.gmsh_file import is_binary, read_gmsh
 from apm_fem.domain.meshes.mesh import Mesh
-from apm_fem.domain.meshes.periods import linked_torus, outlined_torus, require_no_contradiction
+from apm_fem.domain.meshes.periods import (
+    linked_torus,
+    outlined_torus,
+    require_no_contradiction,
+    walled_region,
+)
 from apm_fem.domain.region import Region
 from apm_fem.domain.text_files import decode
 from apm_fem.errors import InputError, require
 
 
-def read_mesh(path: Path, periods: ArrayLike | None = None) -> Mesh:
-    """The mesh in `path`, glued by `periods`, or else as its links or its outline demand."""
+def read_mesh(path: Path, periods: ArrayLike | None = None, walls: str | None = None) -> Mesh:
+    """The mesh in `path`, glued by `periods`, or else as its links or its outline demand.
+
+    Without `walls`, all of its border but for holes must be periodic.
+    """
     with reading(path, MESH) as content:
         content = _cleaned(content)
         kind = marked_kind(content)
@@ -28,11 +36,15 @@ def read_mesh(path: Path, periods: ArrayLike | None = None) -> Mesh:
             "starts with its counts of vertices, triangles and edges.",
         )
         found = read_gmsh(content) if kind == GMSH_MESH else _freefem(content.decode())
-        if periods is None:
+        if walls:
+            region = walled_region(found, walls, periods)
+        elif periods is not None:
+            region = Region(periods)
+        else:
             region = linked_torus(found) if kind == GMSH_MESH else outlined_torus(found)
-            return Mesh(found.points, found.triangles, region)
-        mesh = Mesh(found.points, found.triangles, Region(periods))
-        require_no_contradiction(mesh.region, found)
+        mesh = Mesh(found.points, found.triangles, region, any_walls=bool(walls))
+        if periods is not None and region.periodic.all():
+            require_no_contradiction(region, found)
         return mesh
 
 

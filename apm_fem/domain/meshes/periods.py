@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.meshes.gmsh_access import Triangulation
@@ -30,7 +31,8 @@ def linked_torus(mesh: Triangulation) -> Region:
     require(
         len(translations) and np.linalg.matrix_rank(translations, tolerance) == 2,
         f"The file does not give two periods that span the mesh. Add {_FLAG}, "
-        "or use gmsh's Periodic Curve on all sides and format 4.1.",
+        "or use gmsh's Periodic Curve on all sides and format 4.1. If the other sides are walls, "
+        "add --walls all.",
     )
     # A true period is shared by many links, so the rarest translation is at fault.
     _, first, counts = np.unique(
@@ -49,7 +51,7 @@ def outlined_torus(mesh: Triangulation) -> Region:
     outline = _outline(mesh)
     unknown = "A FreeFem++ mesh does not record its periods"
     if outline is None:
-        raise InputError(f"{unknown}, and this one is no rectangle. Add {_FLAG}.")
+        raise InputError(f"{unknown}, and this one is no rectangle. Add {_FLAG}, or --walls all.")
     if outline.is_rectangle:
         return Region(outline.sides)
     base, side = outline.sides
@@ -64,15 +66,56 @@ def outlined_torus(mesh: Triangulation) -> Region:
     )
 
 
+def walled_region(mesh: Triangulation, walls: str, periods: ArrayLike | None) -> Region:
+    """With `walls` "all", every period that is given or linked stays. "x" or "y" leaves one."""
+    points = mesh.points[np.unique(mesh.triangles)]
+    tolerance = match_tolerance(mesh.points, mesh.triangles)
+    linked = _linked_periods(mesh, tolerance)
+    kept = linked if periods is None else np.reshape(np.array(periods, float), (-1, 2))
+    if walls != "all":
+        across = "xy".index(walls)
+        along = kept[np.abs(kept[:, across]) < tolerance]
+        require(
+            len(along) or not len(kept),
+            f"--walls {walls} leaves a period along {'yx'[across]}, but the mesh has "
+            f"{' and '.join(map(point_text, kept))}. Use --walls all.",
+        )
+        kept = along[:1] if len(along) else np.diag(np.ptp(points, axis=0))[[1 - across]]
+    if len(kept) == 2:
+        return Region(kept)
+    axes, periodic = np.eye(2), np.zeros(2, bool)
+    if len(kept):
+        require(np.linalg.norm(kept) > tolerance, "The period is zero. Leave --periods out.")
+        axes = _in_order(np.array([kept[0], [-kept[0, 1], kept[0, 0]]])) / np.linalg.norm(kept)
+        periodic = np.abs(axes @ kept[0]) > tolerance
+    places = points @ axes.T
+    lengths = np.where(periodic, np.linalg.norm(kept), np.ptp(places, axis=0))
+    return Region(lengths[:, None] * axes, periodic.tolist(), places.min(axis=0) @ axes)
+
+
+def _linked_periods(mesh: Triangulation, tolerance: float) -> Floats:
+    translations = _translations(mesh)
+    lengths = np.linalg.norm(translations, axis=1)
+    if not (lengths > tolerance).any():
+        return np.zeros((0, 2))
+    first = translations[lengths.argmax()]
+    if (
+        np.minimum(*(np.abs(translations - way * first).max(axis=1) for way in (1, -1))).max()
+        < tolerance
+    ):
+        return first[None]
+    return linked_torus(mesh).sides
+
+
 def require_no_contradiction(given: Region, mesh: Triangulation) -> None:
     """On even sides any shear by whole cells fits the nodes, so only the links can expose it.
 
     A parallelogram may still be glued anew, side to side or with perpendicular periods.
     """
     linked, tolerance = _linked_torus(mesh), match_tolerance(mesh.points, mesh.triangles)
-    if linked is None or _are_periods(given, linked.periods, tolerance):
+    if linked is None or _are_periods(given, linked.sides, tolerance):
         return
-    outline, (first, second) = _outline(mesh), given.reduced.periods
+    outline, (first, second) = _outline(mesh), given.reduced.sides
     is_upright = abs(first @ second) < tolerance * given.girth
     require(
         outline and (is_upright or _are_periods(given, outline.sides, tolerance)),

@@ -64,7 +64,7 @@ class Patch:
         self.cells: Indices = np.argsort(order)[
             np.searchsorted(chosen.indices, space.cells[inside])
         ]
-        self.corner_points, self.areas = space.corner_points[inside], space.areas[inside]
+        self.cell_points, self.areas = space.cell_points[inside], space.areas[inside]
         on_diagonal = self.mass.indices == np.repeat(
             np.arange(self.size), np.diff(self.mass.indptr)
         )

@@ -8,6 +8,7 @@ typedef struct {
     const int *starts, *columns; /* the pattern of mass and transport */
     const real *mass;
     const states *transport;
+    const states *row_sums; /* of transport: 0 but at walls */
     states *first, *second; /* the arguments, in the order of the patch */
 } Operator;
 
@@ -18,7 +19,7 @@ static void spread(const Operator *o, const double *owned, const double *overlap
     }
 }
 
-/* The owned rows of a M x + b T y. T annihilates constants, so it is applied to differences of y,
+/* The owned rows of a M x + b T y. T is applied to differences of y,
  * which keeps the rounding of its entries from acting as a source. */
 static inline __attribute__((always_inline)) void
 combine(const Operator *operator, real a, const states *x, real b, const states *y, double *out) {
@@ -26,8 +27,8 @@ combine(const Operator *operator, real a, const states *x, real b, const states 
     for (int i = 0; i < o.nodes; i++) {
         if (o.row_of[i] < 0) continue;
         /* Two sums of each hide the latency of the other. */
-        states massive[2] = {{0}}, transported[2] = {{0}};
         const states own = y[i];
+        states massive[2] = {{0}}, transported[2] = {o.row_sums[i] * own};
         int e = o.starts[i];
         PREFETCH(o.columns + e, 128, 1024);
         PREFETCH(o.mass + e, 24 * sizeof(real), 1024);

@@ -15,6 +15,7 @@ from apm_fem.model.parameters import Model
 
 # Factors of a nearby shift serve as a preconditioner, until new ones would be cheaper.
 _MOST_MISMATCH, _MOST_MISMATCHED_SOLVES = 0.15, 5
+_ROUNDING = 1e-12
 
 
 @dataclass
@@ -84,6 +85,11 @@ class FreeTransport:
 
 def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
     kernels = Kernels("transport.c", model, precision)
+    padding, starts = [(0, 0), (0, kernels.lanes - model.q)], patch.mass.indptr[:-1]
+    row_sums, sizes = (
+        np.add.reduceat(x, starts) for x in (patch.transport, np.abs(patch.transport))
+    )
+    row_sums[np.abs(row_sums) < _ROUNDING * sizes] = 0
     kernels.bind(
         "Operator",
         nodes=patch.size,
@@ -91,7 +97,8 @@ def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
         starts=patch.mass.indptr,
         columns=patch.mass.indices,
         mass=patch.mass.data,
-        transport=np.pad(patch.transport, [(0, 0), (0, kernels.lanes - model.q)]),
+        transport=np.pad(patch.transport, padding),
+        row_sums=np.pad(row_sums, padding),
         first=np.zeros((patch.size, kernels.lanes)),
         second=np.zeros((patch.size, kernels.lanes)),
     )

@@ -8,6 +8,7 @@ from apm_fem.cases.equations import EquationProblem
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.region import Region
 from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
@@ -15,6 +16,7 @@ from apm_fem.fem.schemes.paper import PAPER_STEP, PaperScheme
 from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.console import Console
 from apm_fem.launch.memory import require_memory
 from apm_fem.model.hopping import hopping_of
 from apm_fem.runs.initial_field import equations_start
@@ -23,7 +25,7 @@ from apm_fem.runs.initial_field import equations_start
 def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | None:
     """The whole mesh, on rank 0, with its triangles split in four `splits` times."""
     if case.mesh:
-        mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods))
+        mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods, case.walls))
         require_room(case, comm, comm.bcast(mesh and len(mesh.triangles) / 2 * 4**splits))
     else:
         require_room(case, comm, case.box().vertex_count)
@@ -34,6 +36,17 @@ def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | Non
         finer = Nodes.on(mesh, 2)
         mesh = Mesh(finer.points, finer.linear_pieces, mesh.region)
     return Nodes.on(mesh, case.degree)
+
+
+def tell_of_walls(case: EquationProblem, region: Region, console: Console) -> None:
+    """A file may have lost its periodic links, and FreeFem++'s format has none."""
+    if not case.mesh or region.is_torus:
+        return
+    found = f"The periods of {case.mesh.name} are: {region}. The rest of its border is a wall."
+    if region.periodic.any() or not region.is_filled:
+        console.note(found)
+    else:
+        console.warn("closed", f"{found} If opposite sides were meant to be glued, add --periods.")
 
 
 def start_scheme(

@@ -12,6 +12,7 @@ from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.model.traps import model_warnings
+from apm_fem.runs.equations.resolution import Edges
 
 # The greatest difference of order p + 1 over the profile's range, at which the extremes of a lane
 # are about 1% off.
@@ -24,28 +25,39 @@ class Probe:
         self._scheme, self._warn = scheme, warn
         space, q = scheme.space, scheme.model.q
         comm = space.comm
-        self.grid = grid = comm.bcast(nodes and Grid.covering(nodes))
-        self._on_grid = space.linear_map(
-            nodes and nodes.interpolation(grid.points()), q, unit=grid.shape[1]
-        )
-        bounds = np.cumsum([0, *comm.allgather(len(self._on_grid(scheme.densities)))])
-        lines = range(*bounds[comm.rank : comm.rank + 2] // grid.shape[1])
-        self._slab = Slab(grid, lines, comm)
+        self._edges = None if space.region.is_torus else Edges(space)
+        if self._edges and (doubt := self._edges.layer_warning(scheme.model)):
+            warn("layer", doubt)
+        self.grid: Grid | None = None
+        if space.region.is_filled:
+            self.grid = grid = comm.bcast(nodes and Grid.covering(nodes))
+            self._on_grid = space.linear_map(
+                nodes and nodes.interpolation(grid.points()), q, unit=grid.shape[1]
+            )
+            bounds = np.cumsum([0, *comm.allgather(len(self._on_grid(scheme.densities)))])
+            lines = range(*bounds[comm.rank : comm.rank + 2] // grid.shape[1])
+            self._slab = Slab(grid, lines, comm)
         self.at_points = space.linear_map(
             nodes and sparse.identity(nodes.count, format="csr")[nodes.unknown], q
         )
 
     def measure(self, t: float) -> tuple[dict[str, Any], Pattern]:
         """A row of the time series, and the pattern."""
-        scheme, slab = self._scheme, self._slab
+        scheme = self._scheme
         field = scheme.at(t)
-        values = self._on_grid(field)
-        pattern = find_pattern(slab, values)
+        values = self._on_grid(field) if self.grid else field
+        pattern = find_pattern(self._slab, values) if self.grid else self._moments(field)
         speed = self._speed(pattern.profile) if pattern.is_stripe else None
         row = {"t": t} | bulk_observables(field, scheme.space.weights, scheme.space.comm)
         row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
         self._check(row, field, values)
         return row, pattern
+
+    def _moments(self, field: Floats) -> Pattern:
+        space = self._scheme.space
+        means = space.comm.allreduce(space.weights @ field) / space.area
+        variances = space.comm.allreduce(space.weights @ (field - means) ** 2) / space.area
+        return Pattern.of_no_kind(means, np.sqrt(np.abs(variances)))
 
     def _speed(self, profile: Profile) -> float | None:
         """Over the last step, so that it does not depend on how often the field is observed."""
@@ -72,13 +84,17 @@ class Probe:
         for topic, message in model_warnings(model, *extremes, with_field).items():
             self._warn(topic, message)
         contrast = row["rho_max"] - row["rho_min"]
-        if contrast > 0.1 * row["rho_mean"]:
-            total = values @ np.ones(values.shape[1])
-            roughness = self._slab.largest_difference(total, self._scheme.space.degree + 1)
-            if roughness > _ROUGHNESS_LIMIT * contrast:
-                self._warn(
-                    "resolution",
-                    f"An interface is under-resolved at t = {row['t']:g}: it spans only a few "
-                    "nodes, so densities may be off by a percent or more. Raise --degree or --N "
-                    "(in compare, lower --cell).",
-                )
+        is_faint = contrast <= 0.1 * row["rho_mean"]
+        if not is_faint and self._roughness(field, values) > _ROUGHNESS_LIMIT * contrast:
+            self._warn(
+                "resolution",
+                f"An interface is under-resolved at t = {row['t']:g}: it spans only a few nodes, "
+                "so densities may be off by a percent or more. Raise --degree or --N (in compare, "
+                "lower --cell)." + " At a wall, raise --grading." * bool(self._edges),
+            )
+
+    def _roughness(self, field: Floats, values: Floats) -> float:
+        every_state = np.ones(field.shape[1])
+        if self._edges:
+            return self._edges.largest_difference(field @ every_state)
+        return self._slab.largest_difference(values @ every_state, self._scheme.space.degree + 1)

@@ -20,7 +20,12 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.threads import threads_per_rank
 from apm_fem.model.parameters import require_law_with_fields
 from apm_fem.runs.equations import stability
-from apm_fem.runs.equations.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.runs.equations.discretisation import (
+    make_nodes,
+    make_scheme,
+    start_scheme,
+    tell_of_walls,
+)
 from apm_fem.runs.equations.probe import Probe
 from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
 from apm_fem.runs.observables import Observables
@@ -119,7 +124,9 @@ class EquationSolver:
             return droplet_state
 
         self._droplet_state = from_root(comm, prepare)
-        warn_of_oblique_stripe(case, comm.bcast(self.nodes and self.nodes.region), self._console)
+        region = comm.bcast(self.nodes and self.nodes.region)
+        warn_of_oblique_stripe(case, region, self._console)
+        tell_of_walls(case, region, self._console)
         return start_scheme(case, comm, self.nodes, self._console.warn, start, self.external_field)
 
     def _resumed(self, saved: Checkpoint, clock: Clock) -> Scheme:

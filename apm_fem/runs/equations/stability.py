@@ -12,16 +12,20 @@ NO_GROWTH = 1e-9
 _UNIFORM, _ROUNDING = 1e-3, 1e-6  # of the density
 
 
-def growth_rate(model: Model, grid: Grid, pattern: Pattern, greatest_ripple: float) -> float:
+def growth_rate(model: Model, grid: Grid | None, pattern: Pattern, greatest_ripple: float) -> float:
     """Of the waves that the run cannot have shown, because a symmetric start stays symmetric.
 
     It is 0 if there are none, and NaN if it cannot be found.
     """
     density = float(pattern.means.sum())
-    if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
-        return _of_uniform_state(model, grid, pattern)
     # A ripple that has not decayed is only the imprint of the mesh.
     has_recovered = greatest_ripple > 3 * pattern.ripple + _ROUNDING * density
+    if grid is None or not grid.region.is_torus:
+        # Walls disturb whatever does not run along them.
+        runs_along = pattern.name is not None and pattern.profile.between_walls
+        return np.nan if runs_along and not has_recovered else 0.0
+    if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
+        return _of_uniform_state(model, grid, pattern)
     if pattern.is_stripe and not has_recovered:
         return _of_straight_stripe(model, grid, pattern)
     return 0.0
@@ -54,7 +58,7 @@ def _of_straight_stripe(model: Model, grid: Grid, pattern: Pattern) -> float:
 
     period = pattern.profile.period
     try:
-        stripe = find_stripe(model, pattern.name, period, float(pattern.means.sum()))
+        stripe = find_stripe(model, str(pattern.name), period, float(pattern.means.sum()))
         return fastest_undulation(stripe, grid.region.area / period)[0]
     except (InputError, NumericalError):
         return np.nan

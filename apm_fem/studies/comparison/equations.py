@@ -27,7 +27,7 @@ class Solution(NamedTuple):
     """`fields` has the axes time, site and state."""
 
     fields: Floats
-    pattern: str
+    pattern: str | None
     mass_correction: float
 
 

@@ -26,10 +26,7 @@ class Level:
         with built_solver(case, job, mesher=lambda: make_nodes(case, job.comm, splits)) as solver:
             scheme, self.nodes = solver.scheme, solver.nodes
             if case.manufactured:
-                region = job.comm.bcast(self.nodes and self.nodes.region)
-                self._exact = Manufactured(
-                    scheme.model, scheme.space, region, case.rho0, scheme.field
-                )
+                self._exact = Manufactured(scheme.model, scheme.space, case.rho0, scheme.field)
                 scheme.force(self._exact.values(0.0), self._exact.source)
             schedule = Schedule(case.tmax, (_interval(case),))
             started = time.perf_counter()
@@ -75,7 +72,9 @@ class Level:
         """On this level's mesh. A stripe is first moved onto this one."""
         own, other = self.pattern, coarser.pattern
         alike = own.is_stripe and other.is_stripe and own.profile.winding == other.profile.winding
-        shift = own.profile.shift_from(other.profile) * own.profile.normal * alike
+        shift = np.zeros(2)
+        if alike and not own.profile.between_walls:
+            shift = own.profile.shift_from(other.profile) * own.profile.normal
         whole = coarser.space.gather(coarser.field)
 
         def moved() -> Any:

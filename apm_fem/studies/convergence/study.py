@@ -90,7 +90,11 @@ def _study(case: ConvergenceSettings) -> Convergence:
 
 def _splits_triangles(case: ConvergenceSettings) -> bool:
     """An irregular mesh made anew would change its quality too, and blur the orders."""
-    return case.refine == "h" and case.ratio == 2 and bool(case.mesh or case.unstructured)
+    return (
+        case.refine == "h"
+        and case.ratio == 2
+        and bool(case.mesh or case.unstructured or case.has_walls)
+    )
 
 
 def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import ClassVar
 
-from apm_fem.cases.domain import MeshFileSettings
+from apm_fem.cases.domain import NEEDS_TORUS, MeshFileSettings
 from apm_fem.cases.kinds import (
     FRACTION,
     NON_NEGATIVE,
@@ -28,6 +28,7 @@ class StripeSettings(
     """A case of `run` states a stripe by its start and its box."""
 
     alternatives: ClassVar = [("kind", "init"), ("period", _TORUS)]
+    cannot_serve: ClassVar = NEEDS_TORUS
 
     kind: str = setting(None, one_of(*KINDS), "across the motion, or along it (--init, or band)")
     period: float = setting(None, POSITIVE, "of gas and liquid together (the box's, or 50)")
@@ -75,6 +76,8 @@ class StationaryStripe(StudyResult, total=False):
 
 class DiagramSettings(JobSettings, OutputSettings):
     """Of `phase-diagram`, with either solver."""
+
+    cannot_serve: ClassVar = NEEDS_TORUS
 
     solver: str = setting(
         "run", one_of("run", "mc"), "the equations, or the lattice over their poisson law"

@@ -8,7 +8,7 @@ from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh_file import read_mesh
-from apm_fem.errors import NoStripe, StripeNotFound
+from apm_fem.errors import NoStripe, StripeNotFound, require
 from apm_fem.fem.stripes.estimate import require_stripe_model
 from apm_fem.launch.agreement import require_same_on_all
 from apm_fem.launch.job import Job
@@ -75,6 +75,7 @@ def _period_in_box(case: StripeSettings) -> float:
         region = read_mesh(case.mesh, case.periods).region
     else:  # with any cells
         region = Box(case.shape, case.L, 4, case.Ly, 4 if case.Ly else None, case.gluing).region
+    require(region.is_torus, "A stationary stripe needs a periodic box without holes.")
     winding = closing_winding(region, stripe_normal(case.kind, case.model(), case.state))
     return round(2 * np.pi / float(np.linalg.norm(region.wavevector(winding))), 12)
 

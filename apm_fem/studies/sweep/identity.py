@@ -31,7 +31,7 @@ class Comparer:
 
     def _of_contents(self, case: Case | LatticeCase, run: RunReader) -> Iterator[str]:
         if isinstance(case, Case) and case.mesh:
-            nodes = self._nodes_in(case.mesh, case.periods, case.degree)
+            nodes = self._nodes_in(case.mesh, case.periods, case.walls, case.degree)
             if not (_same(nodes.points, run.nodes.points) and _same(nodes.cells, run.nodes.cells)):
                 yield "mesh"
                 return
@@ -66,8 +66,8 @@ def _of_settings(case: Case | LatticeCase, run: RunReader) -> set[str]:
     return differing | ({"tmax"} if case.tmax < run.summary.get("t", 0) * (1 - 1e-11) else set())
 
 
-def _nodes_in(path: Path, periods: Any, degree: int) -> Nodes:
-    return Nodes.on(read_mesh(path, periods), degree)
+def _nodes_in(path: Path, periods: Any, walls: str, degree: int) -> Nodes:
+    return Nodes.on(read_mesh(path, periods, walls), degree)
 
 
 def _start(case: Case | LatticeCase, nodes: Nodes) -> Any:

@@ -1,5 +1,5 @@
 /* Restricted transport T(rho)_is = -int grad phi_i . J_s and its Jacobian, on elements of any degree.
- * A cell has NODES nodes and POINTS quadrature points. */
+ * A cell has NODES nodes and POINTS quadrature points. If CURVED, each point has its own geometry. */
 #include <math.h>
 #include <string.h>
 
@@ -20,6 +20,8 @@ typedef struct {
     const real *mass;
     states *densities, *argument, *sums; /* in the order of the patch */
 } Transport;
+
+static inline size_t geometry_of(size_t cell, int point) { return CURVED ? cell * POINTS + point : cell; }
 
 /* The fields at one point. */
 typedef struct {
@@ -76,14 +78,14 @@ void residual(const Transport *transport, double c, double shift, const double *
     spread(&t, base, base_overlap, t.densities);
     for (int i = 0; i < t.nodes; i++) t.densities[i] += shift * t.argument[i], t.sums[i] = (states){0};
     for (size_t cell = 0; cell < (size_t)t.cells; cell++) {
-        const real *x = t.gradients + 6 * cell, *y = x + 3;
         states excess[NODES], along_1[POINTS], along_2[POINTS], sums[NODES] = {{0}};
         const states first = load_cell(&t, cell, excess);
         for (int n = 0; n < POINTS; n++) {
+            const real *x = t.gradients + 6 * geometry_of(cell, n), *y = x + 3;
             const Point p = evaluate(t.basis + 3 * NODES * n, x, y, first, excess, c);
             const flux back = against(&t, fabs(p.f) * p.gradient.x - p.slope * p.total_x * p.rho,
                                       fabs(p.f) * p.gradient.y - p.slope * p.total_y * p.rho, p.f * p.rho);
-            const real weight = t.weights[n] * t.areas[cell];
+            const real weight = t.weights[n] * t.areas[geometry_of(cell, n)];
             along_1[n] = weight * (x[1] * back.x + y[1] * back.y);
             along_2[n] = weight * (x[2] * back.x + y[2] * back.y);
         }
@@ -110,11 +112,11 @@ void linearise(const Transport *transport, double c, rough *jacobian) {
     const Transport t = *transport;
     memset(jacobian, 0, 2 * sizeof(rough) * t.starts[t.nodes]);
     for (size_t cell = 0; cell < (size_t)t.cells; cell++) {
-        const real *x = t.gradients + 6 * cell, *y = x + 3;
         states excess[NODES], sums[NODES][NODES][2] = {{{{0}}}};
         const states first = load_cell(&t, cell, excess), one = 1 + (states){0};
         for (int n = 0; n < POINTS; n++) {
-            const real *phi = t.basis + 3 * NODES * n, weight = t.weights[n] * t.areas[cell];
+            const real *x = t.gradients + 6 * geometry_of(cell, n), *y = x + 3;
+            const real *phi = t.basis + 3 * NODES * n, weight = t.weights[n] * t.areas[geometry_of(cell, n)];
             const Point p = evaluate(phi, x, y, first, excess, c);
             const real sign = p.f < 0 ? -1 : 1, mobility = sign * p.f;
             real dx[NODES], dy[NODES];

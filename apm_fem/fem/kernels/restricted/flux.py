@@ -22,6 +22,7 @@ class RestrictedFlux:
         nodes = lagrange.lattice(degree)[:, 1:] / degree
         basis, weights = backend.tabulate(degree, nodes, weak_form.quadrature_degree(degree))
         sizes = {"NODES": len(nodes), "POINTS": len(weights), "SOFT": int(hopping.kind == "soft")}
+        sizes["CURVED"] = int(patch.cell_points.shape[1] > 3)
         self._kernels = Kernels("restricted/flux.c", model, np.float64, **sizes)
         lanes = self._kernels.lanes
         self.jacobian = np.zeros((patch.mass.nnz, 2, lanes), np.float32)
@@ -30,7 +31,7 @@ class RestrictedFlux:
             nodes=patch.size,
             cells=len(patch.cells),
             row_of=patch.row_of,
-            **cell_arrays(model, patch, lanes),
+            **cell_arrays(model, patch, lanes, basis[:, 1:] if sizes["CURVED"] else None),
             basis=basis,
             weights=weights,
             starts=patch.mass.indptr,

@@ -1,0 +1,1 @@
+../apm_fem/domain/meshes/geometries/obstacles.geo
