@@ -41,8 +41,8 @@ STRIPES = [
 ]
 
 
-def run(**settings):
-    return apm_fem.run(**{"quiet": True} | settings)
+def run(*case_file, **settings):
+    return apm_fem.run(*case_file, **{"quiet": True} | settings)
 
 
 def mc(**settings):

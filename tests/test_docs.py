@@ -106,7 +106,7 @@ def test_public_names_and_links_are_in_the_manual():
     links = [
         page.parent / link
         for page in PAGES
-        for link in re.findall(r"\]\(([\w/.-]+)\)", page.read_text())
+        for link in re.findall(r"\]\(([\w/.-]+)(?:#[\w-]+)?\)", page.read_text())
     ]
     assert links
     assert [link for link in links if not link.exists()] == []

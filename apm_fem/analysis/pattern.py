@@ -134,22 +134,20 @@ def _along_the_channel(
     across: Profile, direction: Floats, thresholds: Thresholds
 ) -> tuple[str, int | None]:
     """Of a field that depends only on the distance from the walls, which order it toward them."""
-    means = np.average(across.densities, 0, across.between_walls and across.between_walls[1])
-    middle = np.abs(across.positions - across.start - across.period / 2) < 0.4 * across.period
-    crowd = across.densities[across.total > 0]
-    drift = polarisation(crowd) @ direction
-    fastest = crowd[np.abs(drift * crowd.sum(axis=1)).argmax()]
-    flocks = abs(polarisation(fastest[None])[0] @ direction) > thresholds.order
-    if not flocks:
-        in_bulk = _liquid_state(across.densities[len(across.densities) // 2], thresholds)
-        state = _liquid_state(means, thresholds) or in_bulk
-        return ("other", state) if state else ("gas", None)
-    heading = polarisation(fastest[None])[0] @ direction
-    state = int((np.sign(heading) * state_directions(len(means)) @ direction).argmax()) + 1
-    if _liquid_state(fastest, thresholds) != state:
-        return "other", _liquid_state(fastest, thresholds)
-    slowest = (drift[middle[across.total > 0]] / heading).min(initial=1)
-    return "liquid" if slowest > 0.5 else "lane", state
+    crowd, is_occupied = across.densities, across.total > 0
+    drift = np.zeros(len(crowd))
+    drift[is_occupied] = polarisation(crowd[is_occupied]) @ direction
+    fastest = int(np.abs(drift).argmax())
+    if abs(drift[fastest]) <= thresholds.order:
+        means = np.average(crowd, 0, across.between_walls and across.between_walls[1])
+        is_lopsided = np.linalg.norm(polarisation(means)) > thresholds.order
+        state = _liquid_state(means if is_lopsided else crowd[len(crowd) // 2], thresholds)
+        return "other" if state else "gas", state
+    state = _liquid_state(crowd[fastest], thresholds)
+    if not state or abs(state_directions(crowd.shape[1])[state - 1] @ direction) < _ALIGNED:
+        return "other", state
+    bulk = np.abs(across.positions - across.start - across.period / 2) < 0.35 * across.period
+    return "liquid" if (drift[bulk] / drift[fastest]).min(initial=1) > 0.5 else "lane", state
 
 
 def _liquid_state(densities: Floats, thresholds: Thresholds) -> int | None:

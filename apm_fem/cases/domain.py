@@ -67,11 +67,11 @@ class CellSettings(WallSettings, BoxSettings, section="domain"):
     N: int = setting(None, COUNT, "cells along the side (100)")
     Ny: int = setting(None, COUNT, "cells along the height (as many as keep them square)")
     unstructured: bool = setting(False, SWITCH, "an irregular mesh")
-    grading: float = setting(None, _GRADING, "how many times thinner cells are at a wall (4)")
+    grading: float = setting(None, _GRADING, "how many times thinner cells are at a wall (3)")
 
     def _derive(self) -> None:
         if "mesh" not in self.given:
-            self._default(N=100, grading=4.0 if self.has_walls else None)
+            self._default(N=100, grading=3.0 if self.has_walls else None)
 
     def _idle(self) -> Idle:
         if not self.has_walls:

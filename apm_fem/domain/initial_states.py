@@ -40,7 +40,8 @@ def named_state(
     else:
         dense, thin = (gas + (1 - gas) / _LIQUID_FRACTION) * density, gas * density
     if model.max_occupancy:
-        fraction = float(share(_even_points(region)).mean())
+        even = region.even_points()
+        fraction = float(share(even[region.contains(even)]).mean())
         dense, thin = _below_hard_core(dense, thin, fraction, density, model.max_occupancy)
     inside = share(points)[:, None]
     if name == "droplet":
@@ -90,12 +91,6 @@ def _below_hard_core(
     dense *= mean / (fraction * dense + (1 - fraction) * thin)
     dense = min(dense, mean + _HEADROOM_USED * (limit - mean))
     return dense, (mean - fraction * dense) / (1 - fraction)
-
-
-def _even_points(region: Region) -> Floats:
-    """A Fibonacci lattice: no two of its points share a coordinate, so thin boxes are served too."""
-    points = region.origin + np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ region.sides
-    return points[region.contains(points)]
 
 
 def _stripe(region: Region, points: Floats, normal: Floats) -> Floats:

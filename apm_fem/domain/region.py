@@ -116,6 +116,10 @@ class Region:
         beyond = np.where(self.periodic, -np.inf, beyond)
         return -np.where(beyond.min(axis=1) > 0, np.hypot(*beyond.T), beyond.max(axis=1))
 
+    def even_points(self) -> Floats:
+        """A Fibonacci lattice on the frame. No two share a coordinate, so thin ones are served too."""
+        return self.origin + np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ self.sides
+
     def fractions(self, points: Floats) -> Floats:
         """Coordinates in units of the sides."""
         return points @ self._inverse

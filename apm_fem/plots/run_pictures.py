@@ -84,7 +84,8 @@ class _Snapshot:
         scale = {"scale_units": "xy", "scale": 1.15 * _ARROWS / extent.max()}
         self._quiver = axes.quiver(*arrows.T, *0 * arrows.T, **style, **scale)
         bar = axes.inset_axes((1.03, 0, 0.04, 1))
-        axes.figure.colorbar(self._image, cax=bar, label=r"density $\rho$ (arrows: polarisation)")
+        label, extend = r"density $\rho$ (arrows: polarisation)", "max" * _is_cut_off(run)
+        axes.figure.colorbar(self._image, cax=bar, label=label, extend=extend or "neither")
         axes.set(xlabel="$x$", ylabel="$y$", facecolor=_SOLID)  # shows where the image has NaN
         axes.grid(False)
         self._is_open = np.isfinite(nodes.interpolation(arrows) @ np.ones(nodes.count))
@@ -207,9 +208,13 @@ def _movie(run: Run, folder: Path) -> Path:
 
 
 def _range(run: Run, densities: Floats) -> tuple[float, float]:
-    """Of the colour scale. A lattice's few most crowded sites would wash out the rest."""
-    low, high = np.percentile(densities.sum(axis=1), [0, 97 if run.kind == LATTICE else 100])
+    """Of the colour scale. A wall's pile or a few crowded sites would wash out the rest."""
+    low, high = np.percentile(densities.sum(axis=1), [0, 97 if _is_cut_off(run) else 100])
     return low, high
+
+
+def _is_cut_off(run: Run) -> bool:
+    return run.kind == LATTICE or not reader_of(run).region.is_torus
 
 
 def _widened(low: float, high: float) -> tuple[float, float]:

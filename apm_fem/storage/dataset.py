@@ -62,12 +62,30 @@ class RunBackend(BackendEntrypoint):
             "axis": ["x", "y"],
         }
         attributes = {name: _for_netcdf(value) for name, value in case.items()}
-        if "mode" in attributes:  # SciPy's netCDF writer would take it for the mode of its file.
+        if "mode" in attributes:
             attributes["mode_numbers"] = attributes.pop("mode")
         attributes["periods"] = nodes.region.periods.ravel()
         attributes["apm_fem"] = run.description["versions"]["apm_fem"]
         dataset = xarray.Dataset(variables, coordinates, attributes)
-        return dataset.drop_vars(drop_variables or [], errors="ignore")
+        dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
+        if "mode_numbers" in attributes:
+            dataset._attrs = _WithMode(attributes)  # the setter would make a plain dict of it
+        return dataset
+
+
+class _WithMode(dict):
+    """Answers to `mode` without listing it: SciPy's netCDF writer would take it for its file's."""
+
+    def __missing__(self, name: Any) -> Any:
+        if name != "mode":
+            raise KeyError(name)
+        return self["mode_numbers"]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__("mode_numbers" if name == "mode" else name)
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
 
 
 def _for_netcdf(value: Any) -> Any:

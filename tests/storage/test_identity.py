@@ -60,6 +60,13 @@ def test_dataset_pickles_and_goes_to_netcdf(make):
         assert str(again.attrs["seed"]) == str(dataset.attrs["seed"])
 
 
+def test_the_mode_keeps_its_released_name():
+    dataset = small_run(init="gas", mode=[1, 0]).to_xarray()
+    for same in (dataset, dataset.copy(), pickle.loads(pickle.dumps(dataset))):
+        assert same.attrs["mode"] == same.attrs.get("mode") == same.mode == [1, 0]
+    assert "mode" not in small_run().to_xarray().attrs
+
+
 def test_xarrays_own_keywords_are_taken():
     result = small_run()
     for keywords in [{"decode_times": False}, {"decode_cf": False}, {"mask_and_scale": False}]:

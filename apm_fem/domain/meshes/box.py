@@ -61,6 +61,7 @@ class Box:
             f"A disc has one wall all round, so it cannot have --walls {self.walls}.",
         )
         self._refuse_touching_walls()
+        self._require_room()
 
     @property
     def has_walls(self) -> bool:
@@ -138,6 +139,13 @@ class Box:
                 f"The obstacle at {point_text(np.array([x, y]))} just touches a side or another "
                 "obstacle, which leaves a cusp that no mesh can fill. Let them overlap, or part them.",
             )
+
+    def _require_room(self) -> None:
+        region = self.region
+        require(
+            not self.obstacle or region.contains(region.even_points()).any(),
+            "The obstacles leave no room for particles. Make them smaller, or the box larger.",
+        )
 
     def script(self) -> bytes:
         """The .geo file, below the numbers of this box."""

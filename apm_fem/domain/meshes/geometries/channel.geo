@@ -2,7 +2,7 @@
 // walls_x = 1 puts walls at x = 0 and Lx, and 0 makes these sides periodic; walls_y likewise.
 // Cells are Lx / Nx by Ly / Ny. Within `depth` of a wall they grow thinner, `grading` times at last.
 // By hand: gmsh -2 channel.geo -setnumber walls_x 1, and then apm-fem run --mesh channel.msh --walls all
-DefineConstant[ Lx = 50, Ly = 50, Nx = 100, Ny = 100, walls_x = 0, walls_y = 1, grading = 4, depth = 5 ];
+DefineConstant[ Lx = 50, Ly = 50, Nx = 100, Ny = 100, walls_x = 0, walls_y = 1, grading = 3, depth = 5 ];
 
 // The pieces of the sides along x, then y: their ends, and their numbers and ratios of cells.
 lengths[] = {Lx, Ly}; cells[] = {Nx, Ny}; walled[] = {walls_x, walls_y};

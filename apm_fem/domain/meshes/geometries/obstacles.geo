@@ -3,7 +3,7 @@
 // Cells have the size h. Within `depth` of a wall they shrink, `grading` times at last.
 // By hand: gmsh -2 obstacles.geo -setnumber h 1, and then apm-fem run --mesh obstacles.msh --walls all
 SetFactory("OpenCASCADE");
-DefineConstant[ Lx = 50, Ly = 50, h = 0.5, disc = 0, walls_x = 0, walls_y = 0, grading = 4, depth = 5 ];
+DefineConstant[ Lx = 50, Ly = 50, h = 0.5, disc = 0, walls_x = 0, walls_y = 0, grading = 3, depth = 5 ];
 If (!Exists(obstacles))
   obstacles[] = {25, 25, 5}; // x, y and the radius of each. They may overlap, and cut the sides.
 EndIf
