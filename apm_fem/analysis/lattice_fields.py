@@ -19,14 +19,14 @@ class LatticeViewer:
     """Finds the pattern on cells of many sites, and takes profiles site by site."""
 
     def __init__(self, nodes: Nodes, particles: float) -> None:
-        region = nodes.region
+        self._region = region = nodes.region
         sides = np.clip(region.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
+        sides |= ~region.periodic  # so that one cell is as far from one wall as from the other
         self._coarse = Slab(Grid(region, (int(sides[0]), int(sides[1])), np.zeros(2)))
-        places = (
-            np.floor(region.fractions(nodes.positions) * sides + 0.5 + 1e-9).astype(int) % sides
-        )
+        places = region.fractions(nodes.positions) * sides + 0.5 * region.periodic
+        places = np.floor(places + 1e-9).astype(int) % sides
         cells = places[:, 0] * sides[1] + places[:, 1]
-        members = np.bincount(cells, minlength=sides.prod())
+        self._members = members = np.bincount(cells, minlength=sides.prod())
         self._coarsen = sparse.csc_matrix(
             (1 / members[cells], cells, np.arange(nodes.count + 1)), (len(members), nodes.count)
         )
@@ -37,13 +37,21 @@ class LatticeViewer:
             straightness=0.6,
             noise=1 / per_cell,
         )
-        self._fine = Slab(Grid.covering(nodes))
-        self._on_fine = nodes.interpolation(self._fine.grid.points())
-        self._on_fine.data[self._on_fine.data < 1e-9] = 0
+        if region.is_filled:
+            self._fine = Slab(Grid.covering(nodes))
+            self._on_fine = nodes.interpolation(self._fine.grid.points())
+            self._on_fine.data[self._on_fine.data < 1e-9] = 0
         self._averaging: dict[Winding, Any] = {}
 
     def pattern(self, densities: Floats, with_axes: bool = True) -> Pattern:
-        found = find_pattern(self._coarse, self._coarsen @ densities, self._thresholds)
+        coarse = self._coarsen @ densities
+        if not self._region.is_filled:
+            means = densities.mean(axis=0)
+            variances = np.average((coarse - means) ** 2, 0, self._members)
+            return Pattern.of_no_kind(means, np.sqrt(variances))
+        found = find_pattern(self._coarse, coarse, self._thresholds)
+        if not self._region.is_torus:  # Cells differ in size, which weighs the wall layers wrongly.
+            found = dataclasses.replace(found, means=densities.mean(axis=0))
         windings = {found.profile.winding, *[(1, 0), (0, 1)] * with_axes}
         fine = {winding: self.profile(densities, winding) for winding in windings}
         axes = [fine[1, 0], fine[0, 1]] if with_axes else []

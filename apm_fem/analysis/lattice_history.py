@@ -1,5 +1,6 @@
 """The samples of Monte Carlo replicas, and the time averages made from them."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict, cast
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple, TypedDict, cast
 import numpy as np
 
 from apm_fem.analysis.lattice_stripes.averages import StripeAverages
-from apm_fem.analysis.lattice_stripes.forms import HOMOGENEOUS, change_of_form, forms_of
+from apm_fem.analysis.lattice_stripes.forms import HOMOGENEOUS, NO_KIND, change_of_form, forms_of
+from apm_fem.analysis.lattice_stripes.lanes import LaneAverages, lanes_in
 from apm_fem.analysis.mixing import Mixing, Replicas, mixing_of
 from apm_fem.analysis.pattern import PATTERNS, Pattern
 from apm_fem.analysis.statistics import (
@@ -28,23 +30,33 @@ class Sample(NamedTuple):
     t: float
     m_max: float
     alpha_m: float
-    pattern: int  # its place in PATTERNS
+    pattern: int  # its place in PATTERNS, or the next one if the region has none
     m: int  # the stripe's winding
     n: int
     period: float
     centre: float
     drift: float
+    # Only walls give these a value, and a lane between them the last three.
+    unevenness: float = math.nan
+    lanes: float = math.nan
+    rho_gas: float = math.nan
+    rho_liq: float = math.nan
 
 
 @dataclass
 class History:
-    """For a stripe, `profiles` has its density and its liquid's magnetisation, centred, facing forward."""
+    """For a stripe, `profiles` has its density and its liquid's magnetisation, centred, facing forward.
+
+    A lane between walls stays where it is.
+    """
 
     samples: list[Sample]
     profiles: list[Any]
 
-    def add(self, t: float, densities: Floats, pattern: Pattern, model: Model) -> None:
-        q, means, profile = model.q, pattern.means, pattern.profile
+    def add(
+        self, t: float, densities: Floats, pattern: Pattern, model: Model, has_walls: bool = False
+    ) -> None:
+        q, means, profile = model.q, pattern.means, pattern.strongest
         order = magnetisations(means)
         total = densities @ np.ones(q)
         squares = (q * np.vdot(densities, densities) - total @ total) / (q - 1) ** 2 / len(total)
@@ -52,7 +64,15 @@ class History:
         alpha_m = float((squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum())
         centre = drift = 0.0
         shape = np.zeros((2, 0), np.float32)
-        if pattern.is_stripe and pattern.state:
+        at_walls: tuple[float, ...] = ()
+        if has_walls:  # Their layers would count as fluctuations.
+            alpha_m, at_walls = math.nan, (math.hypot(*pattern.deviations) / means.sum(),)
+        if profile and pattern.is_stripe and pattern.state and profile.between_walls:
+            own = magnetisations(profile.densities)[:, pattern.state - 1]
+            shape = np.array([profile.total, own], np.float32)
+            centre, *lanes = lanes_in(profile)
+            at_walls += tuple(lanes)
+        elif profile and pattern.is_stripe and pattern.state:
             spectra, forward = np.fft.rfft(profile.densities, axis=0), pattern.forward
             turn = np.angle(spectra[1].sum())
             centre = -turn / (2 * np.pi) * profile.period * forward
@@ -65,15 +85,16 @@ class History:
             shape = np.array(
                 [centred.sum(axis=1), magnetisations(centred)[:, pattern.state - 1]], np.float32
             )
-        kind, m_max = PATTERNS.index(pattern.name), order.max() / means.sum()
-        self.samples.append(
-            Sample(t, m_max, alpha_m, kind, *profile.winding, profile.period, centre, drift)
-        )
+        kind, m_max = (*PATTERNS, None).index(pattern.name), order.max() / means.sum()
+        (m, n), period = (profile.winding, profile.period) if profile else ((0, 0), 0.0)
+        self.samples.append(Sample(t, m_max, alpha_m, kind, m, n, period, centre, drift, *at_walls))
         self.profiles.append(shape)
 
     def arrays(self) -> dict[str, Any]:
+        columns = zip(Sample._fields, np.reshape(self.samples, (-1, len(Sample._fields))).T)
+        optional = Sample._field_defaults
         return {
-            **dict(zip(Sample._fields, np.reshape(self.samples, (-1, len(Sample._fields))).T)),
+            **{name: x for name, x in columns if name not in optional or np.isfinite(x).any()},
             "lengths": np.array([shape.shape[1] for shape in self.profiles], int),
             "profiles": np.hstack([np.zeros((2, 0), np.float32), *self.profiles]),
         }
@@ -96,8 +117,8 @@ class History:
 class Averages(TypedDict):
     """What a lattice run's summary says of its samples. Each error is one standard error."""
 
-    pattern: str
-    stripes: int
+    pattern: str | None
+    stripes: int | None
     m_max: float
     m_max_error: float | None
     binder: float | None
@@ -151,11 +172,17 @@ def time_averages(
     ((form, _),) = Counter(one for own in forms for one in own).most_common(1)
     name = form.kind
     observables = {"m_max": [replica["m_max"] for replica in replicas]}
-    stripes = StripeAverages(replicas, forms, form) if form.stripes else None
+    has_walls = np.isfinite(replicas[0]["unevenness"]).all()
+    if has_walls:  # Particles may take long to gather at a wall, which m_max need not show.
+        observables["the unevenness"] = [replica["unevenness"] for replica in replicas]
+    is_across = name == "lane" and has_walls
+    averages = LaneAverages if is_across else StripeAverages
+    stripes = averages(replicas, forms, form) if form.stripes else None
     if stripes:
         observables |= stripes.observables()
     elif name == HOMOGENEOUS:
-        observables["alpha_m"] = [replica["alpha_m"] for replica in replicas]
+        if not has_walls:
+            observables["alpha_m"] = [replica["alpha_m"] for replica in replicas]
         kinds = np.concatenate([replica["pattern"] for replica in replicas])
         name = max(PATTERNS[:2], key=lambda kind: np.sum(kinds == PATTERNS.index(kind)))
     mixing = mixing_of(observables)
@@ -172,8 +199,8 @@ def time_averages(
     times, lag = replicas[0]["t"], correlation_time(observables["m_max"], mixing)
     means["correlation_time"] = lag and lag.times(float(times[1] - times[0]))
     result = {
-        "pattern": name,
-        "stripes": form.stripes,
+        "pattern": None if name == NO_KIND else name,
+        "stripes": None if name == NO_KIND else form.stripes,
         **with_errors(means),
         "samples": len(times),
         "effective_samples": mixing.effective_samples,

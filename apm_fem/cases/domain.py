@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 GLUING = one_of("shifted", "plain")
 SHAPE = one_of("square", "rectangle", "rhombus", "disc")
 _FILE_OR_BOX = "mesh periods", "shape L Ly gluing N Ny unstructured obstacle grading"
-NEEDS_TORUS = dict.fromkeys(["walls", "obstacle"], "it needs a periodic box")
+NEEDS_TORUS = dict.fromkeys(["walls", "obstacle", "shape disc"], "it needs a periodic box")
 _GRADING = restricted("from 1 to 100", NUMBER.convert, lambda x: 1 <= x <= 100)
 
 

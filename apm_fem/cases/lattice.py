@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from apm_fem.cases.domain import GLUING
+from apm_fem.cases.domain import GLUING, SHAPE, WallSettings
 from apm_fem.cases.kinds import COUNT, NON_NEGATIVE, POSITIVE, one_of
 from apm_fem.cases.model import ModelSettings
 from apm_fem.cases.output import DurationSettings, RecordingSettings
@@ -62,17 +62,24 @@ class AveragingSettings(ReplicaSettings, section="numerics"):
         return t / 5 if self.burn_in is None else self.burn_in
 
 
-class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
+class LatticeProblem(WallSettings, StartSettings, ReplicaSettings, section="domain"):
     start_gas: ClassVar = 0.5  # the lattice's phases lie further apart than the equations'
     cannot_serve: ClassVar = dict.fromkeys(
         ["mesh", "from_stripe", "mode"], "it has no meaning on the lattice"
     )
 
-    L: int = setting(100, COUNT, "sites in a row")
+    L: int = setting(100, COUNT, "sites in a row, or across the disc")
     Ly: int = setting(None, COUNT, "rows (L)")
+    shape: str | None = setting(None, SHAPE, "only disc counts: any other box follows from q")
 
     def _derive(self) -> None:
         self._default(Ly=self.L)
+        if self.shape != "disc":
+            self.shape = None
+
+    def _idle(self) -> Idle:
+        if not self.shape:
+            yield "shape", "it belongs to run"
 
     def start_model(self) -> "Model":
         return self.model(flip_law="exponential", r=0.0, field=None)
@@ -86,7 +93,8 @@ class LatticeProblem(StartSettings, ReplicaSettings, section="domain"):
     def lattice(self) -> "Lattice":
         from apm_fem.domain.lattice import Lattice
 
-        return Lattice(self.L, self.Ly, self.q == 6, self.gluing == "shifted")
+        walls = self.walls, self.obstacle, self.shape == "disc"
+        return Lattice(self.L, self.Ly, self.q == 6, self.gluing == "shifted", *walls)
 
 
 class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):

@@ -47,8 +47,9 @@ class Request(NamedTuple):
             owners = " and ".join(word for word, own in SOLVERS.items() if name in own.declared)
             idle[name] = f"it belongs to {owners}"
         asked = [k for k in idle if known[k].converted(k, values[k]) != known[k].default]
+        with_values = [f"{k} {known[k].converted(k, values[k])}" for k in asked]
         for refused in settings.of_groups("cannot_serve"):
-            for name in refused.keys() & asked:
+            for name in refused.keys() & {*asked, *with_values}:
                 raise InputError(f"This command cannot serve {flag(name)}: {refused[name]}.")
         # One file serves all commands, so of its settings only the model's are worth a warning.
         loud = [name for name in asked if name in self.typed or known[name].section == "model"]

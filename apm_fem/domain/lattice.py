@@ -1,36 +1,63 @@
-"""Periodic square and triangular lattices of unit spacing."""
+"""Square and triangular lattices of unit spacing: periodic, or with walls and obstacles."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.region import Region
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import require
+
+CLOSED = -1
+"""In place of a site that lies beyond a wall or in an obstacle."""
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Site `row * columns + column`. A `shifted` triangular lattice is glued as in the paper."""
+    """Sites are numbered row by row. A `shifted` triangular lattice is glued as in the paper.
+
+    With walls, obstacles or a disc, the rows are stacked upright, half a spacing inside the
+    equations' box, and only the open sites have numbers.
+    """
 
     columns: int
     rows: int
     triangular: bool = False
     shifted: bool = False
+    walls: str | None = None
+    obstacles: tuple[float, ...] | None = None
+    is_disc: bool = False
 
     def __post_init__(self) -> None:
         require(
-            not (self.shifted and self.rows % 2),
+            not self.has_walls or self.shifted == self.triangular,
+            "Walls and obstacles need a box with upright sides. Drop --gluing plain.",
+        )
+        require(
+            not self.is_disc or self.walls in (None, "all"),
+            f"A disc has one wall all round, so it cannot have --walls {self.walls}.",
+        )
+        require(
+            not self.is_disc or self.rows == self.columns, "A disc has the diameter L. Drop --Ly."
+        )
+        require(
+            not (self.shifted and self.rows % 2 and self.region.periodic[1]),
             f"{self.rows} rows are odd, but the paper's rhombus is glued with a shift of half as "
-            "many sites. Use an even number, or --gluing plain.",
+            f"many sites. Use an even number{'' if self.has_walls else ', or --gluing plain'}.",
         )
 
     @property
+    def has_walls(self) -> bool:
+        return bool(self.walls or self.obstacles or self.is_disc)
+
+    @property
     def sites(self) -> int:
-        return self.columns * self.rows
+        return len(self.coordinates) if self.has_walls else self.columns * self.rows
 
     @property
     def moves(self) -> Indices:
@@ -43,28 +70,139 @@ class Lattice:
     def basis(self) -> Floats:
         return np.array([[1, 0], [0.5, 0.75**0.5] if self.triangular else [0, 1]], float)
 
+    @cached_property
+    def region(self) -> Region:
+        if not self.has_walls:
+            return Region(np.array([[self.columns, 0], [-self._shift, self.rows]]) @ self.basis)
+        height = self.columns if self.is_disc else self.rows * self.basis[1, 1]
+        return Region.upright(self.columns, height, self.walls, self.obstacles, self.is_disc)
+
+    @property
+    def origin(self) -> Floats:
+        """The position of column 0 in row 0."""
+        if not self.has_walls:
+            return np.zeros(2)
+        margin = self.region.lengths[1] - (self._height - 1) * self.basis[1, 1]
+        return np.array([0.25 if self.triangular else 0.5, margin / 2])
+
+    @cached_property
+    def coordinates(self) -> Indices:
+        """The column and the row of each site."""
+        every = self._block(0, self.columns, 0, self._height)
+        return every[self._numbers.ravel() != CLOSED] if self.has_walls else every
+
     def site(self, column: Any, row: Any) -> Indices:
-        """The site at any whole coordinates."""
-        laps, row = np.divmod(row, self.rows)
-        return row * self.columns + (column + laps * self._shift) % self.columns
+        """The site at any whole coordinates, or CLOSED."""
+        if not self.has_walls:
+            laps, row = np.divmod(row, self.rows)
+            return row * self.columns + (column + laps * self._shift) % self.columns
+        return self._looked_up(self._numbers, column, row)
 
     def neighbours(self) -> Indices:
-        row, column = np.divmod(np.arange(self.sites)[:, None], self.columns)
-        return self.site(column + self.moves[:, 0], row + self.moves[:, 1]).astype(np.int32)
+        """A hop into a wall ends where it began."""
+        found = self.site(*(self.coordinates.T[:, :, None] + self.moves.T[:, None]))
+        return np.where(found == CLOSED, np.arange(self.sites)[:, None], found).astype(np.int32)
 
     @cached_property
     def nodes(self) -> Nodes:
         """The sites as a mesh, so that fields of both solvers are stored and drawn alike."""
-        width = self.columns + 1
-        row, column = np.divmod(np.arange(width * (self.rows + 1)), width)
-        corners = np.flatnonzero((column < self.columns) & (row < self.rows))[:, None]
-        triangles = np.vstack(
-            [corners + cell for cell in np.array([[0, 1, width], [1, width + 1, width]])]
-        )
-        region = Region(np.array([[self.columns, 0], [-self._shift, self.rows]]) @ self.basis)
-        points = np.column_stack([column, row]) @ self.basis
-        return Nodes(region, 1, points, triangles, self.site(column, row))
+        # The mesh begins a site early where there is a wall to reach.
+        left, below = -(~self.region.periodic).astype(int)
+        places = self._block(left, self.columns + 1, below, self._height + 1)
+        width, row = self.columns + 1 - left, places[:, 1]
+        first = np.flatnonzero((np.arange(len(row)) % width < width - 1) & (row < self._height))
+        up = first + width
+        odd = self._lean(row[up]) - self._lean(row[first])  # such a strip has the other diagonal
+        halves = [first, first + 1, up + odd], [first + 1 - odd, up + 1, up]
+        triangles = np.vstack([np.column_stack(corners) for corners in halves])
+        points, sites = self.origin + places @ self.basis, self.site(*places.T)
+        if not self.has_walls:
+            return Nodes(self.region, 1, points, triangles, sites)
+        points, triangles, sites = _cut_at_walls(points, triangles, sites)
+        # A site's position is its first point, which must be the one in the box.
+        is_own = np.abs(points - self.origin - self.coordinates[sites] @ self.basis).max(1) < 1e-6
+        order = np.argsort(~is_own, kind="stable")
+        triangles, area = np.argsort(order)[triangles], float(self.basis[1, 1])
+        return Nodes(self.region, 1, points[order], triangles, sites[order], area)
 
     @property
     def _shift(self) -> int:
         return self.rows // 2 * self.shifted
+
+    @property
+    def _height(self) -> int:
+        """In rows, of which a triangular lattice needs more to cover a disc."""
+        return math.ceil(self.columns / self.basis[1, 1]) if self.is_disc else self.rows
+
+    def _lean(self, row: Any) -> Any:
+        """How many columns before 0 a row begins, so that the rows are stacked upright."""
+        return row // 2 * (self.triangular and self.has_walls)
+
+    def _block(self, left: int, right: int, below: int, above: int) -> Indices:
+        """The coordinates of these places of these rows."""
+        row, place = np.mgrid[below:above, left:right].reshape(2, -1)
+        return np.column_stack([place - self._lean(row), row])
+
+    def _looked_up(self, numbers: Indices, column: Any, row: Any) -> Indices:
+        place, (wraps_x, wraps_y) = column + self._lean(row), self.region.periodic
+        inside = (wraps_x | (place // self.columns == 0)) & (wraps_y | (row // self._height == 0))
+        return np.where(inside, numbers[row % self._height, place % self.columns], CLOSED)
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        """Of the sites, by row and place in it."""
+        every, region = self._block(0, self.columns, 0, self._height), self.region
+        points = self.origin + every @ self.basis
+        is_open = region.contains(points)
+        require(is_open.any(), "The obstacles cover every site. Make them smaller, or raise --L.")
+        within = points[Region(**region.as_data() | {"obstacles": ()}).contains(points)]
+        for obstacle in region.obstacles:
+            require(
+                not Region(**region.as_data() | {"obstacles": obstacle}).contains(within).all(),
+                f"The obstacle at {point_text(obstacle)} covers no site, so it would stop no hop. "
+                "Sites are 1 apart: raise its radius.",
+            )
+        numbers = np.where(is_open, np.cumsum(is_open) - 1, CLOSED).reshape(-1, self.columns)
+        if len(region.obstacles):
+            steps = every[is_open].T[:, :, None] + self.moves.T[:, None]
+            _require_one_piece(self._looked_up(numbers, *steps), points[is_open])
+        return numbers
+
+
+def _require_one_piece(neighbours: Indices, points: Floats) -> None:
+    from scipy.sparse.csgraph import connected_components
+
+    site, move = np.nonzero(neighbours != CLOSED)
+    links = sparse.coo_matrix(
+        (np.ones(len(site), bool), (site, neighbours[site, move])), (len(points),) * 2
+    )
+    count, piece = connected_components(links, directed=False)
+    smallest = points[piece == np.bincount(piece).argmin()]
+    require(
+        count == 1,
+        f"The obstacles cut the lattice into {count} pieces, between which no particle can hop. "
+        f"The smallest has {len(smallest)} site(s), one at {point_text(smallest[0])}. "
+        "Widen the gap, or cover that piece.",
+    )
+
+
+def _cut_at_walls(
+    points: Floats, triangles: Indices, sites: Indices
+) -> tuple[Floats, Indices, Indices]:
+    """Triangles end halfway to a closed site, at points that carry the open site's value."""
+    is_open = sites[triangles] != CLOSED
+    count = is_open.sum(axis=1)
+
+    def turned(chosen: Indices, marks: Indices) -> Indices:
+        """With the marked corner first."""
+        turns = (marks[chosen].argmax(axis=1)[:, None] + np.arange(3)) % 3
+        return np.take_along_axis(triangles[chosen], turns, axis=1).T
+
+    # A new point is the middle of an open one and another, which may be the same.
+    (a, b, c), (shut, d, e) = turned(count == 1, is_open), turned(count == 2, ~is_open)
+    whole = triangles[count == 3].T
+    own = np.hstack([whole, [a, a, a], [d, e, e], [d, e, d]]).T
+    other = np.hstack([whole, [a, b, c], [d, e, shut], [d, shut, shut]]).T
+    pairs, cells = np.unique(own * len(points) + other, return_inverse=True)
+    own, other = np.divmod(pairs, len(points))
+    return (points[own] + points[other]) / 2, cells.reshape(-1, 3), sites[own]

@@ -15,7 +15,7 @@ import numpy as np
 from numba import uint64
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.lattice import Lattice
+from apm_fem.domain.lattice import CLOSED, Lattice
 from apm_fem.micro.bounds import BoundExceeded
 from apm_fem.micro.event_table import ADMISSION, FULL, KIND, EventTable, Kinds, entry_of
 from apm_fem.micro.jit import inlined, kernel, prefetch
@@ -24,18 +24,25 @@ from apm_fem.micro.replica import Replica, State
 from apm_fem.model.rates import Rates
 
 _BORDER, _BATCH = 0, 128
+_WALL = 0  # a corner of the border, and so no site's cell
 
 
 class Board:
-    """The lattice with a border around it, so that a move is an addition."""
+    """The lattice with a border around it and in its obstacles, so that a move is an addition.
+
+    A cell of the border is `wrapped` to the site that it stands for, or to _WALL.
+    """
 
     def __init__(self, lattice: Lattice) -> None:
-        width = lattice.columns + 2
-        row, column = np.divmod(np.arange(width * (lattice.rows + 2)), width)
-        inside = (column > 0) & (column <= lattice.columns) & (row > 0) & (row <= lattice.rows)
-        self.cells = np.flatnonzero(inside).astype(np.uint32)
-        self.wrapped = self.cells[lattice.site(column - 1, row - 1)]
-        self.steps = np.r_[lattice.moves @ [1, width], 0].astype(np.uint64)  # modulo 2^64
+        # Upright rows of a triangular lattice each begin half a cell earlier.
+        width = lattice.columns + 2 + (lattice.triangular and lattice.has_walls)
+        cells, steps = (lattice.coordinates + 1) @ [1, width], lattice.moves @ [1, width]
+        self.cells = cells.astype(np.uint32)
+        self.wrapped = np.full(cells[-1] + width + 2, _WALL, np.uint32)
+        for move, step in zip(lattice.moves, steps):
+            found = lattice.site(*(lattice.coordinates + move).T)
+            self.wrapped[cells + step] = np.where(found == CLOSED, _WALL, cells[found])
+        self.steps = np.r_[steps, 0].astype(np.uint64)  # modulo 2^64
 
 
 class Vetoes(NamedTuple):
@@ -160,6 +167,13 @@ def _in_field(event: Any, cell: Any, bits: Any, vetoes: Any) -> Any:
     return event ^ ((state ^ target) << uint64(3)) * uint64(refused)
 
 
+@inlined
+def _beyond(border: Any, cell: Any, wrapped: Any) -> Any:
+    """Where a hop from `cell` onto the border ends."""
+    site = uint64(wrapped[border])
+    return cell if site == _WALL else site
+
+
 @kernel
 def _attempt(
     left: Any,
@@ -219,7 +233,7 @@ def _attempt(
                     event = _in_field(event, cell, lots[n], vetoes)
             if vetoes is not None:  # A hop that is refused ends where it began.
                 if entries[destination] == _BORDER:
-                    destination = uint64(wrapped[destination])
+                    destination = _beyond(destination, cell, wrapped)
                 chance = words[(uint64(entries[destination]) >> seven) - uint64(ADMISSION)]
                 destination ^= (destination ^ cell) * uint64(lots[n] >> uint64(33) >= chance)
             record, link = entry >> seven, q + (event & seven)
@@ -227,7 +241,7 @@ def _attempt(
             if emptied:
                 found = uint64(entries[destination])
                 if found == _BORDER:
-                    destination = uint64(wrapped[destination])
+                    destination = _beyond(destination, cell, wrapped)
                     found = uint64(entries[destination])
                 found ^= (entry ^ emptied) * uint64(destination == cell)
                 record, link = found >> seven, (event >> uint64(3)) & seven

@@ -138,7 +138,9 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
     position, rho, rho_error, m, m_error = profile
     band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
     band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
-    axes.set(xlabel="position in the stripe's frame", ylabel="time average, two standard errors")
+    is_across = run.summary["pattern"] == "lane" and "walls" in run.case
+    frame = "between the walls" if is_across else "in the stripe's frame"
+    axes.set(xlabel=f"position {frame}", ylabel="time average, two standard errors")
     axes.set_title(f"{parameter_text(run.case)}: {run.summary['pattern']}", fontsize=10)
     axes.legend()
 

@@ -12,8 +12,12 @@ _GAS_BELOW, _LIQUID_ABOVE = 0.25, 0.55
 _CONTRAST_OVER_NOISE = 12
 
 
+def liquid_places(profiles: Floats) -> Indices:
+    return _is_liquid(_levels(profiles))
+
+
 def stripe_counts(densities: Floats) -> Indices:
-    liquid = _is_liquid(_levels(densities))
+    liquid = liquid_places(densities)
     return np.maximum((liquid & ~np.roll(liquid, 1, axis=1)).sum(axis=1), 1)
 
 

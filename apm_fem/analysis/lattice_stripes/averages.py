@@ -61,14 +61,17 @@ class StripeAverages:
         return found | {"speed": mean_of(self._speeds, mixing) if self._speeds else None}
 
     def profile(self, mixing: Mixing) -> Floats:
-        rows = [stack.reshape(len(stack), -1) for stack in self._profiles]
-        rho, m = np.concatenate(rows).mean(axis=0).reshape(2, -1)
-        errors = standard_error(rows, mixing)
-        rho_error, m_error = (
-            np.full((2, len(rho)), np.nan) if errors is None else errors.reshape(2, -1)
-        )
-        positions = self._spacing * np.arange(len(rho)) / len(rho)
-        return np.column_stack([positions, rho, rho_error, m, m_error])
+        return mean_profile(self._profiles, self._spacing, mixing)
+
+
+def mean_profile(stacks: list[Floats], length: float, mixing: Mixing, start: float = 0) -> Floats:
+    """Position, rho, its error, m and its error. The first point lies `start` steps from 0."""
+    rows = [stack.reshape(len(stack), -1) for stack in stacks]
+    rho, m = np.concatenate(rows).mean(axis=0).reshape(2, -1)
+    errors = standard_error(rows, mixing)
+    rho_error, m_error = np.full((2, len(rho)), np.nan) if errors is None else errors.reshape(2, -1)
+    positions = length * (start + np.arange(len(rho))) / len(rho)
+    return np.column_stack([positions, rho, rho_error, m, m_error])
 
 
 def _extreme(densities: list[Floats], locate: Any) -> tuple[list[Floats], float]:

@@ -8,7 +8,7 @@ import numpy as np
 from apm_fem.analysis.lattice_stripes.alignment import stripe_counts
 from apm_fem.analysis.pattern import PATTERNS
 
-HOMOGENEOUS = "gas or liquid"
+HOMOGENEOUS, NO_KIND = "gas or liquid", "no pattern"
 
 
 class Form(NamedTuple):
@@ -32,7 +32,9 @@ def forms_of(replica: dict[str, Any]) -> list[Form]:
     for size in set(sizes) - {0}:
         chosen = np.flatnonzero(sizes == size)
         counts[chosen] = stripe_counts(np.array([replica["profiles"][i][0] for i in chosen], float))
-    names = (HOMOGENEOUS, HOMOGENEOUS, *PATTERNS[2:])
+    in_channel = np.isfinite(replica["lanes"])  # where wall layers would count as stripes
+    counts[in_channel] = replica["lanes"][in_channel]
+    names = (HOMOGENEOUS, HOMOGENEOUS, *PATTERNS[2:], NO_KIND)
     columns = (
         replica["pattern"].astype(int),
         counts,

@@ -90,7 +90,9 @@ class LatticeSolver:
                     self._observed[number].setdefault(name, []).append(
                         np.nan if value is None else float(value)
                     )
-                self._histories[number].add(t, densities, pattern, self._model)
+                self._histories[number].add(
+                    t, densities, pattern, self._model, self._case.has_walls
+                )
             if number:
                 return None
             order = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
@@ -157,7 +159,7 @@ class LatticeSolver:
                 f"{state}. Resume with a greater --tmax.",
             )
 
-        mean = ensemble.particles / (case.L * case.Ly)
+        mean = ensemble.particles / case.lattice().sites
         head = {"particles": ensemble.particles, "rho_mean": mean, "t": t, "burn_in": burn_in}
         tail = {"equilibrated": not doubts, "replicas": case.replicas, "method": ensemble.method}
         observed = self._observed_averages(burn_in, result)

@@ -56,22 +56,28 @@ def problem_of(
     lattice = case.lattice()
     values: dict[str, Any] = case.values_for(EquationProblem) | OTHER_SOURCES | _DROPLET
     values |= {"gamma": gamma, "noise": 0, "rho0": start.sum() / lattice.sites}
+    if case.has_walls:
+        values |= {"gluing": None, "N": round(case.L / case.cell), "Ly": None}
+        if case.shape != "disc":
+            values |= {"Ly": lattice.region.lengths[1], "Ny": round(case.Ly / case.cell)}
     values["init"] = BetweenSites(lattice, start)
     if field is not None:
         values["field"] = BetweenSites(lattice, field, is_smooth=not case.disorder)
     return EquationProblem(**values)
 
 
-def solve(problem: EquationProblem, case: ComparisonSettings, job: Job) -> Solution:
+def _mesh(problem: EquationProblem, case: ComparisonSettings) -> Mesh:
+    """Walls are the true ones, not the lattice's staircase. A torus has its vertices on sites."""
+    if case.has_walls:
+        return problem.box().mesh()
     lattice, cell = case.lattice(), case.cell
-    sites, fields, patterns = lattice.nodes, [], []
     coarse = dataclasses.replace(lattice, columns=case.L // cell, rows=case.Ly // cell).nodes
-    nodes = on_root(
-        job.comm,
-        lambda: Nodes.on(
-            Mesh(cell * coarse.points, coarse.triangles, sites.region), problem.degree
-        ),
-    )
+    return Mesh(cell * coarse.points, coarse.triangles, lattice.region)
+
+
+def solve(problem: EquationProblem, case: ComparisonSettings, job: Job) -> Solution:
+    sites, fields, patterns = case.lattice().nodes, [], []
+    nodes = on_root(job.comm, lambda: Nodes.on(_mesh(problem, case), problem.degree))
     at_sites = nodes and nodes.interpolation(sites.positions)
     with built_solver(problem, job, mesher=lambda: nodes) as solver:
         scheme = solver.scheme

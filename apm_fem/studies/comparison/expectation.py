@@ -1,6 +1,6 @@
 """The equations that go with a lattice, and whether theory says that they describe it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apm_fem.model.flips import BUILT_IN_LAWS
 from apm_fem.model.parameters import Model, law_of, rule_of
@@ -40,7 +40,7 @@ class Expectation(NamedTuple):
         text = f"Quantitative: {why}. {_PROVIDED}" if is_owed else f"Qualitative only: {why}."
         return cls(model, is_owed, text)
 
-    def result(self, judgement: Judgement, tolerance: float, patterns: list[str]) -> Comparison:
+    def result(self, judgement: Judgement, tolerance: float, patterns: list[Any]) -> Comparison:
         """What every comparison reports. `patterns` are the equations' and the lattice's."""
         model = self.model
         return {

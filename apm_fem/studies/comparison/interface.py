@@ -52,6 +52,10 @@ class ComparisonSettings(
             require(self.replicas > 1, "replicas = 1, but the lattice's noise needs 2 or more.")
             return
         require(
+            not self.has_walls,
+            "steady compares a stationary band, which needs a periodic box. Drop it, or the walls.",
+        )
+        require(
             self.init == "band" and not self.adds_droplet and not self.field_varies,
             "steady compares a stationary band: it takes no other start, and no field.",
         )
@@ -68,9 +72,13 @@ class ComparisonSettings(
             yield "burn_in", "it needs --steady"
 
     def is_tiled_by(self, cell: int) -> bool:
-        """Three times or more each way, with an even number of rows where the gluing needs it."""
+        """Three times or more each way, with an even number of rows where the gluing needs it.
+
+        Between walls the mesh does not follow the sites, and any cell that is small enough fits.
+        """
         rows, is_shifted = self.Ly or self.L, self.q == 6 and self.gluing != "plain"
-        return min(self.L, rows) >= 3 * cell and not (self.L % cell or rows % (cell << is_shifted))
+        divides = self.has_walls or not (self.L % cell or rows % (cell << is_shifted))
+        return min(self.L, rows) >= 3 * cell and divides
 
 
 class MatchedEquations(TypedDict):
@@ -88,8 +96,8 @@ class Comparison(StudyResult):
     expected: str
     quantitative: bool
     equations: MatchedEquations
-    pattern_equations: str
-    pattern_lattice: str
+    pattern_equations: str | None
+    pattern_lattice: str | None
     distance: NotRequired[float]
     distance_error: NotRequired[float | None]
     distance_of: NotRequired[str]

@@ -11,6 +11,7 @@ from apm_fem.arrays import Floats
 from apm_fem.domain.fields.given import from_function
 from apm_fem.domain.fields.interpolation import on_grid
 from apm_fem.domain.lattice import Lattice
+from apm_fem.domain.region import PointIndex
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.memory import require_memory
 from apm_fem.runs.initial_field import droplet_for, external_field, initial_densities
@@ -33,12 +34,26 @@ class BetweenSites:
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         lattice = self.lattice
+        if lattice.has_walls:
+            return self._within_walls(np.column_stack([x, y])).T
         column, row = (np.column_stack([x, y]) @ np.linalg.inv(lattice.basis)).T.round(9)
         if not self.is_smooth:
             return self.values[lattice.site(*np.floor([column + 0.5, row + 0.5]).astype(int))].T
         rows = np.arange(-_MARGIN, lattice.rows + _MARGIN)[:, None]
         grid = self.values[lattice.site(np.arange(lattice.columns), rows)]
         return on_grid(grid, np.array([row + _MARGIN, column])).T
+
+    def _within_walls(self, points: Floats) -> Floats:
+        """Closed sites take the value of the nearest open one."""
+        lattice = self.lattice
+        index = PointIndex(lattice.region, lattice.origin + lattice.coordinates @ lattice.basis)
+        if not self.is_smooth:
+            return self.values[index.nearest(points)[1]]
+        places = ((points - lattice.origin) @ np.linalg.inv(lattice.basis)).round(9)
+        first = np.floor(places.min(axis=0)) - _MARGIN
+        whole = np.indices((places.max(axis=0) - first + _MARGIN).astype(int)).T + first
+        nearest = index.nearest(lattice.origin + whole.reshape(-1, 2) @ lattice.basis)[1]
+        return on_grid(self.values[nearest.reshape(whole.shape[:2])], (places - first).T[::-1])
 
 
 def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
@@ -59,6 +74,9 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
     factor = math.sqrt(case.gamma / gamma)
     changes: dict[str, Any] = {"gammas": None, "gamma": gamma, "epsilon": case.epsilon / factor}
     changes |= {name: _even(getattr(case, name) * factor) for name in ("L", "Ly")}
+    if case.obstacle:  # They follow the sides, which are rounded.
+        x, y = changes["L"] / case.L, changes["Ly"] / case.Ly
+        changes["obstacle"] = np.reshape(case.obstacle, (-1, 3)) * [x, y, math.sqrt(x * y)]
     for name in ("tmax", "every", "burn_in", "dt"):
         if time := getattr(case, name):
             changes[name] = float(f"{time * factor**2:.12g}")
@@ -76,7 +94,7 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
 def _stretched_start(case: ComparisonSettings, lattice: Lattice, factor: float) -> dict[str, Any]:
     """The case's start, droplet and field, read where the new sites fall in its own box."""
     sites, region = lattice.nodes, case.lattice().nodes.region
-    points = sites.region.fractions(sites.points) @ region.periods
+    points = sites.region.fractions(sites.points) @ region.sides
     shrunk = dataclasses.replace(sites, region=region, points=points)
     densities = initial_densities(case, shrunk)
     changes: dict[str, Callable[..., Any] | float | None] = {

@@ -70,14 +70,21 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
         evidence = Evidence(fields, [], [], None if errors is None else errors[1:], [])
         # Stripes of different speeds drift apart, which says nothing of their shapes.
         align = not expectation.is_owed and expectation.model.flip_law != "poisson"
+        region = lattice.nodes.region
+        align = align and region.is_filled and bool(region.periodic[axis])
 
         def observe(seen: Measurement) -> None:
             field, t = fields[len(rows)], seen.row["t"]
             counts = ensemble.from_all(ensemble.each(lambda _, replica: replica.counts))
             looked = counts if view is None else [view @ one for one in counts]
             products = overlaps(looked, field if view is None else view @ field)
-            profiles = [viewer.profile(one, _AXES[axis]) for one in (field, *counts)]
-            row, curves = _differences(case, profiles[0], profiles[1:], align)
+            if region.is_filled:
+                profiles = [viewer.profile(one, _AXES[axis]) for one in (field, *counts)]
+                row, curves = _differences(case, profiles[0], profiles[1:], align)
+            else:
+                orders = [magnetisations(one.mean(axis=0)) for one in (field, *counts)]
+                relative = np.array(orders)[:, case.state - 1] / field.sum(axis=1).mean()
+                row, curves = _orders(relative[0], relative[1:]), {}
             distance = Distance.of(products)
             rows.append(
                 {"t": t, "distance": distance.value, "distance_error": distance.error, **row}
@@ -103,7 +110,9 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
     result["distance"], result["distance_error"] = evidence.distance.value, evidence.distance.error
     result["distance_of"] = "fields" if view is None else "profiles"
     result["equations_error"], result["mass_correction"] = evidence.error, solution.mass_correction
-    result["axis"], result["aligned"], result["differences"] = "xy"[axis], align, rows
+    if region.is_filled:
+        result["axis"] = "xy"[axis]
+    result["aligned"], result["differences"] = align, rows
     return result, shown
 
 
@@ -144,6 +153,8 @@ def _size(fields: Floats) -> float:
 
 def _view(sites: Nodes, fields: Floats, tolerance: float) -> tuple[int, Any]:
     """The axis along which most varies, and the average across it, unless that would hide something."""
+    if not sites.region.is_filled:
+        return 0, None
     averages, losses = [], []
     for fractions in sites.region.fractions(sites.positions).T:
         places = np.rint(fractions * 2 * sites.count).astype(int) % (2 * sites.count)
@@ -155,6 +166,14 @@ def _view(sites: Nodes, fields: Floats, tolerance: float) -> tuple[int, Any]:
         )
     axis = int(losses[1][-1] < losses[0][-1] - 1e-9)
     return axis, averages[axis] if _size(np.array(losses[axis])) < tolerance / 10 else None
+
+
+def _orders(equations: float, replicas: Floats) -> dict[str, Any]:
+    return {
+        "m_equations": float(equations),
+        "m_lattice": float(replicas.mean()),
+        "m_lattice_error": float(replicas.std(ddof=1) / len(replicas) ** 0.5),
+    }
 
 
 def _differences(
@@ -173,15 +192,13 @@ def _differences(
 
     expected, samples = fields(equations), np.array([fields(profile) for profile in replicas])
     found, errors = samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
-    order = samples[:, 1].mean(axis=1)
-    row = {
-        "m_equations": expected[1].mean(),
-        "m_lattice": order.mean(),
-        "m_lattice_error": order.std(ddof=1) / len(order) ** 0.5,
-    }
+    row = _orders(expected[1].mean(), samples[:, 1].mean(axis=1))
+    totals = samples[:, 0] * mean
+    if equations.between_walls:  # mirrored, they are periodic
+        totals = np.hstack([totals, totals[:, ::-1]])
     for name, locate in [("rho_min", np.argmin), ("rho_max", np.argmax)]:
         row[f"{name}_equations"] = expected[0, locate(expected[0])] * mean
-        row[f"{name}_lattice"], row[f"{name}_lattice_error"] = extreme(samples[:, 0] * mean, locate)
+        row[f"{name}_lattice"], row[f"{name}_lattice_error"] = extreme(totals, locate)
     row |= {"profile_difference": _size(found - expected), "profile_noise": _size(errors)}
     curves = {
         "positions": equations.positions,

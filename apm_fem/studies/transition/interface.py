@@ -1,5 +1,6 @@
-from typing import TypedDict
+from typing import ClassVar, TypedDict
 
+from apm_fem.cases.domain import NEEDS_TORUS
 from apm_fem.cases.kinds import POSITIVE, list_of, one_of, restricted, whole_between
 from apm_fem.cases.lattice import AveragingSettings
 from apm_fem.cases.output import JobSettings, OutputSettings, ResumableSettings, StudyResult
@@ -10,6 +11,8 @@ _TIME = restricted("10 or more", POSITIVE.convert, lambda t: t >= 10)
 
 
 class TransitionSettings(AveragingSettings, ResumableSettings, JobSettings, OutputSettings):
+    cannot_serve: ClassVar = NEEDS_TORUS
+
     beta: float = setting(0.6, POSITIVE, "inverse temperature")
     epsilon: float = setting(0.0, restricted("0", float, lambda x: x == 0), "self-propulsion")
     densities: tuple[float, ...] = setting(None, list_of(POSITIVE), "the mean densities to scan")
