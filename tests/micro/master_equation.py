@@ -57,7 +57,11 @@ def potts(own, other, total, a):
 
 @dataclass(frozen=True, eq=False)
 class Tiny:
-    """At D = J = 1. The rule takes a = q beta, and `H` has a row for each site."""
+    """At D = J = 1. The rule takes a = q beta, and `H` has a row for each site.
+
+    With walls, `places` has the x and y of the open sites, which are neighbours at the distance 1
+    or at that from an image under one of the `periods`.
+    """
 
     q: int
     beta: float
@@ -70,10 +74,25 @@ class Tiny:
     H: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
     M: float = math.inf
     U: float = 0.0
+    places: tuple = ()
+    periods: tuple = ()
 
     @property
     def sites(self):
-        return self.columns * self.rows
+        return len(self.places) or self.columns * self.rows
+
+    def neighbour(self, site, dx, dy):
+        """The site itself where there is a wall."""
+        if not self.places:
+            y, x = divmod(site, self.columns)
+            return (y + dy) % self.rows * self.columns + (x + dx) % self.columns
+        step = complex(dx + dy / 2, dy * 0.75**0.5) if self.q == 6 else complex(dx, dy)
+        images = [0, *(sign * complex(*period) for period in self.periods for sign in (1, -1))]
+        goal = complex(*self.places[site]) + step
+        for there, place in enumerate(self.places):
+            if any(abs(complex(*place) + image - goal) < 1e-6 for image in images):
+                return there
+        return site
 
     @cached_property
     def states(self):
@@ -82,14 +101,14 @@ class Tiny:
 
     def events(self, counts, site, s):
         """Of one particle: where it goes, in which state, and at what rate."""
-        q, a, (y, x) = self.q, self.q * self.beta, divmod(site, self.columns)
+        q, a = self.q, self.q * self.beta
         for dx, dy in TRIANGULAR if q == 6 else SQUARE:
             if q == 2:
                 rate = 1 + self.epsilon * dx * (1 - 2 * s)
             else:
                 is_forward = (dx, dy) == (TRIANGULAR if q == 6 else SQUARE)[s]
                 rate = 1 + self.epsilon if is_forward else 1 - self.epsilon / (q - 1)
-            there = (y + dy) % self.rows * self.columns + (x + dx) % self.columns
+            there = self.neighbour(site, dx, dy)
             n = sum(counts[there])
             if there != site and n + 1 <= self.M:
                 yield there, s, rate * (1 - n / self.M) * math.exp(-2 * self.beta * self.U * n)

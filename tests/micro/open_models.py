@@ -45,6 +45,7 @@ class Example(NamedTuple):
     flip_rule: object = "potts"
     start: tuple = ()
     replicas: int = 3000
+    lattice: Lattice | None = None
 
     def rates(self):
         tiny = self.tiny
@@ -61,7 +62,9 @@ class Example(NamedTuple):
 
     def factory(self, method):
         tiny = self.tiny
-        return factory(method, self.rates(), Lattice(tiny.columns, tiny.rows, tiny.q == 6))
+        return factory(
+            method, self.rates(), self.lattice or Lattice(tiny.columns, tiny.rows, tiny.q == 6)
+        )
 
     @property
     def counts(self):
@@ -140,8 +143,8 @@ def laws(example, regime, method=None):
     return [tiny.transient(tuple(example.counts.flat), TRANSIENT_TIME, step) for tiny in tinies]
 
 
-def assert_follows_master_equation(name, method, regime):
-    example = EXAMPLES[name]
+def assert_follows_master_equation(name, method, regime, examples=EXAMPLES):
+    example = examples[name]
     draw = stationary_samples if regime == "stationary" else transient_samples
     samples = list(draw(example, method))
     right, *wrong = (

@@ -10,6 +10,7 @@ from apm_fem.studies.comparison.verdict import Judgement
 
 # Up to these, fronts at ordinary parameters are off by a few percent.
 _SLOW_FLIPS, _CROWDED = 0.0101, 0.15  # flip rate / D, and q beta J / rho0
+_LAYER_AT_STRAIGHT_WALL, _LAYER_AT_STAIRCASE = 2, 4  # the least widths, in sites, for the same
 _PROVIDED = (
     "That holds where fields are smooth on the scale of a site, "
     "and until an instability amplifies the lattice's noise."
@@ -37,7 +38,11 @@ class Expectation(NamedTuple):
             )
         else:
             is_owed, why = _of_flips(model, rates.flip, density)
+        if is_owed and (thin := _thin_layer(case, model)):
+            is_owed, why = False, thin
         text = f"Quantitative: {why}. {_PROVIDED}" if is_owed else f"Qualitative only: {why}."
+        if _has_staircase(case):
+            text += " The lattice's round walls are staircases, up to half a site off."
         return cls(model, is_owed, text)
 
     def result(self, judgement: Judgement, tolerance: float, patterns: list[Any]) -> Comparison:
@@ -53,6 +58,25 @@ class Expectation(NamedTuple):
             "pattern_equations": patterns[0],
             "pattern_lattice": patterns[1],
         }
+
+
+def _has_staircase(case: ComparisonSettings) -> bool:
+    return bool(case.obstacle or case.shape == "disc")
+
+
+def _thin_layer(case: ComparisonSettings, model: Model) -> str | None:
+    """Why the sites do not resolve the layer in which particles pile up at a wall."""
+    is_round = _has_staircase(case)
+    if not (case.has_walls and model.speed) or (case.q == 2 and case.walls == "y" and not is_round):
+        return None
+    width = model.diffusion_tensors[0, 0, 0] / model.speed
+    least = _LAYER_AT_STAIRCASE if is_round else _LAYER_AT_STRAIGHT_WALL
+    if width >= least:
+        return None
+    return (
+        f"the layer at a wall is {width:.2g} sites wide, and the equations need {least} or more. "
+        "A lower --epsilon widens it, as does --gammas"
+    )
 
 
 def _of_flips(model: Model, flip: float, density: float) -> tuple[bool, str]:

@@ -44,16 +44,20 @@ class BetweenSites:
         return on_grid(grid, np.array([row + _MARGIN, column])).T
 
     def _within_walls(self, points: Floats) -> Floats:
-        """Closed sites take the value of the nearest open one."""
-        lattice = self.lattice
-        index = PointIndex(lattice.region, lattice.origin + lattice.coordinates @ lattice.basis)
+        """Beyond the nearest open site the values go on with their slope, within their range."""
+        lattice, values = self.lattice, self.values
+        sites = lattice.origin + lattice.coordinates @ lattice.basis
+        index = PointIndex(lattice.region, sites)
         if not self.is_smooth:
-            return self.values[index.nearest(points)[1]]
+            return values[index.nearest(points)[1]]
         places = ((points - lattice.origin) @ np.linalg.inv(lattice.basis)).round(9)
         first = np.floor(places.min(axis=0)) - _MARGIN
         whole = np.indices((places.max(axis=0) - first + _MARGIN).astype(int)).T + first
-        nearest = index.nearest(lattice.origin + whole.reshape(-1, 2) @ lattice.basis)[1]
-        return on_grid(self.values[nearest.reshape(whole.shape[:2])], (places - first).T[::-1])
+        spots = lattice.origin + whole.reshape(-1, 2) @ lattice.basis
+        nearest = index.nearest(spots)[1]
+        mirrored = index.nearest(2 * sites[nearest] - spots)[1]
+        grid = np.clip(2 * values[nearest] - values[mirrored], values.min(0), values.max(0))
+        return on_grid(grid.reshape(*whole.shape[:2], -1), (places - first).T[::-1])
 
 
 def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
