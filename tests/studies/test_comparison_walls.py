@@ -26,9 +26,9 @@ def test_a_flock_that_meets_a_wall_agrees(undrawn):
     result = compare(**CHANNEL)
     assert (result["verdict"], result["quantitative"], result["aligned"]) == ("agree", True, False)
     last = result["differences"][-1]
-    assert last["rho_max_equations"] > 2 * last["rho_min_equations"]
+    piled_up = last["rho_max_equations"] - CHANNEL["rho0"]
     gap = abs(last["rho_max_lattice"] - last["rho_max_equations"])
-    assert gap < 3 * last["rho_max_lattice_error"]
+    assert gap < 3 * last["rho_max_lattice_error"] < piled_up / 3
 
 
 def test_a_layer_thinner_than_a_site_disagrees(undrawn):
