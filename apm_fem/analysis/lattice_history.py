@@ -92,9 +92,8 @@ class History:
 
     def arrays(self) -> dict[str, Any]:
         columns = zip(Sample._fields, np.reshape(self.samples, (-1, len(Sample._fields))).T)
-        optional = Sample._field_defaults
         return {
-            **{name: x for name, x in columns if name not in optional or np.isfinite(x).any()},
+            **{name: x for name, x in columns if name in _FORMAT_1_COLUMNS or np.isfinite(x).any()},
             "lengths": np.array([shape.shape[1] for shape in self.profiles], int),
             "profiles": np.hstack([np.zeros((2, 0), np.float32), *self.profiles]),
         }

@@ -118,7 +118,10 @@ def _between_walls(
     along, across = axes if slab.grid.region.periodic[0] else axes[::-1]
     moving = max(float(variances.sum() - thresholds.noise * means.sum() ** 2 - across.variance), 0)
     if moving**0.5 < thresholds.contrast * means.sum():
-        name, state = _along_the_channel(across, along.normal, thresholds)
+        # On a lattice, a line of few particles is ordered by chance, by about 1 / sqrt(their number).
+        single = thresholds.noise * means.sum() / len(along.densities)
+        by_chance = 4 * np.sqrt(single / np.maximum(across.total, 1e-300))
+        name, state = _along_the_channel(across, along.normal, thresholds, by_chance)
         return Pattern(name, state, across, axes, means, deviations, moving**0.5)
     name, state = "other", _liquid_state(along.densities[along.total.argmax()], thresholds)
     if state and along.variance >= thresholds.straightness * moving:
@@ -131,22 +134,26 @@ def _between_walls(
 
 
 def _along_the_channel(
-    across: Profile, direction: Floats, thresholds: Thresholds
+    across: Profile, direction: Floats, thresholds: Thresholds, by_chance: Floats
 ) -> tuple[str, int | None]:
     """Of a field that depends only on the distance from the walls, which order it toward them."""
     crowd, is_occupied = across.densities, across.total > 0
     drift = np.zeros(len(crowd))
     drift[is_occupied] = polarisation(crowd[is_occupied]) @ direction
-    fastest = int(np.abs(drift).argmax())
-    if abs(drift[fastest]) <= thresholds.order:
+    is_flowing = np.abs(drift) > np.maximum(by_chance, thresholds.order)
+    fastest, middle = int(np.abs(drift * is_flowing).argmax()), len(crowd) // 2
+    if not is_flowing.any():
         means = np.average(crowd, 0, across.between_walls and across.between_walls[1])
         is_lopsided = np.linalg.norm(polarisation(means)) > thresholds.order
-        state = _liquid_state(means if is_lopsided else crowd[len(crowd) // 2], thresholds)
+        if not is_lopsided:
+            thresholds = Thresholds(order=max(thresholds.order, by_chance[middle]))
+            means = crowd[middle] if is_occupied[middle] else means
+        state = _liquid_state(means, thresholds)
         return "other" if state else "gas", state
     state = _liquid_state(crowd[fastest], thresholds)
     if not state or abs(state_directions(crowd.shape[1])[state - 1] @ direction) < _ALIGNED:
         return "other", state
-    bulk = np.abs(across.positions - across.start - across.period / 2) < 0.35 * across.period
+    bulk = np.abs(across.positions - across.positions.mean()) < 0.35 * across.period
     return "liquid" if (drift[bulk] / drift[fastest]).min(initial=1) > 0.5 else "lane", state
 
 

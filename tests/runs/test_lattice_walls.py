@@ -77,11 +77,11 @@ def with_liquid(inside, density=4.0):
     return GAS + np.outer(inside, [density, 0, 0, 0])
 
 
-@pytest.mark.parametrize(("name", "densities"), [("gas", GAS), ("other", 6 * GAS - 1.15)])
-def test_wall_layers_are_neither_stripes_nor_fluctuations(name, densities):
+@pytest.mark.parametrize("densities", [GAS, 6 * GAS - 1.15])
+def test_wall_layers_are_neither_stripes_nor_fluctuations(densities):
     """In the second the layers hold most particles, and the few in between drift by chance."""
     found, doubts, profile = averages_of(lambda t: densities)
-    assert (found["pattern"], found["stripes"], doubts, profile) == (name, 0, [], None)
+    assert (found["pattern"], found["stripes"], doubts, profile) == ("gas", 0, [], None)
     assert [found[name] for name in ABSENT] == [None] * 5
 
 
