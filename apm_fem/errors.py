@@ -30,7 +30,7 @@ class StripeNotFound(NoStripe):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a run after a checkpoint. The command exits with 3."""
+    """Ctrl-C, SIGTERM or SIGUSR1 stopped a run after a checkpoint. The command exits with 3."""
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -104,7 +104,8 @@ def foreign_privates(tree):
     }
     used |= {name.rpartition(".")[2] for name in imported(tree)}
     of_named_tuples = {"_fields", "_replace", "_asdict", "_make"}
-    return {name for name in used - own - of_named_tuples if name[0] == "_" and name[-2:] != "__"}
+    public = of_named_tuples | {"_exit"}
+    return {name for name in used - own - public if name[0] == "_" and name[-2:] != "__"}
 
 
 def test_no_module_uses_anothers_private_members():

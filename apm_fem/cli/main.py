@@ -17,7 +17,9 @@ from apm_fem.cases.request import accepted, canonical, flag
 from apm_fem.cli.commands import COMMANDS, Command
 from apm_fem.cli.text import failure_text
 from apm_fem.errors import InputError, Interrupted, NumericalError
-from apm_fem.launch.environment import launched_rank
+from apm_fem.launch.agreement import ending_together
+from apm_fem.launch.communicators import Alone, world_or_alone
+from apm_fem.launch.launchers import is_started_by_launcher
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
 _HELP = re.compile(r"^(\S+): (.*)((?:\n .*)+)", re.MULTILINE)
@@ -25,31 +27,61 @@ _SECTIONS = ("study", "model", "domain", "start", "numerics", "output")
 
 
 def main(arguments: list[str] | None = None) -> int:
+    words, speaks = sys.argv[1:] if arguments is None else arguments, True
     try:
-        words = sys.argv[1:] if arguments is None else arguments
-        command, operand, settings, as_json = _parse(words)
-        if not command.parallel and launched_rank():
-            return DONE
-        with _output_to_stderr(as_json):
-            try:
-                result = command(operand, settings)
-            except Interrupted as stop:
-                result = stop.summary
+        comm = _company(words)
+        speaks = _answers_for_its_like(comm, words)
+        with ending_together(comm if _takes_ranks(words) else Alone()):
+            command, operand, settings, as_json = _parse(words)
+            if not (command.parallel or speaks):
+                return DONE
+            with _output_to_stderr(as_json):
+                try:
+                    result = command(operand, settings)
+                except Interrupted as stop:
+                    result = stop.summary
+        code, complaint = _verdict(result)
     except (InputError, OSError) as error:
-        return _complain(error, BAD_INPUT)
+        code, complaint = BAD_INPUT, f"error: {error}"
     except NumericalError as error:
-        return _complain(error, NUMERICAL_FAILURE)
+        code, complaint = NUMERICAL_FAILURE, f"error: {error}"
     except KeyboardInterrupt:
-        return _complain("Interrupted.", STOPPED_EARLY)
-    if launched_rank() == 0:
-        _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
+        code, complaint = STOPPED_EARLY, "error: Interrupted."
+    else:
+        if speaks:
+            _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
+    if speaks and complaint:
+        print(f"apm-fem: {complaint}", file=sys.stderr, flush=True)
+    return code
+
+
+def _company(words: list[str]) -> Any:
+    """A launched script may run any number of serial commands, but can start MPI only once."""
+    command = COMMANDS.get(words[0]) if words else None
+    if command is None or {"-h", "--help"} & set(words):
+        return Alone()
+    needs_mpi = command.parallel and not (words[0] == "info" and set(words[1:]) - {"--json"})
+    return world_or_alone() if needs_mpi or is_started_by_launcher() else Alone()
+
+
+def _takes_ranks(words: list[str]) -> bool:
+    return bool(words) and words[0] in COMMANDS and "ranks" in COMMANDS[words[0]].settings.declared
+
+
+def _answers_for_its_like(comm: Any, words: list[str]) -> bool:
+    """The first of the ranks that share one problem, or that were given the very same task."""
+    task = None if comm.size == 1 or _takes_ranks(words) else (os.getcwd(), words)
+    return comm.allgather(task).index(task) == comm.rank
+
+
+def _verdict(result: Any) -> tuple[int, str]:
     if result.get("stop_reason") in ("max_wall", "signal"):
         folder = shlex.quote(result["out"])
         again = f"the same command and `--out {folder}`"
         advice = f"`apm-fem resume {folder}`" if "t" in result else again
-        return _complain(f"Stopped early. Continue with {advice}.", STOPPED_EARLY, "")
+        return STOPPED_EARLY, f"Stopped early. Continue with {advice}."
     failure = failure_text(result)
-    return _complain(failure, NUMERICAL_FAILURE) if failure else DONE
+    return (NUMERICAL_FAILURE, f"error: {failure}") if failure else (DONE, "")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -141,9 +173,3 @@ def _print(text: str) -> None:
         print(text, flush=True)
     except BrokenPipeError:  # as under `| head`; Python would flush once more on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _complain(message: object, code: int, label: str = "error: ") -> int:
-    if launched_rank() == 0:
-        print(f"apm-fem: {label}{message}", file=sys.stderr, flush=True)
-    return code

@@ -1,13 +1,66 @@
-"""Makes sure that the ranks of one job were all asked the same."""
+"""Makes sure that the ranks of one job were all asked the same, and all end alike."""
 
 import functools
+import math
 import os
-from collections.abc import Mapping
+import sys
+import time
+import traceback
+from array import array
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, NoReturn
 
-from apm_fem.errors import require
+from apm_fem.errors import InputError, Interrupted, NumericalError, require
+
+EXPECTED_ERRORS = (InputError, NumericalError, Interrupted, OSError)
+"""Those that are meant to be raised on all ranks at once."""
+_SECONDS_FOR_OTHERS_TO_FAIL = 15.0
+
+
+@contextmanager
+def ending_together(comm: Any) -> Iterator[None]:
+    """An error that the other ranks do not share ends the job, or they would wait for ever."""
+    if comm.size == 1:
+        yield
+        return
+    own = comm.Dup()  # The others may be inside any call on `comm`.
+    try:
+        yield
+    except EXPECTED_ERRORS as error:
+        # All ranks agree on a stop, however long they then take to get here.
+        seconds = math.inf if isinstance(error, Interrupted) else _SECONDS_FOR_OTHERS_TO_FAIL
+        if not _all_fail(own, seconds):
+            _abort(comm, str(error), 1 if isinstance(error, NumericalError) else 2)
+        own.Free()
+        raise
+    except BaseException:
+        _abort(comm, traceback.format_exc(), 1)
+    failures = array("i", [0])
+    own.Iallreduce(array("i", [0]), failures).Wait()
+    if failures[0]:
+        own.Barrier()  # until the rank that failed has told why, and ended the job
+    own.Free()
+
+
+def _all_fail(comm: Any, seconds: float) -> bool:
+    one, failures = array("i", [1]), array("i", [0])
+    counting = comm.Iallreduce(one, failures)
+    deadline = time.monotonic() + seconds
+    while not counting.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return failures[0] == comm.size
+
+
+def _abort(comm: Any, cause: str, code: int) -> NoReturn:
+    print(f"Rank {comm.rank} failed:\n{cause}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # A launcher drops the output that it has not passed on yet.
+    comm.Abort(code)
+    os._exit(code)  # MPICH's Abort may return.
 
 
 def require_same_on_all(comm: Any, values: Mapping[str, Any]) -> None:

@@ -1,10 +1,12 @@
 """MPI, started only when it is needed."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
-from apm_fem.errors import InputError, NumericalError, require
-from apm_fem.launch.environment import launched_ranks, use_shared_memory_on_one_host
+from apm_fem.errors import InputError, NumericalError
+from apm_fem.launch.launchers import environment_for_mpi, may_have_company
 
 Result = TypeVar("Result")
 _IN_TURN = 7411  # the tag of its messages
@@ -19,26 +21,20 @@ def without_dolfinx(error: ImportError) -> InputError:
 
 
 def world() -> Any:
-    use_shared_memory_on_one_host()
-    try:
-        from mpi4py import MPI
-    except ImportError as error:
-        raise without_dolfinx(error) from None
-
-    require(
-        MPI.COMM_WORLD.size > 1 or launched_ranks() == 1,
-        f"A launcher started {launched_ranks()} processes, but they do not see each other and "
-        "would each run a separate copy. It belongs to another MPI than this installation's "
-        f"({MPI.get_vendor()[0]}). Use --ranks, or the mpiexec that `apm-fem info` names.",
-    )
-    return MPI.COMM_WORLD
+    return _mpi().COMM_WORLD
 
 
 def own_rank() -> Any:
-    world()
-    from mpi4py import MPI
+    return _mpi().COMM_SELF
 
-    return MPI.COMM_SELF
+
+def _mpi() -> Any:
+    try:
+        with nullcontext() if "mpi4py.MPI" in sys.modules else environment_for_mpi():
+            from mpi4py import MPI
+    except ImportError as error:
+        raise without_dolfinx(error) from None
+    return MPI
 
 
 class Alone:
@@ -59,7 +55,12 @@ class Alone:
 
 
 def world_or_alone() -> Any:
-    return world() if launched_ranks() > 1 else Alone()
+    """MPI is asked if it runs already, or if a launcher may have started this process."""
+    if "mpi4py.MPI" in sys.modules or may_have_company():
+        with suppress(InputError):  # Without MPI there is no job to be in.
+            if _mpi().Is_initialized() and not _mpi().Is_finalized() and world().size > 1:
+                return world()
+    return Alone()
 
 
 def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:

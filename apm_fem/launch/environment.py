@@ -1,4 +1,4 @@
-"""Defaults that must be in the environment before NumPy or MPI is loaded."""
+"""What this process has around it: cores, file systems, and a place for compiled code."""
 
 import os
 import re
@@ -8,27 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 _OWN_PROCESS = Path("/proc/self")
-_RANK_COUNT_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def launched_ranks() -> int:
-    """How many processes the launcher says it started; 1 without a launcher."""
-    return next((int(os.environ[name]) for name in _RANK_COUNT_VARIABLES if name in os.environ), 1)
-
-
-def launched_rank() -> int:
-    return next((int(os.environ[name]) for name in _RANK_VARIABLES if name in os.environ), 0)
-
-
-def use_shared_memory_on_one_host() -> None:
-    """Keep UCX from probing network cards that a job on one host does not need: that can crash."""
-    if launched_ranks() == int(os.environ.get("MPI_LOCALNRANKS", "1")):
-        os.environ.setdefault("UCX_TLS", "self,sm")
 
 
 class Mount(NamedTuple):

@@ -11,6 +11,9 @@ from typing import Any
 from apm_fem.launch.communicators import Alone, own_rank, world, world_or_alone
 from apm_fem.launch.console import Console
 
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_heard: set[int] = set()
+
 
 class Job:
     def __init__(self, comm: Any, quiet: bool, max_wall: float | None) -> None:
@@ -53,13 +56,34 @@ class Job:
 
 @contextmanager
 def on_stop_signals(handler: Callable[[], object]) -> Iterator[None]:
-    """Call `handler` on Ctrl-C or SIGTERM instead of dying. Only the main thread can."""
-    numbers = [signal.SIGINT, signal.SIGTERM]
+    """Call `handler` on Ctrl-C, SIGTERM or SIGUSR1 instead of dying. Only the main thread can."""
+
+    def hear(number: int, _: object) -> None:
+        _heard.add(number)
+        handler()
+
+    numbers = list(_STOP_SIGNALS)
+    present = signal.getsignal(signal.SIGUSR1)
+    if callable(present) and getattr(present, "__module__", None) != __name__:
+        numbers.remove(signal.SIGUSR1)  # The calling program has its own use for it.
     if threading.current_thread() is not threading.main_thread():
         numbers = []
-    before = {number: signal.signal(number, lambda *_: handler()) for number in numbers}
+    before = {number: signal.signal(number, hear) for number in numbers}
     try:
         yield
     finally:
         for number, previous in before.items():
             signal.signal(number, previous or signal.SIG_DFL)
+
+
+def die_of_unheard_stops() -> None:
+    """For a rank that gets one stop twice: from the scheduler, and through its launcher."""
+
+    def die(*_: object) -> None:
+        if not _heard:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+    for number in _STOP_SIGNALS:
+        signal.signal(number, die)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)

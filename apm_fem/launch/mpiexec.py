@@ -3,63 +3,75 @@
 import ctypes
 import os
 import pickle
+import secrets
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from apm_fem.errors import InputError, Interrupted, NumericalError, require
-from apm_fem.launch.communicators import from_root, world
-from apm_fem.launch.environment import launched_rank, launched_ranks
-from apm_fem.launch.job import on_stop_signals
+from apm_fem.errors import InputError, NumericalError, require
+from apm_fem.launch.agreement import EXPECTED_ERRORS, ending_together
+from apm_fem.launch.communicators import from_root, on_root, world, world_or_alone
+from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.job import die_of_unheard_stops, on_stop_signals
+from apm_fem.launch.launchers import claimed_ranks, is_slurms_terminal_task, outside_any_job
 from apm_fem.launch.threads import PETSC_TURN
 
 Result = TypeVar("Result")
 Settings = TypeVar("Settings")
-_RAISED_ON_ALL_RANKS = (InputError, NumericalError, Interrupted)
 _OPEN_MPI_DEFAULTS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",  # as in a container
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # or all small jobs share the first cores
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
+_FOREIGN = (
+    "A launcher started {} processes, but they do not see each other and would each run a separate "
+    "copy: it does not suit this installation's MPI. "
+)
 
 
 def mpiexec() -> str | None:
-    beside_python = Path(sys.prefix, "bin", "mpiexec")
-    return str(beside_python) if beside_python.exists() else shutil.which("mpiexec")
+    # An environment that is built on conda's has its MPI. Elsewhere a loaded module goes first.
+    homes = [sys.prefix, *[sys.base_prefix] * Path(sys.base_prefix, "conda-meta").is_dir()]
+    beside_python = (Path(home, "bin", "mpiexec") for home in homes)
+    return next((str(path) for path in beside_python if path.exists()), shutil.which("mpiexec"))
+
+
+def is_alone() -> bool:
+    """Neither a rank among others, nor one of a launcher's separate copies."""
+    return world_or_alone().size == 1 and claimed_ranks() == 1
 
 
 def on_ranks(
     ranks: int | None, function: Callable[[Settings], Result], settings: Settings
 ) -> Result:
     """`function(settings)` on that many ranks: those of this job, or of a new one."""
-    launched = launched_ranks()
-    if launched > 1 or ranks in (None, 1):
+    comm = world_or_alone()
+    if comm.size > 1:
         require(
-            ranks in (None, launched),
-            f"ranks = {ranks}, but the launcher started {launched}. Give only one of the two.",
+            ranks in (None, comm.size),
+            f"ranks = {ranks}, but the launcher started {comm.size}. Give only one of the two.",
         )
-        turn = PETSC_TURN if getattr(settings, "needs_mpi", False) else nullcontext()
-        with turn, _aborting_on_surprise():
-            return function(settings)
-    with tempfile.TemporaryDirectory() as folder:
-        request, reply = Path(folder, "request"), Path(folder, "reply")
-        request.write_bytes(pickle.dumps((sys.path, _packed((function, settings)))))
-        server = [sys.executable, "-P", "-m", __name__, str(request), str(reply)]
-        code = _launch(["-n", str(ranks), *server])
-        if not reply.exists():
-            raise NumericalError(f"The MPI job died with the exit code {code}; see its output.")
-        outcome = pickle.loads(reply.read_bytes())
-    if isinstance(outcome, BaseException):
-        raise outcome
-    return outcome
+    else:
+        require(
+            claimed_ranks() == 1 or ranks == 1 or (ranks and is_slurms_terminal_task()),
+            _FOREIGN.format(claimed_ranks())
+            + "For one job, use --ranks in place of that launcher, or the mpiexec that `apm-fem "
+            "info` names. For independent tasks, give each `--ranks 1`.",
+        )
+        if ranks and ranks > 1:
+            return _on_new_ranks(ranks, _packed((function, settings)))
+    turn = PETSC_TURN if getattr(settings, "needs_mpi", False) else nullcontext()
+    with turn, ending_together(comm):
+        return function(settings)
 
 
 def _packed(request: object) -> bytes:
@@ -75,41 +87,69 @@ def _packed(request: object) -> bytes:
         ) from None
 
 
-@contextmanager
-def _aborting_on_surprise() -> Iterator[None]:
-    """An error that the other ranks may not share ends the job, or they would wait for ever."""
+def _on_new_ranks(ranks: int, packed: bytes) -> Any:
+    """Rank 0 may be on another host, so the request and the reply lie where that sees them."""
     try:
-        yield
-    except _RAISED_ON_ALL_RANKS:
-        raise
-    except BaseException:
-        if launched_ranks() == 1:
-            raise
-        print(f"Rank {world().rank} failed:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
-        world().Abort(1)
+        descriptor, name = tempfile.mkstemp(prefix=".apm-fem-request-", dir=Path.cwd())
+    except OSError:
+        descriptor, name = tempfile.mkstemp(prefix="request-", dir=cache_folder())
+    # Only the request tells this name, so that no other user can put a pickle there.
+    request, reply = Path(name), Path(name).with_name(f".apm-fem-reply-{secrets.token_hex(16)}")
+    try:
+        with open(descriptor, "wb") as file:
+            pickle.dump((sys.path, reply, packed), file)
+        server = [sys.executable, "-P", "-m", __name__, str(ranks), name]
+        code, was_stopped = _launch(["-n", str(ranks), *server])
+        outcome = _death(code, was_stopped)
+        with suppress(FileNotFoundError, EOFError, pickle.UnpicklingError):
+            outcome = pickle.loads(reply.read_bytes())
+    finally:
+        request.unlink(missing_ok=True)
+        reply.unlink(missing_ok=True)
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
 
 
-def _launch(arguments: list[str]) -> int:
-    launcher = mpiexec()
+def _death(code: int, was_stopped: bool) -> BaseException:
+    if was_stopped:
+        return KeyboardInterrupt()
+    kind = InputError if code == 2 else NumericalError
+    return kind(f"The MPI job died with the exit code {code}; see its output.")
+
+
+def _launch(arguments: list[str]) -> tuple[int, bool]:
+    """The exit code, and whether a stop was asked for.
+
+    On SIGTERM or Ctrl-C, Open MPI kills its ranks within a second. So mpiexec hears neither, and
+    gets SIGUSR1, which MPICH and Open MPI both just pass on.
+    """
+    launcher, stops = mpiexec(), list[bool]()
     if launcher is None:
         raise InputError("No mpiexec is beside this Python or on the PATH. See docs/install.md.")
+
+    def shield() -> None:
+        die_with_parent()
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # Slurm sends it to all
+
+    def stop() -> None:
+        stops.append(True)
+        process.send_signal(signal.SIGUSR1)
+
     process = subprocess.Popen(
         [launcher, *arguments],
         stdin=subprocess.DEVNULL,
         env=job_environment(),
-        # Ctrl-C must reach it once, through us: Open MPI takes a second signal as an abort.
         start_new_session=True,
-        preexec_fn=die_with_parent,
+        preexec_fn=shield,
     )
-    with on_stop_signals(process.terminate):
-        return process.wait()
+    with on_stop_signals(stop):
+        return process.wait(), bool(stops)
 
 
 def job_environment() -> dict[str, str]:
     """The variables of a new job, which must run this copy of the package."""
-    # If this process has started MPI, its variables would make the new job join that one.
-    joining = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix")
-    variables = {name: value for name, value in os.environ.items() if not name.startswith(joining)}
+    variables = outside_any_job()
     package_root = str(Path(__file__).parents[2])
     if not package_root.endswith("-packages"):
         paths = filter(None, [package_root, os.getenv("PYTHONPATH")])
@@ -123,20 +163,46 @@ def die_with_parent() -> None:
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
-def _serve(request: Path, reply: Path) -> None:
+def _serve(ranks: int, request: Path) -> None:
+    die_of_unheard_stops()
+    comm = world()
+    require(
+        comm.size == ranks,
+        _FOREIGN.format(ranks) + f"It is {mpiexec()}: put the right one first on the PATH.",
+    )
+    paths, reply, packed = from_root(comm, lambda: _taken(request))
+    # The caller's modules, in which a law or a function may lie, must be found here too.
+    sys.path += [path for path in paths if path not in sys.path]
     outcome: Any
     try:
-        # The caller's modules, in which a law or a function may lie, must be found here too.
-        paths, packed = pickle.loads(from_root(world(), request.read_bytes))
-        sys.path += [path for path in paths if path not in sys.path]
-        function, settings = pickle.loads(packed)
-        with _aborting_on_surprise():
+        with ending_together(comm):
+            function, settings = pickle.loads(packed)
             outcome = function(settings)
-    except _RAISED_ON_ALL_RANKS as error:
+    except EXPECTED_ERRORS as error:
         outcome = error
-    if launched_rank() == 0:
-        reply.write_bytes(pickle.dumps(outcome))
+
+    def answer() -> None:
+        try:
+            reply.write_bytes(pickle.dumps(outcome))
+        except OSError as error:  # On a full disk, the outcome is what tells the user so.
+            cause = outcome if isinstance(outcome, Exception) else f"Cannot write {reply}: {error}"
+            raise InputError(str(cause)) from None
+
+    on_root(comm, answer)
+
+
+def _taken(request: Path) -> Any:
+    """It is removed at once, so that a kill leaves nothing behind."""
+    require(request.exists(), f"Rank 0 cannot see {request.parent}. Work in a shared folder.")
+    content = request.read_bytes()
+    request.unlink()
+    return pickle.loads(content)
 
 
 if __name__ == "__main__":
-    _serve(*map(Path, sys.argv[1:]))
+    try:
+        _serve(int(sys.argv[1]), Path(sys.argv[2]))
+    except InputError as refusal:
+        if world_or_alone().rank == 0:
+            print(refusal, file=sys.stderr)
+        sys.exit(2)

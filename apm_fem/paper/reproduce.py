@@ -10,8 +10,9 @@ from typing import Any
 import apm_fem
 from apm_fem.cases.request import read_case
 from apm_fem.errors import Interrupted, require
-from apm_fem.launch.environment import launched_ranks, usable_cores
+from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import Job
+from apm_fem.launch.mpiexec import is_alone
 from apm_fem.paper import analytic, hydrodynamic
 from apm_fem.paper.figure import Figure
 from apm_fem.paper.interface import FIGURES, ReproduceSettings, Reproduction
@@ -41,9 +42,7 @@ _MAKERS: list[Callable[[bool], Figure]] = [
 def reproduce(**settings: Any) -> Reproduction:
     """Compute the paper's figures into one HTML report, with the settings of `apm-fem reproduce`."""
     case = read_case(ReproduceSettings, None, settings)
-    require(
-        launched_ranks() == 1, "reproduce starts its own processes. Use --workers, not mpiexec."
-    )
+    require(is_alone(), "reproduce starts its own processes. Use --workers, not mpiexec.")
     figures = [
         make(case.full)
         for name, make in zip(FIGURES, _MAKERS, strict=True)

@@ -12,8 +12,7 @@ from apm_fem.cases.output import ResumeSettings
 from apm_fem.cases.request import SOLVERS, Request, accepted, canonical
 from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import on_all
-from apm_fem.launch.environment import launched_ranks
-from apm_fem.launch.mpiexec import mpiexec
+from apm_fem.launch.mpiexec import is_alone, mpiexec
 from apm_fem.runs.commands import resume_run, start_run
 from apm_fem.storage.reader import RunReader
 from apm_fem.storage.run import Run
@@ -68,7 +67,7 @@ def start_or_resume(case: Case | LatticeCase, seconds: float | None) -> None:
 
 
 def may_start_ranks() -> bool:
-    return bool(launched_ranks() == 1 and importlib.util.find_spec("mpi4py") and mpiexec())
+    return bool(is_alone() and importlib.util.find_spec("mpi4py") and mpiexec())
 
 
 def start_petsc_together(comm: Any) -> None:
