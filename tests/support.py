@@ -93,6 +93,17 @@ def finish(process, timeout=120):
     return process.returncode, output, errors
 
 
+def slow_disk():
+    """Variables with which each checkpoint but a run's first outlasts Open MPI's patience."""
+    Path("slow").mkdir()
+    Path("slow/sitecustomize.py").write_text(
+        "import sys, time\n"
+        "late = lambda name: 'arrays-' in name and 'arrays-1.' not in name\n"
+        "sys.addaudithook(lambda kind, on: kind == 'os.rename' and late(str(on[0])) and time.sleep(3))"
+    )
+    return {"PYTHONPATH": f"{ROOT}{os.pathsep}{Path('slow').absolute()}"}
+
+
 def wait_for_frames(folder, count):
     """The run that another process is writing, once it has that many frames."""
     deadline = time.monotonic() + 100

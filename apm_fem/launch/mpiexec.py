@@ -150,6 +150,8 @@ def _launch(arguments: list[str]) -> tuple[int, bool]:
 def job_environment() -> dict[str, str]:
     """The variables of a new job, which must run this copy of the package."""
     variables = outside_any_job()
+    if "SLURM_STEP_ID" in variables:  # mpiexec calls srun, which would wait for this step's cores
+        variables.setdefault("SLURM_OVERLAP", "1")
     package_root = str(Path(__file__).parents[2])
     if not package_root.endswith("-packages"):
         paths = filter(None, [package_root, os.getenv("PYTHONPATH")])
