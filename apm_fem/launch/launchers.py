@@ -71,11 +71,20 @@ def environment_for_mpi() -> Iterator[None]:
     if not may_have_company() or (on_this_host and on_this_host == before.get("PMI_SIZE")):
         # Keep UCX from probing network cards that a job on one host does not need: that can crash.
         wanted.setdefault("UCX_TLS", "self,sm")
+    elif _has_mpich_from_pypi():
+        # Between hosts its UCX loses receives from MPI_ANY_SOURCE, and PETSc's set-up then hangs.
+        wanted.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     _change(before, wanted)
     try:
         yield
     finally:
         _change(wanted, before)
+
+
+def _has_mpich_from_pypi() -> bool:
+    from importlib import metadata
+
+    return any(metadata.distributions(name="mpich"))
 
 
 def _change(old: dict[str, str], new: dict[str, str]) -> None:
