@@ -42,7 +42,6 @@ slurmctld -D >"$state/controller.log" 2>&1 &
 slurmd -D -N localhost >"$state/node.log" 2>&1 &
 is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
 await is_idle
-sinfo --version
 
 printf 'L = 12\nN = 12\ntmax = 1e9\nevery = 200\nseries_every = 200\n' >case.toml
 # A minute is the shortest limit. Slurm looks every 30 s, and so warns after 20 to 50 s.

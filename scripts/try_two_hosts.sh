@@ -36,7 +36,7 @@ done
 printf 'host2:1\nhost3:1\n' >hosts
 export HYDRA_HOST_FILE=$PWD/hosts HYDRA_LAUNCHER=ssh HYDRA_LAUNCHER_EXEC=$PWD/remote
 export TMPDIR=/run/own XDG_CACHE_HOME=/run/own/cache FI_PROVIDER=tcp
-case=(--L 12 --N 12 --rtol 1e-12 --assembled --every 1 --quiet --ranks 2)
+case=(--L 12 --N 12 --rtol 1e-12 --every 1 --quiet --ranks 2)
 
 "$APM_FEM" run "${case[@]}" --tmax 1e6 --out equations &
 await has_frames equations 2

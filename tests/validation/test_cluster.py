@@ -20,7 +20,6 @@ def trial(name, **variables):
     if code == 77:
         pytest.skip(output)
     assert code == 0, output + errors
-    print(output.partition("\n")[0])
 
 
 def summary(folder):
