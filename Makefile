@@ -28,3 +28,4 @@ benchmark: setup
 	$(BIN)/python benchmarks/monte_carlo.py
 	$(BIN)/python benchmarks/models.py
 	$(BIN)/python benchmarks/limits.py
+	$(BIN)/python benchmarks/parallel.py

@@ -10,13 +10,11 @@ import importlib.util
 import time
 from pathlib import Path
 
-from measuring import row, run_parts, seconds, table
+from measuring import row, run_parts, scheme_of, seconds, table
 
 from apm_fem import Model
-from apm_fem.cases.equations import Case
+from apm_fem.domain.shares.sampling import sampler
 from apm_fem.fem.backend import PETSc
-from apm_fem.launch.communicators import world
-from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip
@@ -39,16 +37,14 @@ def error(density):
 
 
 def prepared(**settings):
-    case = Case(scheme="accurate", init=start, **settings)
-    nodes = make_nodes(case, world())
-    return nodes, start_scheme(case, world(), nodes, print)
+    return scheme_of(scheme="accurate", init=start, **settings)
 
 
 def finite_elements(degree, N, tol):
-    nodes, scheme = prepared(degree=degree, N=N, tol=tol)
+    scheme = prepared(degree=degree, N=N, tol=tol)
     while scheme.t < TMAX:
         scheme.step(TMAX)
-    return lambda: nodes.interpolation(POINTS) @ scheme.space.gather(scheme.densities).sum(axis=1)
+    return lambda: sampler(scheme.space, POINTS)(scheme.densities).sum(axis=1)
 
 
 def spectral(N, steps):
@@ -199,7 +195,7 @@ def ts(dt=0.4):
 
     rounds = []
     for _ in range(3):
-        scheme = prepared(degree=4, N=16, dt=dt, rtol=2e-6)[1]
+        scheme = prepared(degree=4, N=16, dt=dt, rtol=2e-6)
         library = Arkimex(scheme, dt)
         rounds.append((seconds(own), seconds(lambda: library.ts.solve(library.u))))  # noqa: B023
     table(

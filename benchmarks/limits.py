@@ -1,18 +1,16 @@
-"""Start-up, distance from the memory bandwidth, and communication. About five minutes.
+"""Start-up, and distance from the memory bandwidth. About three minutes.
 
-python benchmarks/limits.py [startup] [bandwidth] [communication]
+python benchmarks/limits.py [startup] [bandwidth]
 """
 
 import subprocess
 import sys
 import tempfile
 
-from measuring import row, run_parts, seconds, table
+from measuring import row, run_parts, scheme_of, seconds, table
 
-from apm_fem.cases.equations import Case
 from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone, world
-from apm_fem.launch.mpiexec import job_environment, mpiexec
+from apm_fem.launch.communicators import Alone
 from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
@@ -20,13 +18,6 @@ import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
 def least(action, repeats=7):
     return min(seconds(action) for _ in range(repeats))
-
-
-def scheme_of(**settings):
-    from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
-
-    case = Case(**settings)
-    return start_scheme(case, world(), make_nodes(case, world()), lambda *_: None)
 
 
 def startup():
@@ -116,46 +107,5 @@ def bandwidth():
     )
 
 
-def communication():
-    table(
-        "The paper's step at q = 4, L = 80, N = 160, over steps 21 to 30, on oversubscribed ranks",
-        *[
-            "ranks",
-            "iterations per step",
-            "most nodes on a rank",
-            "most overlap nodes",
-            "kB received per step by that rank",
-        ],
-    )
-    for ranks in (1, 2, 4, 8, 16):
-        arguments = [mpiexec(), "-n", str(ranks), sys.executable, __file__, "--rank"]
-        subprocess.run(arguments, check=True, env=job_environment())
-
-
-def one_rank():
-    from apm_fem.fem.exchange import Fetcher
-
-    received, fetch = [], Fetcher.from_vector
-
-    def counting(fetcher, vector):
-        received.append(fetcher.rows.nbytes)
-        return fetch(fetcher, vector)
-
-    Fetcher.from_vector = counting
-    scheme = scheme_of(L=80, N=160)
-    for count in (20, 10):
-        before = scheme.iterations
-        received.clear()
-        for _ in range(count):
-            scheme.step(np.inf)
-    own = scheme.space.owned, len(scheme._solver._fetch.rows), sum(received) / 1e4
-    everyone = world().gather(own)
-    if everyone:
-        row(world().size, (scheme.iterations - before) / 10, *map(max, zip(*everyone)))
-
-
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--rank"]:
-        one_rank()
-    else:
-        run_parts({"startup": startup, "bandwidth": bandwidth, "communication": communication})
+    run_parts({"startup": startup, "bandwidth": bandwidth})

@@ -10,11 +10,11 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from measuring import command, row, run_parts, seconds, table
+from measuring import command, row, run_parts, scheme_of, seconds, table
 
 from apm_fem.cases.equations import Case
-from apm_fem.launch.communicators import world
-from apm_fem.runs.equations.discretisation import make_nodes, make_scheme, start_scheme
+from apm_fem.domain.shares.sampling import sampler
+from apm_fem.runs.equations.discretisation import make_scheme
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
@@ -22,12 +22,10 @@ Q6 = {"q": 6, "beta": 0.65, "rho0": 1.5}
 
 
 def moving_band(dt=0.2, **settings):
-    """The case, its nodes, and its scheme after 250 steps."""
-    case = Case(dt=dt, **settings)
-    nodes = make_nodes(case, world())
-    scheme = start_scheme(case, world(), nodes, warn=lambda *_: None)
+    """The case, and its scheme after 250 steps."""
+    case, scheme = Case(dt=dt, **settings), scheme_of(dt=dt, **settings)
     advance(scheme, 250)
-    return case, nodes, scheme
+    return case, scheme
 
 
 def advance(scheme, steps):
@@ -52,7 +50,7 @@ def speed():
     )
     for name, settings in [("q = 4", {}), ("q = 6", Q6)]:
         for unstructured in (False, True):
-            case, _, warm = moving_band(unstructured=unstructured, **settings)
+            case, warm = moving_band(unstructured=unstructured, **settings)
             tuned, plain = twin(warm, case), twin(warm, case, assembled=True)
             tight = twin(warm, case, rtol=1e-13)
             rounds = [(per_step(plain, 8), per_step(tuned, 200)) for _ in range(5)]
@@ -71,7 +69,7 @@ def peer(steps=100):
     if program is None:
         print("\nFreeFem++ is not installed, so there is no peer.")
         return
-    case, nodes, scheme = moving_band()
+    case, scheme = moving_band()
     with tempfile.TemporaryDirectory() as folder:
         start = np.hstack([scheme.space.positions, scheme.densities])
         header = f"{case.L} {case.N} {steps}"
@@ -81,7 +79,7 @@ def peer(steps=100):
         lines = Path(folder, "final.txt").read_text().splitlines()
     theirs, their_ms = np.loadtxt(lines), 1e3 * float(lines[0][1:]) / steps
     our_ms = per_step(scheme, steps)
-    ours = nodes.interpolation(theirs[:, :2]) @ scheme.space.gather(scheme.densities)
+    ours = sampler(scheme.space, theirs[:, :2])(scheme.densities)
     table("FreeFem++ (peer.edp), q = 4", "peer ms", "tuned ms", "ratio", "greatest difference")
     row(their_ms, our_ms, their_ms / our_ms, float(np.abs(ours - theirs[:, 2:]).max()))
 

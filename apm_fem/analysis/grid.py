@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, Winding
+from apm_fem.domain.shares.share import Places
 from apm_fem.launch.communicators import Alone
 
 _GAUSS_EXCESS = math.pi / 2  # so that Gauss points are as close in the middle as even ones
@@ -29,15 +29,15 @@ class Grid:
     graded: bool = False
 
     @classmethod
-    def covering(cls, nodes: Nodes) -> "Grid":
+    def covering(cls, nodes: Places) -> "Grid":
         """A grid that holds every node of a structured mesh, and is as fine as any other mesh."""
-        region, origin = nodes.region, nodes.positions[0]
+        region, comm, positions = nodes.region, nodes.comm, nodes.positions
+        origin = np.concatenate(comm.allgather(positions[:1]))[0]
         typical = region.lengths * math.sqrt(nodes.count / region.area)
-        counts = []
-        for fractions, usual in zip(region.fractions(nodes.positions - origin).T, typical):
-            lines = np.sum(np.diff(np.sort((fractions + 1e-7) % 1)) > 1e-6) + 1
-            on_lines = np.abs(fractions * lines - np.round(fractions * lines)).max() < 1e-3
-            counts.append(int(lines) if on_lines else math.ceil(usual))
+        counts = [
+            _even_lines(comm, fractions, nodes.count) or math.ceil(usual)
+            for fractions, usual in zip(region.fractions(positions - origin).T, typical)
+        ]
         if region.periodic.all() or nodes.site_area:
             return cls(region, (counts[0], counts[1]), origin)
         first, second = np.where(region.periodic, counts, np.ceil(_GAUSS_EXCESS * typical))
@@ -47,16 +47,19 @@ class Grid:
     @cached_property
     def rules(self) -> list[tuple[Floats, Floats]]:
         """For each side, the lines' places in fractions of it, and weights with the sum 1."""
-        from scipy.special import roots_legendre
-
         rules = [(np.arange(count) / count, np.full(count, 1 / count)) for count in self.shape]
         for axis in np.flatnonzero(~self.region.periodic & self.graded):
+            from scipy.special import roots_legendre
+
             roots, weights = roots_legendre(self.shape[axis])
             rules[axis] = (roots + 1) / 2, weights / 2
         return rules
 
-    def points(self) -> Floats:
-        fractions = np.stack(np.meshgrid(*(rule[0] for rule in self.rules), indexing="ij"), -1)
+    def points(self, lines: range | None = None) -> Floats:
+        """Line by line along the first side."""
+        (first, _), (second, _) = self.rules
+        first = first if lines is None else first[lines.start : lines.stop]
+        fractions = np.stack(np.meshgrid(first, second, indexing="ij"), -1)
         return self.origin + fractions.reshape(-1, 2) @ self.region.sides
 
     def profile(self, winding: Winding, averages: Floats) -> "Profile":
@@ -67,6 +70,19 @@ class Grid:
         if not self.region.periodic[axis]:
             rule = self.rules[axis]
         return Profile(winding, normal, 2 * np.pi / length, start, averages, rule)
+
+
+def _even_lines(comm: Any, fractions: Floats, most: int) -> int | None:
+    """n, if all ranks' fractions are all the multiples of 1 / n and nothing else, modulo 1."""
+    fractions = fractions - np.floor(fractions + 1e-7)
+    least = comm.allreduce(float(fractions.min(initial=1, where=fractions > 1e-6)), op=min)
+    count = round(1 / least)
+    lines = np.round(fractions * count)
+    misfit = comm.allreduce(float(np.abs(fractions * count - lines).max(initial=0)), op=max)
+    if count > most or misfit >= 1e-3:
+        return None
+    members = comm.allreduce(np.bincount(lines.astype(int) % count, minlength=count))
+    return count if members.all() else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,11 +39,16 @@ class SchemeSettings(LinearSolverSettings, section="numerics"):
         self._default(rtol=self.tol / 50 if self.tol else 1e-12)
 
 
+class SubdivisionSettings(Settings, section="domain"):
+    subdivide: int = setting(0, whole_between(0, 10), "halve every edge this often, in parallel")
+
+
 class EquationProblem(
     SchemeSettings,
     DurationSettings,
     EquationModelSettings,
     PerturbationSettings,
+    SubdivisionSettings,
     MeshFileSettings,
     CellSettings,
     section="numerics",

@@ -70,9 +70,10 @@ def undulation_wavevector(region: Region, winding: tuple[int, int]) -> Floats:
     return region.wavevector((0, 1) if winding[1] == 0 else (1, 0))
 
 
-def with_noise(densities: Floats, amplitude: float, seed: int) -> Floats:
-    """Each value times its own factor, uniform in 1 +- amplitude."""
-    return densities * (1 + amplitude * np.random.default_rng(seed).uniform(-1, 1, densities.shape))
+def with_noise(densities: Floats, amplitude: float, seed: int, first_row: int = 0) -> Floats:
+    """Each value times its own factor, uniform in 1 +- amplitude. Earlier rows are skipped."""
+    bits = np.random.PCG64(seed).advance(first_row * densities.shape[1])
+    return densities * (1 + amplitude * np.random.Generator(bits).uniform(-1, 1, densities.shape))
 
 
 def _liquid(model: Model, density: float, state: int) -> Floats:

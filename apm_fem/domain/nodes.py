@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import final
+from typing import Any, ClassVar, final
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from apm_fem.domain import curved, lagrange, locator
 from apm_fem.domain.meshes.mesh import Mesh, signed_areas
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
+from apm_fem.launch.communicators import Alone
 
 
 @final
@@ -31,20 +32,17 @@ class Nodes:
     cells: Indices
     unknown: Indices
     site_area: float | None = None
+    # As the one run of all unknowns, they serve in place of `shares.share.Unknowns`.
+    comm: ClassVar[Any] = Alone()
+    first: ClassVar = 0
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int = 1) -> "Nodes":
-        start, end = mesh.edges().T
-        steps = np.arange(degree - 1)
-        along = np.where((start < end)[:, None], steps, steps[::-1])
-        on_edges = len(mesh.points) + mesh.edge_numbers[:, None] * (degree - 1) + along
-        count, per_cell = len(mesh.triangles), (degree - 1) * (degree - 2) // 2
-        first_inner = on_edges.max(initial=len(mesh.points) - 1) + 1
-        inner = first_inner + np.arange(count * per_cell).reshape(count, per_cell)
-        cells = np.hstack([mesh.triangles, on_edges.reshape(count, 3 * (degree - 1)), inner])
-        points = np.empty((cells.max() + 1, 2))
+        cells, count = node_numbers(mesh, degree)
+        points = np.empty((count, 2))
         points[cells] = mesh.placed(lagrange.lattice(degree) / degree)
-        on_border = np.union1d(start[mesh.border], on_edges[mesh.border].ravel())
+        cell, corner = np.divmod(mesh.border, 3)
+        on_border = np.unique(cells[cell][lagrange.lattice(degree).T[corner] == 0])
         unknown = np.unique(mesh.originals(points, on_border), return_inverse=True)[1]
         return cls(mesh.region, degree, points, cells, unknown)
 
@@ -65,11 +63,6 @@ class Nodes:
     @property
     def triangles(self) -> Indices:
         return self.cells[:, :3]
-
-    @property
-    def linear_pieces(self) -> Indices:
-        """The small triangles between the nodes."""
-        return self.cells[:, lagrange.linear_pieces(self.degree)].reshape(-1, 3)
 
     @cached_property
     def areas(self) -> Floats:
@@ -142,3 +135,16 @@ class Nodes:
             images = np.einsum("cn,cnx->cx", straight, cell_points[:, :3])
             barycentric[bent] = curved.barycentric_in(self.degree, cell_points, images, straight)
         return cells, barycentric
+
+
+def node_numbers(mesh: Mesh, degree: int, cells: slice = slice(None)) -> tuple[Indices, int]:
+    """The points of these cells, and the count of all: vertices, then on edges, then within."""
+    corners, steps = mesh.triangles[cells], np.arange(degree - 1)
+    along = np.where((corners[:, [1, 2, 0]] < corners[:, [2, 0, 1]])[..., None], steps, steps[::-1])
+    edges = mesh.edge_numbers.reshape(-1, 3, 1)
+    on_edges = len(mesh.points) + edges[cells] * (degree - 1) + along
+    first_inner = len(mesh.points) + (int(edges.max()) + 1) * (degree - 1)
+    per_cell = (degree - 1) * (degree - 2) // 2
+    inner = first_inner + per_cell * np.arange(len(edges))[cells, None] + np.arange(per_cell)
+    numbers = np.hstack([corners, on_edges.reshape(len(corners), 3 * (degree - 1)), inner])
+    return numbers, first_inner + per_cell * len(edges)

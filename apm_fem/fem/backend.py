@@ -67,15 +67,19 @@ def _element(cell: str, degree: int, components: int | None) -> Any:
     return ufl.VectorElement(scalar, dim=components) if components else scalar
 
 
-def create_mesh(comm: Any, points: Floats, cells: Indices) -> Any:
-    """`cells` lists three corners each, or all nodes of curved cells as `lagrange.lattice` does."""
+def create_mesh(points: Floats, cells: Indices) -> Any:
+    """On this rank alone, from three corners each or all nodes as `lagrange.lattice` has them."""
     degree = [3, 6, 10, 15].index(cells.shape[1]) + 1
-    order = _basis_order(_lagrange_triangle(degree), lagrange.lattice(degree)[:, 1:] / degree)
     domain = ufl.Mesh(_element("triangle", degree, 2))
-    cells = np.ascontiguousarray(cells[:, np.argsort(order)], np.int64)
+    cells = np.ascontiguousarray(cells[:, np.argsort(basis_of_nodes(degree))], np.int64)
     if "e" in inspect.signature(dolfinx.mesh.create_mesh).parameters:
-        return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain)
-    return dolfinx.mesh.create_mesh(comm, cells, points, domain)
+        return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=points, e=domain)
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, points, domain)
+
+
+def basis_of_nodes(degree: int) -> Indices:
+    """The element's basis function for each node of `lagrange.lattice`."""
+    return _basis_order(_lagrange_triangle(degree), lagrange.lattice(degree)[:, 1:] / degree)
 
 
 def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any:
@@ -112,6 +116,14 @@ def cell_dofs(space: Any) -> Indices:
 
 def compile_form(comm: Any, form: Any) -> Any:
     return _compiled(comm, dolfinx.fem.form, form)
+
+
+def element_tensor(comm: Any, form: Any) -> tuple[int, Floats]:
+    """The address of the C function that integrates a form over one cell, and its constants."""
+    code = compile_form(comm, form).ufcx_form
+    integrals = code.form_integrals if hasattr(code, "form_integrals") else code.integrals(0)
+    address = int(cffi.FFI().cast("uintptr_t", integrals[0].tabulate_tensor_float64))
+    return address, np.array([x for each in form.constants() for x in each.value.flat], float)
 
 
 def assemble_into(matrix: Any, compiled_form: Any) -> None:

@@ -61,10 +61,9 @@ class Manufactured:
 
         self._solution = ufl.as_vector(rho)
         self._states, unknowns = space.blocked(q)
-        rows = unknowns - space.first
-        self._nodes = np.zeros(space.owned, int)
-        owned = np.flatnonzero((rows >= 0) & (rows < space.owned))
-        self._nodes[rows[owned]] = owned
+        self._copies = space.fetcher(unknowns, q)
+        self._copies.rows[:] = 1
+        self._copy_counts = self._copies.add_to_owners()
         self._function = dolfinx.fem.Function(self._states)
         self._source, self._values = (
             interpolator(space.comm, expression, self._states)
@@ -85,7 +84,8 @@ class Manufactured:
     def _at_nodes(self, expression: Any, t: float) -> Floats:
         self._time.value = t
         self._function.interpolate(expression)
-        return self._function.x.array.reshape(-1, len(self._solution))[self._nodes]
+        self._copies.rows.flat = self._function.x.array
+        return self._copies.add_to_owners() / self._copy_counts
 
 
 def _between_walls(

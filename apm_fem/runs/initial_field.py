@@ -1,6 +1,7 @@
-"""What a case starts from, on the whole mesh: its densities, its droplet and its external field."""
+"""What a case starts from, at each rank's nodes: its densities, its droplet and its external field."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,11 @@ from apm_fem.domain.initial_states import (
     undulation_wavevector,
     with_noise,
 )
-from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
+from apm_fem.domain.shares.share import Places, from_whole
 from apm_fem.domain.text_files import naming
 from apm_fem.errors import InputError, require
+from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.console import Console
 from apm_fem.storage.run import Run, reader_of
 from apm_fem.theory.dispersion import eigenmodes
@@ -30,28 +32,27 @@ from apm_fem.theory.homogeneous import state_densities
 
 
 def initial_densities(
-    case: StartSettings, nodes: Nodes, perturb: Callable[[Floats], Floats] = lambda field: field
+    case: StartSettings, nodes: Places, perturb: Callable[[Floats], Floats] = lambda field: field
 ) -> Floats:
     """With the mean density rho0, or that of its source if the case has no rho0. No droplet yet."""
     mean = case.rho0
     if case.init_run:
-        earlier = Run(case.init_run)
-        densities = _from_run(earlier, case, nodes)
-        mean = mean or reader_of(earlier).nodes.mean(earlier.densities(case.init_time)).sum()
+        densities, earlier_mean = _from_run(case, nodes)
+        mean = mean or earlier_mean
     elif case.init_file:
         densities = read_initial_state(case.init_file, case.states, nodes)
     elif callable(case.init):
-        densities = from_function(case.init, "init", case.states, nodes.positions)
+        densities = _from_function(case.init, "init", case.states, nodes)
     else:
-        densities = named_start(case, nodes.region, nodes.positions)
+        densities = on_all(nodes.comm, lambda: named_start(case, nodes.region, nodes.positions))
     _require_positive(densities, nodes, case.has_lattice)
     mean = mean or float(nodes.mean(densities).sum())
-    densities = perturb(densities)
+    densities = on_all(nodes.comm, lambda: perturb(densities))
     _require_positive(densities, nodes, case.has_lattice)
     return densities * (mean / nodes.mean(densities).sum())
 
 
-def equations_start(case: PerturbationSettings, nodes: Nodes) -> tuple[Floats, int | None]:
+def equations_start(case: PerturbationSettings, nodes: Places) -> tuple[Floats, int | None]:
     """The densities, and the state of a droplet in them."""
     densities = initial_densities(case, nodes, lambda rho: _perturbed(case, nodes, rho))
     droplet = droplet_for(case, nodes, densities)
@@ -60,7 +61,7 @@ def equations_start(case: PerturbationSettings, nodes: Nodes) -> tuple[Floats, i
     return densities, droplet.state if droplet else None
 
 
-def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet | None:
+def droplet_for(case: StartSettings, nodes: Places, densities: Floats) -> Droplet | None:
     """The one to add, or the one that the named start has already."""
     if not (case.adds_droplet or case.init == "droplet"):
         return None
@@ -74,15 +75,15 @@ def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet
     )
 
 
-def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
+def external_field(case: FieldSettings, nodes: Places) -> Floats | None:
     """H at the nodes, uniform part included. None if it does not vary in space."""
     if not case.field_varies:
         return None
     q, points = case.states, nodes.positions
-    field = np.zeros((nodes.count, q))
+    field = np.zeros((len(points), q))
     if case.field is not None:
         field += (
-            from_function(case.field, "field", q, points) if callable(case.field) else case.field
+            _from_function(case.field, "field", q, nodes) if callable(case.field) else case.field
         )
     if case.field_file:
         field += read_field(case.field_file, q, nodes)
@@ -106,15 +107,22 @@ def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console
             )
 
 
-def _require_positive(densities: Floats, nodes: Nodes, may_be_empty: bool) -> None:
+def _require_positive(densities: Floats, nodes: Places, may_be_empty: bool) -> None:
     total = densities.sum(axis=1)
-    bad = ~(np.isfinite(total) & (total >= 0 if may_be_empty and total.any() else total > 0))
-    if bad.any():
+    is_occupied = nodes.comm.allreduce(int(total.any()))
+    bad = ~(np.isfinite(total) & (total >= 0 if may_be_empty and is_occupied else total > 0))
+    own = [(total[row], nodes.positions[row]) for row in np.flatnonzero(bad)[:1]]
+    if found := nodes.comm.allreduce(own):
         raise InputError(
-            f"The initial total density is {total[bad.argmax()]:.3g} at "
-            f"{point_text(nodes.positions[bad.argmax()])}. It must be finite and "
+            f"The initial total density is {found[0][0]:.3g} at "
+            f"{point_text(found[0][1])}. It must be finite and "
             + ("not negative." if may_be_empty else "above 0, because the flip term divides by it.")
         )
+
+
+def _from_function(function: Callable[..., Any], name: str, q: int, nodes: Places) -> Floats:
+    """In one call with all nodes, since it may normalise its values or draw random numbers."""
+    return from_whole(nodes, lambda whole: from_function(function, name, q, whole.positions))
 
 
 def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
@@ -123,7 +131,7 @@ def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
     return named_state(name, model, case.rho0, case.state, region, points, case.start_gas)
 
 
-def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
+def _perturbed(case: PerturbationSettings, nodes: Places, densities: Floats) -> Floats:
     """With the case's stationary stripe or eigenmode, and its noise."""
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
@@ -136,10 +144,10 @@ def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> F
         vector = eigenmodes(model, homogeneous, k)[1][:, case.mode_index - 1]
         wave = np.outer(np.exp(1j * nodes.positions @ k), vector).real
         densities = homogeneous + case.amplitude * case.rho0 * wave
-    return with_noise(densities, case.noise, case.seed)
+    return with_noise(densities, case.noise, case.seed, nodes.first)
 
 
-def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
+def _stationary_stripe(case: PerturbationSettings, nodes: Places) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
@@ -162,7 +170,21 @@ def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
     return np.roll(densities, case.state - 1, axis=1)
 
 
-def _from_run(earlier: Run, case: StartSettings, nodes: Nodes) -> Floats:
+def _from_run(case: StartSettings, nodes: Places) -> tuple[Floats, float]:
+    """And the mean density that it had. Each rank reads a small run, and rank 0 a large one."""
+    comm = nodes.comm
+    earlier = on_all(comm, lambda: Run(case.init_run))
+    size = from_root(comm, lambda: reader_of(earlier).nodes.count)
+    if size <= 2 * nodes.count / comm.size:
+        densities = on_all(comm, lambda: _resampled_run(earlier, case, nodes))
+    else:
+        densities = from_whole(nodes, lambda whole: _resampled_run(earlier, case, whole))
+    return densities, from_root(
+        comm, lambda: reader_of(earlier).nodes.mean(earlier.densities(case.init_time)).sum()
+    )
+
+
+def _resampled_run(earlier: Run, case: StartSettings, nodes: Places) -> Floats:
     require(
         earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
     )

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.shares.share import Places, gathered
 from apm_fem.errors import InputError, require
+from apm_fem.launch.communicators import from_root
 from apm_fem.model.parameters import magnetisations
 
 _ORDERED = 0.25  # m / rho
@@ -21,11 +22,14 @@ USUAL_COLUMN = re.compile(
 
 
 class Observables:
-    """Each is a function of x, y and the densities, and of `weights` and `t` if it names them."""
+    """Each is a function of x, y and the densities, and of `weights` and `t` if it names them.
 
-    def __init__(self, case: Any, nodes: Nodes, droplet_state: int | None) -> None:
+    The user's see the whole field, on rank 0.
+    """
+
+    def __init__(self, case: Any, nodes: Places, droplet_state: int | None) -> None:
         self.functions = functions = dict(case.given.get("observables", {}))
-        (self._x, self._y), self._weights = nodes.positions.T, nodes.weights
+        self._nodes, self._of_user = nodes, list(functions)
         taken = ", ".join(
             name for name in functions if name == "droplet_area" or USUAL_COLUMN.fullmatch(name)
         )
@@ -36,15 +40,24 @@ class Observables:
             self.functions["droplet_area"] = _droplet_area(droplet_state)
 
     def __call__(self, t: float, densities: Floats) -> dict[str, float | None]:
-        return {name: self._value(name, t, densities) for name in self.functions}
+        """`densities` has the rows of this rank's nodes."""
+        nodes, comm, row = self._nodes, self._nodes.comm, {}
+        if self._of_user:
+            whole: Any = [gathered(comm, x) for x in (nodes.positions, nodes.weights, densities)]
+            row = from_root(comm, lambda: {x: self._value(x, t, *whole) for x in self._of_user})
+        if area := self.functions.get("droplet_area"):
+            row["droplet_area"] = comm.allreduce(area(*nodes.positions.T, densities, nodes.weights))
+        return row
 
-    def _value(self, name: str, t: float, densities: Floats) -> float | None:
-        function, offered = self.functions[name], {"weights": self._weights.copy(), "t": t}
+    def _value(
+        self, name: str, t: float, positions: Floats, weights: Floats, densities: Floats
+    ) -> float | None:
+        function, offered = self.functions[name], {"weights": weights.copy(), "t": t}
         try:
             named = {
                 k: x for k, x in offered.items() if k in inspect.signature(function).parameters
             }
-            value = function(self._x.copy(), self._y.copy(), densities.copy(), **named)
+            value = function(*positions.T.copy(), densities.copy(), **named)
         except Exception as error:
             raise InputError(
                 f"The observable {name}(x, y, densities) failed at t = {t:g}: {error!r}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.shares.share import Share
 from apm_fem.storage.files import Checksum
 
 Row = dict[str, Any]
@@ -22,8 +23,8 @@ class Measurement(NamedTuple):
 class Solver(Protocol):
     """All ranks call every method."""
 
-    nodes: Nodes | None
-    """The whole mesh, at least on rank 0, until a caller lets go of it."""
+    nodes: Share | Nodes | None
+    """This rank's share of the mesh, or the whole at least on rank 0, until a caller lets go of it."""
     external_field: Floats | None
     """At those nodes, if it varies in space."""
     versions: dict[str, str]

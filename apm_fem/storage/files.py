@@ -45,6 +45,11 @@ def read_array(path: Path) -> Any:
         return np.load(path, allow_pickle=False)
 
 
+def array_shape(path: Path) -> tuple[int, ...]:
+    with _reading(path), path.open("rb") as file:
+        return _read_header(file)[0]
+
+
 def read_rows(path: Path, start: int, stop: int) -> Any:
     """`read_array(path)[start:stop]`, without reading the rest."""
     with _reading(path), path.open("rb") as file:

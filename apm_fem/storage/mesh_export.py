@@ -5,15 +5,23 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from apm_fem.cases.domain import CellSettings
-from apm_fem.cases.kinds import PATH
+from apm_fem.cases.kinds import PATH, whole_between
 from apm_fem.cases.output import OutputSettings
 from apm_fem.cases.request import read_case
 from apm_fem.cases.settings import setting
+from apm_fem.errors import require
 from apm_fem.launch.memory import require_memory
 
 
 class MeshSettings(CellSettings, OutputSettings):
     out: Path = setting(Path("mesh.msh"), PATH, "the file to write")
+    subdivide: int = setting(0, whole_between(0, 10), "only 0: it is a run that subdivides a file")
+
+    def _check(self) -> None:
+        require(
+            not self.subdivide,
+            "A mesh file is not subdivided. Write the coarse one, and subdivide it in each run.",
+        )
 
 
 class WrittenMesh(TypedDict):

@@ -18,12 +18,21 @@ from apm_fem.cases.case_file import case_text
 from apm_fem.cases.equations import Case
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import RecordingSettings
+from apm_fem.domain import lagrange
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.shares.share import Share
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.model.stored import flips_to_data
 from apm_fem.storage import claim, provenance
-from apm_fem.storage.files import complete_lines, write_columns, write_json, write_whole
+from apm_fem.storage.files import (
+    array_shape,
+    complete_lines,
+    write_columns,
+    write_json,
+    write_rows,
+    write_whole,
+)
 from apm_fem.storage.layout import FORMAT, Layout, field_names
 from apm_fem.storage.reader import RunReader
 from apm_fem.storage.xdmf import XdmfIndex
@@ -44,34 +53,39 @@ class RunWriter:
         if self._lock:
             self._lock.close()
 
-    def create(self, case: Case | LatticeCase, nodes: Nodes | None, field: Floats | None) -> None:
+    def create(
+        self, case: Case | LatticeCase, nodes: Share | Nodes | None, field: Floats | None
+    ) -> None:
+        """`field` is at the unknowns of the share, or of the whole mesh that rank 0 passes."""
+        comm, share = self.comm, Share.of(self.comm, nodes)
+        region = share.region
+        self._inputs: dict[str, Any] = {"periods": region.periods.tolist(), "degree": share.degree}
+        if not region.is_torus:
+            self._inputs |= {"region": region.as_data(), "site_area": share.site_area}
+        if has_field := comm.bcast(field is not None):
+            self._inputs["field"] = "mesh/field.npy"
+
         def on_disk() -> Layout:
-            assert nodes is not None
-            flips = flips_to_data(case.model(field=None))
+            if flips := flips_to_data(case.model(field=None)):
+                self._inputs["flips"] = flips
             layout, self._lock = claim.claim(self._wanted, case.overwrite)
             for folder in (layout.meshes, layout.frames, layout.checkpoints):
                 folder.mkdir()
-            np.save(layout.mesh("points"), np.ascontiguousarray(nodes.points, "<f8"))
-            for name, array in [("cells", nodes.cells), ("unknown", nodes.unknown)]:
-                np.save(layout.mesh(name), np.ascontiguousarray(array, "<i4"))
-            np.save(layout.mesh("triangles"), np.ascontiguousarray(nodes.linear_pieces, "<i4"))
             layout.series.touch()
             layout.profiles.touch()
-            self._start_index(layout, nodes, case.states, [])
-            self._inputs: dict[str, Any] = {
-                "periods": nodes.region.periods.tolist(),
-                "degree": nodes.degree,
-            }
-            if not nodes.region.is_torus:
-                self._inputs |= {"region": nodes.region.as_data(), "site_area": nodes.site_area}
-            if field is not None:
-                np.save(layout.mesh("field"), np.ascontiguousarray(field, "<f8"))
-                self._inputs["field"] = "mesh/field.npy"
-            if flips:
-                self._inputs["flips"] = flips
             return layout
 
-        self.layout = from_root(self.comm, on_disk)
+        self.layout = layout = from_root(comm, on_disk)
+        pieces = share.cells.take(lagrange.linear_pieces(share.degree).ravel(), axis=1)
+        numbers = {"cells": share.cells, "unknown": share.unknown}
+        write_rows(comm, layout.mesh("points"), share.points, "<f8")
+        for name, array in (numbers | {"triangles": pieces.reshape(-1, 3)}).items():
+            write_rows(comm, layout.mesh(name), array, "<i4")
+        if has_field:
+            has_rows = share is nodes or not comm.rank
+            rows = field if has_rows else np.zeros((0, case.states))
+            write_rows(comm, layout.mesh("field"), rows, "<f8")
+        on_root(comm, lambda: self._start_index(case.states, []))
 
     def describe(self, kind: str, case: RecordingSettings, versions: dict[str, str]) -> None:
         """Make it a run. This comes after the first checkpoint, so that every run can resume."""
@@ -112,7 +126,7 @@ class RunWriter:
             layout.summary.unlink(missing_ok=True)
             for path, lines in kept.items():
                 write_whole(path, "".join(line + "\n" for line in lines))
-            self._start_index(layout, run.nodes, run.q, run.times.tolist())
+            self._start_index(run.q, run.times.tolist())
             for frame in layout.frames.glob("[0-9]*.npy*"):
                 if int(frame.name.partition(".")[0]) >= counts["frames"]:
                     frame.unlink()
@@ -168,7 +182,7 @@ class RunWriter:
         if row["frame"] is not None:
             self._index.append(row["frame"], row["t"])
 
-    def _start_index(self, layout: Layout, nodes: Nodes, q: int, times: list[float]) -> None:
-        triangles = len(nodes.cells) * nodes.degree**2
-        self._index = XdmfIndex(layout, len(nodes.points), triangles, field_names(q))
+    def _start_index(self, q: int, times: list[float]) -> None:
+        points, triangles = (array_shape(self.layout.mesh(x))[0] for x in ("points", "triangles"))
+        self._index = XdmfIndex(self.layout, points, triangles, field_names(q))
         self._index.rewrite(times)

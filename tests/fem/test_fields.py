@@ -53,7 +53,9 @@ def test_the_stable_step_finds_the_fastest_node_away_from_the_extremes():
     rates = np.abs(np.linalg.eigvals(SINH.flip_jacobian(densities, field))).max(axis=1)
     assert rates[77] > 3 * np.delete(rates, 77).max()
     assert (
-        0.97 < stable_step(SINH, densities, field) * rates[77] / tableau.STABLE_EXPLICIT_STEP <= 1
+        0.97
+        < stable_step(world(), SINH, densities, field) * rates[77] / tableau.STABLE_EXPLICIT_STEP
+        <= 1
     )
 
 

@@ -8,6 +8,7 @@ from apm_fem import NumericalError
 from apm_fem.cases.equations import Case
 from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
@@ -18,7 +19,7 @@ PATHS = pytest.mark.parametrize(
 
 def stepped(steps, **settings):
     case = Case(**SMALL | settings)
-    scheme = start_scheme(case, world(), make_nodes(case, world()), lambda *_: None)
+    scheme = start_scheme(case, PeriodicSpace(world(), make_nodes(case, world())), lambda *_: None)
     for _ in range(steps):
         scheme.step(scheme.t + 1)
     return scheme

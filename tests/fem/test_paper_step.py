@@ -72,7 +72,7 @@ def test_preconditioner_and_predictor_keep_iterations_low():
     from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
     case = Case(L=25, N=50)
-    scheme = start_scheme(case, world(), make_nodes(case, world()), print)
+    scheme = start_scheme(case, PeriodicSpace(world(), make_nodes(case, world())), print)
     for _ in range(200):
         scheme.step(np.inf)
     assert 1 < scheme.iterations / 200 < 3

@@ -77,7 +77,7 @@ def test_the_solver(scheme, degree, q, matrix, shift, image, values, seed):
         return (origins @ field)[:, np.argsort(image)]
 
     def evolved(field):
-        clock, own = Clock(dt=0.02, mass=(nodes.weights @ field).sum()), space.scatter(field)
+        clock, own = Clock(dt=0.02, mass=(nodes.weights @ field).sum()), space.from_stored(field)
         stepper = make_scheme(case, space, clock, own, own, print)
         for _ in range(3):
             stepper.step(0.06)

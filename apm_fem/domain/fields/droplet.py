@@ -8,6 +8,7 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
+from apm_fem.domain.shares.share import Places
 from apm_fem.errors import require
 from apm_fem.model.parameters import Model
 
@@ -44,12 +45,12 @@ class Droplet:
             f"The droplet's density {self.density:g} exceeds max_occupancy = {model.max_occupancy}.",
         )
 
-    def in_densities(self, densities: Floats, model: Model, nodes: Nodes) -> Floats:
+    def in_densities(self, densities: Floats, model: Model, nodes: Places) -> Floats:
         """With a smooth edge, about one lattice site wide, that keeps the area pi radius^2."""
         self.check(model, nodes.region)
         squares = self._distances(nodes) ** 2
         require(
-            squares.min() < self.radius**2,
+            nodes.comm.allreduce(int((squares < self.radius**2).sum())),
             f"No node lies in the droplet of radius {self.radius:g}. Raise the radius or --N.",
         )
         depth = (self.radius**2 - squares) / (2 * self.radius)
@@ -82,7 +83,7 @@ class Droplet:
         result[inside, self.state - 1] = totals
         return result
 
-    def _distances(self, nodes: Nodes) -> Floats:
+    def _distances(self, nodes: Places) -> Floats:
         return nodes.region.distances(nodes.positions - nodes.region.centre)
 
 

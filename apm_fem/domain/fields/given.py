@@ -11,8 +11,8 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.fields.interpolation import on_grid
-from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import PointIndex, Region, point_text
+from apm_fem.domain.shares.share import Places, from_whole
 from apm_fem.domain.tables import read_table
 from apm_fem.domain.text_files import naming
 from apm_fem.errors import InputError, require
@@ -22,14 +22,14 @@ _PRINTING_ERROR = 1e-4
 _MARGIN = 24  # points, over which a spline forgets what lies beyond
 
 
-def read_initial_state(path: Path, q: int, nodes: Nodes) -> Floats:
+def read_initial_state(path: Path, q: int, nodes: Places) -> Floats:
     """From a table with the columns x, y, rho_1 .. rho_q."""
-    return _from_table(path, "rho", q, nodes)
+    return from_whole(nodes, lambda whole: _from_table(path, "rho", q, whole))
 
 
-def read_field(path: Path, q: int, nodes: Nodes) -> Floats:
+def read_field(path: Path, q: int, nodes: Places) -> Floats:
     """From a table with the columns x, y, H_1 .. H_q."""
-    return _from_table(path, "H", q, nodes)
+    return from_whole(nodes, lambda whole: _from_table(path, "H", q, whole))
 
 
 def from_function(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
@@ -59,7 +59,7 @@ def _columns(result: Any, name: str, q: int, count: int) -> Floats:
     return np.column_stack(states).real.copy()
 
 
-def _from_table(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
+def _from_table(path: Path, symbol: str, q: int, nodes: Places) -> Floats:
     """Values at the nodes as they are, or else values on a regular grid, interpolated."""
     names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
     table = read_table(path, names, refused=rf"{symbol}_\d+")
@@ -94,7 +94,7 @@ def _frame_of_grid(region: Region, points: Floats) -> Region | None:
     return Region(stretch[:, None] * region.sides)
 
 
-def _on_nodes(grid: Floats, frame: Region, points: Floats, nodes: Nodes) -> Floats:
+def _on_nodes(grid: Floats, frame: Region, points: Floats, nodes: Places) -> Floats:
     """`grid` begins at the first point. Beyond a wall it is continued with its slope."""
     shape, walled = np.array(grid.shape[:2]), ~nodes.region.periodic[::-1]
     places, lines = (

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from apm_fem.arrays import Floats
 from apm_fem.domain.meshes.gmsh_access import triangulation
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.region import Region, point_text
@@ -87,6 +88,12 @@ class Box:
         if self._is_structured:
             return self.N * self._rows * (1 + graded_area * math.log(grading) / 2 / region.area)
         return 1.2 * (region.area + graded_area * (grading - 1)) / self._cell**2
+
+    @property
+    def grid(self) -> tuple[tuple[int, int], Floats]:
+        """The cells along the bottom and the left side of a structured torus, and those sides."""
+        slant = self.L / 2 * (self.shape == "rhombus")
+        return (self.N, self._rows), np.array([[self.L, 0], [slant, self._height]], float)
 
     def mesh(self) -> Mesh:
         found = triangulation(self.script(), ".geo")

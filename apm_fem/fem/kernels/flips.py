@@ -29,15 +29,22 @@ class NodalFlips:
         """The Jacobian's greatest eigenvalue in size, at the nodes where it may be greatest."""
         if not len(densities):
             return 0.0
-        total = densities @ np.ones(self._model.q)
-        rows = [total.argmin(), total.argmax(), densities.argmax() // self._model.q]
-        if not self._is_fastest_at_extremes:
-            estimates, densities = np.empty_like(total), np.ascontiguousarray(densities)
-            self._kernels.run("squared_rates", len(total), densities, self._field, estimates)
-            rows.append(estimates.argmax())
+        rows = self.telling_rows(densities)
         field = None if self._field is None else self._field[rows]
         with np.errstate(all="ignore"):
             jacobians = self._model.flip_jacobian(densities[rows], field)
         if not np.isfinite(jacobians).all():
             return np.inf
         return float(np.abs(np.linalg.eigvals(jacobians)).max())
+
+    def telling_rows(self, densities: Floats) -> list[int]:
+        """Those that `fastest_rate` looks at."""
+        if not len(densities):
+            return []
+        total = densities @ np.ones(self._model.q)
+        rows = [total.argmin(), total.argmax(), densities.argmax() // self._model.q]
+        if not self._is_fastest_at_extremes:
+            estimates, densities = np.empty_like(total), np.ascontiguousarray(densities)
+            self._kernels.run("squared_rates", len(total), densities, self._field, estimates)
+            rows.append(estimates.argmax())
+        return sorted(map(int, rows))

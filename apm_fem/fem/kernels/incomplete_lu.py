@@ -24,18 +24,18 @@ class IncompleteLU:
         self._starts, self._columns, self._sources = fill
         rows = np.repeat(np.arange(patch.size, dtype=np.int32), np.diff(self._starts))
         self._diagonals = np.flatnonzero(rows == self._columns).astype(np.int32)
-        lower, upper, bounds = self._columns < rows, self._columns > rows, np.arange(patch.size + 1)
+        lower, upper = self._columns < rows, self._columns > rows
 
         def blank(*shape: Any) -> Any:
-            return np.zeros((*shape, self._kernels.lanes), np.float32)
+            return np.broadcast_to(np.float32(0), (*shape, self._kernels.lanes))
 
         self._kernels.bind(
             "Factors",
             nodes=patch.size,
             row_of=patch.row_of,
-            lower_starts=np.searchsorted(rows[lower], bounds),
+            lower_starts=np.r_[0, np.cumsum(self._diagonals - self._starts[:-1])],
             lower_columns=self._columns[lower],
-            upper_starts=np.searchsorted(rows[upper], bounds),
+            upper_starts=np.r_[0, np.cumsum(self._starts[1:] - self._diagonals - 1)],
             upper_columns=self._columns[upper],
             lower=blank(lower.sum()),
             upper=blank(upper.sum()),

@@ -17,13 +17,10 @@ class P1Matrix:
     """A = M + dt (T - F(K)). Results are the owned rows."""
 
     def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
-        needed = (patch.row_of[patch.cells] >= 0).any(axis=1)
-        corners = np.sort(patch.cells[needed], axis=1)
-        order = np.lexsort(corners.T[::-1])
-        corners, nodes = corners[order], np.arange(patch.size)
-        reach = nodes + 1
-        np.maximum.at(reach, corners[:, 0], corners[:, 2] + 1)
-        reach = np.maximum.accumulate(reach)
+        corners, areas = patch.own_triangles
+        nodes = np.arange(patch.size)
+        starts = np.r_[0, np.cumsum(np.bincount(corners[:, 0], minlength=patch.size))]
+        reach = np.maximum(nodes, np.r_[0, np.maximum.accumulate(corners[:, 2])][starts[1:]]) + 1
         ring = 1 << int(np.max(reach - nodes, initial=1) - 1).bit_length()
         behind = patch.mass.indices[patch.mass.indptr[:-1]]
         window = 1 << int(np.max(reach - behind, initial=1) - 1).bit_length()
@@ -42,18 +39,19 @@ class P1Matrix:
             starts=patch.mass.indptr,
             columns=patch.mass.indices,
             mass=patch.mass.data,
-            transport=patch.mass.data[:, None] + dt * patch.transport,
-            triangle_starts=np.searchsorted(corners[:, 0], np.arange(patch.size + 1)),
+            transport=np.broadcast_to(0.0, patch.transport.shape),
+            triangle_starts=starts,
             corners=corners[:, 1:],
-            weights=dt * patch.areas[needed][order] / 60,
+            weights=dt * areas / 60,
             reach=reach,
-            couplings=np.zeros((patch.size, padded_pairs)),
+            couplings=np.broadcast_to(0.0, (patch.size, padded_pairs)),
             contrasts=np.zeros((ring, padded_pairs)),
             flows=np.zeros((ring, padded_pairs)),
             window=np.zeros((window, model.q)),
             old_window=np.zeros((window, model.q)),
         )
         self.couplings = self._kernels.arrays["couplings"]
+        self.take_transport(patch)
 
     def lag(
         self,

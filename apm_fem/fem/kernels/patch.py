@@ -3,14 +3,16 @@
 With that overlap the preconditioner (restricted additive Schwarz) hardly notices the partition.
 """
 
-from typing import Any
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.fem import weak_form
-from apm_fem.fem.backend import PETSc, ufl
+from apm_fem.domain import lagrange
+from apm_fem.fem import backend, weak_form
+from apm_fem.fem.backend import ufl
+from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.space import LAYERS, PeriodicSpace
 from apm_fem.model.parameters import Model
 
@@ -19,7 +21,7 @@ PatchField = tuple[Floats, Floats]
 
 
 class Patch:
-    """Mass and transport, assembled by DOLFINx, on the patch's nodes in banded order.
+    """Mass and transport, from the weak form's element tensors, on the patch's nodes in banded order.
 
     `transport` has a row for each entry of the sparse matrix `mass` and a column for each state.
     `row_of` gives each node's row in this rank's fields, or -1, -2, ... for those in `overlap`.
@@ -28,55 +30,89 @@ class Patch:
     """
 
     def __init__(self, model: Model, space: PeriodicSpace, layers: int = LAYERS) -> None:
-        rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-        mass = space.assemble(weak_form.mass(rho, w))
-        chosen = PETSc.IS().createStride(space.owned, space.first, 1, comm=PETSc.COMM_SELF)
-        mass.increaseOverlap(chosen.toGeneral(), layers)
-        chosen.sort()
-        self.size: int = chosen.size
-        local_mass = _take(mass, chosen)
-        # One order on all ranks: rows then move between patch and field in long runs.
-        banded = space.fetcher(chosen.indices, 1)(space.banded_positions).ravel()
-        # Nodes inside cells, then on edges, then vertices: that is how few neighbours they have,
-        # and eliminating them in this order causes the least fill.
-        on_edge = (space.degree + 1) ** 2
-        kind = np.minimum(np.diff(local_mass.indptr), on_edge + 1) * (space.degree > 1)
-        order = np.lexsort((banded, kind))
-
-        # All the matrices have one pattern, so one permutation of their entries reorders them.
-        self.mass = local_mass.copy()
-        self.mass.data = np.arange(local_mass.nnz)
-        self.mass = self.mass[order][:, order].sorted_indices()
-        entries = self.mass.data
-        self.mass.data = local_mass.data[entries]
-        self.transport: Floats = np.empty((len(entries), model.q))
-        for state in range(model.q):
-            matrix = space.assemble(weak_form.transport(model, space.mesh, state, rho, w))
-            self.transport[:, state] = _take(matrix, chosen).data[entries]
-
-        unknowns = chosen.indices[order]
-        rows = unknowns - space.first
-        foreign = (rows < 0) | (rows >= space.owned)
-        self.row_of: Indices = np.where(foreign, -np.cumsum(foreign), rows)
-        self.overlap: Indices = unknowns[foreign]
-        # With fewer layers, some of the space's cells lie outside.
-        inside = np.isin(space.cells, chosen.indices).all(axis=1)
-        self.cells: Indices = np.argsort(order)[
-            np.searchsorted(chosen.indices, space.cells[inside])
-        ]
-        self.cell_points, self.areas = space.cell_points[inside], space.areas[inside]
-        on_diagonal = self.mass.indices == np.repeat(
-            np.arange(self.size), np.diff(self.mass.indptr)
+        kernels = Kernels("assembly.c", model, np.float64)
+        kernels.bind(
+            "Element",
+            per_cell=space.near_cells.shape[1],
+            shaping=space.cell_points.shape[1],
+            basis=backend.basis_of_nodes(space.degree),
         )
-        rates = self.transport[on_diagonal].max(axis=1) / self.mass.data[on_diagonal]
+        chosen = np.flatnonzero(space.depths <= layers)
+        self.size = len(chosen)
+        cells, starts, columns = _pattern(kernels, space, chosen)
+        if space.degree > 1:
+            # Nodes inside cells, then on edges, then vertices: that is how few neighbours they
+            # have, and eliminating them in this order causes the least fill.
+            kinds = np.minimum(np.diff(starts), (space.degree + 1) ** 2 + 1)
+            chosen = chosen[np.argsort(kinds, kind="stable")]
+            cells, starts, columns = _pattern(kernels, space, chosen)
+
+        mass, self.transport = np.zeros(len(columns)), np.zeros((len(columns), model.q))
+        forms, constants = zip(*_element_tensors(model, space))
+        addresses = (np.array(x, np.uintp) for x in (forms, [c.ctypes.data for c in constants]))
+        mesh = len(cells), cells, space.cell_points
+        kernels.run("assemble", *addresses, *mesh, starts, columns, mass, self.transport)
+        self.mass = sparse.csr_matrix((mass, columns, starts), (self.size, self.size))
+
+        unknowns, foreign = space.near[chosen], space.depths[chosen] > 0
+        self.row_of: Indices = np.where(foreign, -np.cumsum(foreign), unknowns - space.first)
+        self.overlap: Indices = unknowns[foreign]
+        self._space, self._cells = space, cells
+        rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(starts))
+        diagonal = np.flatnonzero(columns == rows)
+        rates = reduce(np.maximum, self.transport.take(diagonal, axis=0).T) / mass[diagonal]
         diffusive = float(space.comm.allreduce(rates[~foreign].sum()) / space.count)
         self.transport_rate: float = max(diffusive, model.speed * (space.count / space.area) ** 0.5)
 
+    @cached_property
+    def cells(self) -> Indices:
+        return self._cells.compress(self._is_inside, axis=0).astype(int)
 
-def _take(matrix: Any, chosen: Any) -> sparse.csr_matrix:
-    """The chosen rows and columns. The distributed matrix is freed."""
-    (local,) = matrix.createSubMatrices(chosen)
-    starts, columns, values = local.getValuesCSR()
-    local.destroy()
-    matrix.destroy()
-    return sparse.csr_matrix((values, columns, starts), shape=(chosen.size, chosen.size))
+    @property
+    def cell_points(self) -> Floats:
+        return self._space.cell_points[self._is_inside]
+
+    @property
+    def areas(self) -> Floats:
+        return self._space.areas[self._is_inside]
+
+    @cached_property
+    def own_triangles(self) -> tuple[Indices, Floats]:
+        """At degree 1, the ascending corners and the areas of those that touch an owned node.
+
+        Like all cells, they come in the order of their lowest corner.
+        """
+        is_owned = np.r_[self.row_of >= 0, False]
+        needed = reduce(np.logical_or, is_owned.take(self._cells).T)
+        corners = self._cells.compress(needed, axis=0).T
+        least, most = reduce(np.minimum, corners), reduce(np.maximum, corners)
+        middle = reduce(np.bitwise_xor, [*corners, least, most])
+        return np.column_stack([least, middle, most]), self._space.areas[needed]
+
+    @cached_property
+    def _is_inside(self) -> Indices:
+        return reduce(np.minimum, self._cells.T) >= 0
+
+
+def _pattern(
+    kernels: Kernels, space: PeriodicSpace, chosen: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """The space's cells by the places of their nodes in `chosen`, or -1, and who shares one."""
+    places = np.full(len(space.near), -1, np.int32)
+    places[chosen] = np.arange(len(chosen))
+    cells = places.take(space.near_cells)
+    starts, lengths = np.zeros((2, len(chosen) + 1), np.int32)
+    columns = np.empty(cells.size * cells.shape[1], np.int32)
+    kernels.run("pattern", len(chosen), len(cells), cells, starts, lengths, columns)
+    return cells, starts.copy(), columns[: starts[-1]].copy()
+
+
+def _element_tensors(model: Model, space: PeriodicSpace) -> list[tuple[int, Floats]]:
+    """Of the mass, and of each state's transport. To compile them, a mesh of one cell will do."""
+    degree = space.degree
+    points = lagrange.lattice(degree)[: space.cell_points.shape[1], 1:] / degree
+    mesh = backend.create_mesh(points, np.arange(len(points))[None])
+    scalar = backend.lagrange_space(mesh, degree)
+    rho, w = ufl.TrialFunction(scalar), ufl.TestFunction(scalar)
+    forms = [weak_form.transport(model, mesh, state, rho, w) for state in range(model.q)]
+    return [backend.element_tensor(space.comm, form) for form in (weak_form.mass(rho, w), *forms)]

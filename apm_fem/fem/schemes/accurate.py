@@ -6,6 +6,7 @@ The flip term I is interpolated at the nodes, which keeps the order p + 1 and ne
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -33,8 +34,11 @@ _STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape
 _FINAL_WEIGHTS = np.repeat([tableau.WEIGHTS, tableau.ERROR_WEIGHTS], 2, axis=1)
 
 
-def stable_step(model: Model, densities: Floats, field: Floats | None = None) -> float:
-    """The longest step that the flips allow."""
+def stable_step(comm: Any, model: Model, densities: Floats, field: Floats | None = None) -> float:
+    """The longest step that the flips allow, as one rank with all the rows would find it."""
+    rows = NodalFlips(model, field).telling_rows(densities)
+    densities = np.vstack(comm.allgather(densities[rows]))
+    field = None if field is None else np.vstack(comm.allgather(field[rows]))
     return _stable_step(NodalFlips(model, field).fastest_rate(densities))
 
 

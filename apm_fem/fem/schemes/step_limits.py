@@ -82,7 +82,9 @@ def _greatest_eigenvalue(space: PeriodicSpace, stiffness: Any, mass: Any) -> flo
 
     diagonal = mass.getDiagonal().array.copy()
     # Noise that does not depend on the ranks.
-    best = with_products(np.sin(1e3 * np.sqrt(1 + space.banded_positions[:, 0])) / diagonal)
+    stored = space.stored()
+    numbers = space.from_stored(stored.first + np.arange(len(stored.weights), dtype=float))
+    best = with_products(np.sin(1e3 * np.sqrt(1 + numbers)) / diagonal)
     value = space.comm.allreduce(best[0] @ best[1]) / space.comm.allreduce(best[0] @ best[2])
     moves: list[Floats] = []
     for _ in range(_ITERATIONS):

@@ -5,37 +5,39 @@ from typing import Any
 
 from apm_fem.arrays import Floats
 from apm_fem.cases.equations import EquationProblem
-from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.meshes.mesh_file import read_mesh
-from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
+from apm_fem.domain.shares.numbering import share_of
+from apm_fem.domain.shares.pieces import structured_piece, subdivided_piece
+from apm_fem.domain.shares.share import Share
 from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
 from apm_fem.fem.schemes.paper import PAPER_STEP, PaperScheme
 from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
 from apm_fem.fem.space import PeriodicSpace
-from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.console import Console
 from apm_fem.launch.memory import require_memory
 from apm_fem.model.hopping import hopping_of
 from apm_fem.runs.initial_field import equations_start
 
+_BYTES_OF_A_PROCESS = 1.5e8  # without the libraries that a host's ranks share
 
-def make_nodes(case: EquationProblem, comm: Any, splits: int = 0) -> Nodes | None:
-    """The whole mesh, on rank 0, with its triangles split in four `splits` times."""
+
+def make_nodes(case: EquationProblem, comm: Any) -> Share:
+    """Only a mesh that gmsh must make or read is ever whole, and that before it is subdivided."""
+    factor = 2**case.subdivide
     if case.mesh:
-        mesh = on_root(comm, lambda: read_mesh(case.mesh, case.periods, case.walls))
-        require_room(case, comm, comm.bcast(mesh and len(mesh.triangles) / 2 * 4**splits))
+        mesh = from_root(comm, lambda: read_mesh(case.mesh, case.periods, case.walls))
+        require_room(case, comm, len(mesh.triangles) / 2)
     else:
-        require_room(case, comm, case.box().vertex_count)
-        mesh = on_root(comm, case.box().mesh)
-    if mesh is None:
-        return None
-    for _ in range(splits):
-        finer = Nodes.on(mesh, 2)
-        mesh = Mesh(finer.points, finer.linear_pieces, mesh.region)
-    return Nodes.on(mesh, case.degree)
+        box = case.box()
+        require_room(case, comm, box.vertex_count)
+        if not (box.has_walls or box.unstructured):
+            return share_of(comm, structured_piece(comm, box, factor), case.degree)
+        mesh = from_root(comm, box.mesh)
+    return share_of(comm, on_all(comm, lambda: subdivided_piece(comm, mesh, factor)), case.degree)
 
 
 def tell_of_walls(case: EquationProblem, region: Region, console: Console) -> None:
@@ -51,23 +53,15 @@ def tell_of_walls(case: EquationProblem, region: Region, console: Console) -> No
 
 def start_scheme(
     case: EquationProblem,
-    comm: Any,
-    nodes: Nodes | None,
+    space: PeriodicSpace,
     warn: Warn,
     start: Floats | None = None,
     field: Floats | None = None,
 ) -> Scheme:
-    """At t = 0. Rank 0 may pass the whole initial densities, and the whole external field."""
-
-    def start_clock() -> Clock:
-        nonlocal start
-        assert nodes is not None
-        start = equations_start(case, nodes)[0] if start is None else start
-        return Clock(dt=_first_step(case, start, field), mass=float((nodes.weights @ start).sum()))
-
-    clock = from_root(comm, start_clock)
-    space = PeriodicSpace(comm, nodes)
-    densities = space.scatter(start)
+    """At t = 0. The initial densities and the external field are at the `stored` unknowns."""
+    start = equations_start(case, space.stored())[0] if start is None else start
+    densities = space.from_stored(start)
+    clock = Clock(dt=_first_step(case, space.comm, start, field), mass=space.mass(densities))
     return make_scheme(case, space, clock, densities, densities, warn, field)
 
 
@@ -80,9 +74,9 @@ def make_scheme(
     warn: Warn,
     field: Floats | None = None,
 ) -> Scheme:
-    """Rank 0 passes the whole external `field`, if the case has one that varies."""
+    """The external `field`, if the case has one that varies, is at the `stored` unknowns."""
     state = case.model(), space, clock, densities, previous
-    own_field = space.scatter(field) if case.field_varies else None
+    own_field = None if field is None else space.from_stored(field)
     shared: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
     if case.scheme == "paper":
         return PaperScheme(*state, automatic=case.dt is None, assembled=case.assembled, **shared)
@@ -93,18 +87,21 @@ def make_scheme(
     return AccurateScheme(*state, tol=case.tol, **shared)
 
 
-def _first_step(case: EquationProblem, whole: Floats, field: Floats | None) -> float:
+def _first_step(case: EquationProblem, comm: Any, start: Floats, field: Floats | None) -> float:
     if case.scheme == "paper":
         return case.dt or PAPER_STEP
-    limit = stable_step(case.model(), whole, field)
+    limit = stable_step(comm, case.model(), start, field)
     require(case.tol or case.dt <= limit, past_limit(case.dt or 0, limit))
     return case.dt or min(limit, 1.0) * case.tol**0.25
 
 
 def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
-    """The constants estimate peak bytes per node; benchmarks/ measures the tuned step's."""
+    """The constants estimate peak bytes per node; benchmarks/parallel.py measures some.
+
+    `vertices` are those of the mesh before it is subdivided.
+    """
     hosts = len(set(comm.allgather(socket.gethostname())))
-    q, nodes = case.states, vertices * case.degree**2
+    q, nodes = case.states, vertices * 4**case.subdivide * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
     if case.scheme == "accurate":
         restricted = (
@@ -115,5 +112,6 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
         solver = 16 * neighbours * q**2 + 400 * q
     else:
         solver = 350 * q + 10 * q**2
-    needed, cure = nodes * (1100 + solver / hosts), "Lower --N or --degree, or use more hosts."
+    needed = (nodes * (700 + solver) + comm.size * _BYTES_OF_A_PROCESS) / hosts
+    cure = "Lower --N, --subdivide or --degree, or use more hosts."
     on_root(comm, lambda: require_memory(needed, f"{nodes * q:.3g} unknowns", cure))

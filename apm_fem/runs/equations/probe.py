@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from apm_fem.analysis.grid import Grid, Profile, Slab
 from apm_fem.analysis.observables import bulk_observables, stripe_observables
 from apm_fem.analysis.pattern import Pattern, find_pattern
-from apm_fem.arrays import Floats
-from apm_fem.domain.nodes import Nodes
+from apm_fem.arrays import Floats, Indices
+from apm_fem.domain.shares.routing import Route, even_run, holders, run_starts
+from apm_fem.domain.shares.sampling import sampler
+from apm_fem.domain.shares.share import Unknowns
+from apm_fem.domain.shares.territory import Territory
 from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.model.traps import model_warnings
 from apm_fem.runs.equations.resolution import Edges
@@ -20,26 +22,18 @@ _ROUGHNESS_LIMIT = 0.08
 
 
 class Probe:
-    def __init__(self, scheme: Scheme, nodes: Nodes | None, warn: Warn) -> None:
-        """Rank 0 passes `nodes`, and need not keep them."""
+    def __init__(self, scheme: Scheme, stored: Unknowns, warn: Warn) -> None:
         self._scheme, self._warn = scheme, warn
-        space, q = scheme.space, scheme.model.q
-        comm = space.comm
+        space = scheme.space
         self._edges = None if space.region.is_torus else Edges(space)
         if self._edges and (doubt := self._edges.layer_warning(scheme.model)):
             warn("layer", doubt)
         self.grid: Grid | None = None
         if space.region.is_filled:
-            self.grid = grid = comm.bcast(nodes and Grid.covering(nodes))
-            self._on_grid = space.linear_map(
-                nodes and nodes.interpolation(grid.points()), q, unit=grid.shape[1]
-            )
-            bounds = np.cumsum([0, *comm.allgather(len(self._on_grid(scheme.densities)))])
-            lines = range(*bounds[comm.rank : comm.rank + 2] // grid.shape[1])
-            self._slab = Slab(grid, lines, comm)
-        self.at_points = space.linear_map(
-            nodes and sparse.identity(nodes.count, format="csr")[nodes.unknown], q
-        )
+            self.grid = grid = Grid.covering(stored)
+            lines = even_run(space.comm, grid.shape[0])
+            self._on_grid = sampler(space, grid.points(lines), _unknowns_on(grid, lines, space))
+            self._slab = Slab(grid, lines, space.comm)
 
     def measure(self, t: float) -> tuple[dict[str, Any], Pattern]:
         """A row of the time series, and the pattern."""
@@ -98,3 +92,18 @@ class Probe:
         if self._edges:
             return self._edges.largest_difference(field @ every_state)
         return self._slab.largest_difference(values @ every_state, self._scheme.space.degree + 1)
+
+
+def _unknowns_on(grid: Grid, lines: range, space: Territory) -> Indices | None:
+    """The one at each point of these lines, or -1. On a structured torus that is most of them."""
+    if grid.graded:
+        return None
+    places = grid.region.fractions(space.positions - grid.origin).T * np.array(grid.shape)[:, None]
+    nearest = np.round(places)
+    own = np.flatnonzero(np.maximum(*np.abs(places - nearest)) < 1e-10)
+    line, step = (x[own].astype(int) % count for x, count in zip(nearest, grid.shape))
+    route = Route(space.comm, holders(run_starts(space.comm, len(lines)), line))
+    unknowns = np.full(len(lines) * grid.shape[1], -1, np.int32)
+    points = route.send(line * grid.shape[1] + step) - lines.start * grid.shape[1]
+    unknowns[points] = route.send(space.first + own)
+    return unknowns

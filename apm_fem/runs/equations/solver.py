@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from apm_fem.analysis.steady import SteadyTest
 from apm_fem.arrays import Floats
 from apm_fem.cases.equations import EquationProblem
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.shares.share import Share, Unknowns
 from apm_fem.fem import backend
 from apm_fem.fem.schemes.scheme import Clock, Scheme
 from apm_fem.fem.space import PeriodicSpace
-from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.launch.threads import threads_per_rank
 from apm_fem.model.parameters import require_law_with_fields
@@ -31,13 +32,14 @@ from apm_fem.runs.initial_field import equations_start, external_field, warn_of_
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.storage.checkpoint import Checkpoint
-from apm_fem.storage.files import Checksum, read_array, write_columns
+from apm_fem.storage.files import Checksum, write_columns
 from apm_fem.storage.reader import RunReader
+from apm_fem.storage.shares import read_external_field, read_share, read_unknowns
 from apm_fem.theory.report import orientation
 
 
 class EquationSolver:
-    nodes: Nodes | None
+    nodes: Share | Nodes | None
     external_field: Floats | None
 
     def __init__(
@@ -54,14 +56,13 @@ class EquationSolver:
         self._greatest_ripple: float = state.pop("greatest_ripple", 0.0)
         self._droplet_state: int | None = state.pop("droplet_state", None)
         self._judged: tuple[Any, float] = None, 0.0
-        self.scheme = scheme = (
+        self.scheme, stored = (
             self._resumed(saved, Clock(**state)) if saved else self._started(mesher)
         )
-        self.step, self._probe = scheme.step, Probe(scheme, self.nodes, job.console.warn)
-        self._observables = on_root(
-            job.comm, lambda: self.nodes and Observables(case, self.nodes, self._droplet_state)
-        )
-        self._is_observed = job.comm.bcast(bool(self._observables and self._observables.functions))
+        scheme = self.scheme
+        self.step, self._probe = scheme.step, Probe(scheme, stored, job.console.warn)
+        observables = Observables(case, stored, self._droplet_state)
+        self._observables = observables if observables.functions else None
         self._observed(self.t)  # so that a faulty observable is refused before anything is written
         self.versions = backend.versions()
         step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.clock.dt:.4g}"
@@ -89,14 +90,14 @@ class EquationSolver:
         return None
 
     def field(self, t: float) -> Floats:
-        return self._probe.at_points(self.scheme.at(t))
+        return self.scheme.space.at_points(self.scheme.at(t))
 
     def state(self) -> dict[str, Any]:
         own = {"steady": self._steadiness.history, "greatest_ripple": self._greatest_ripple}
         return dataclasses.asdict(self.scheme.clock) | own | {"droplet_state": self._droplet_state}
 
     def write_arrays(self, path: Path) -> Checksum:
-        fields = map(self._probe.at_points, (self.scheme.densities, self.scheme.previous))
+        fields = map(self.scheme.space.at_points, (self.scheme.densities, self.scheme.previous))
         return write_columns(self.scheme.space.comm, path, np.hstack(list(fields)))
 
     def summary(self, row: Row | None) -> Row:
@@ -110,48 +111,36 @@ class EquationSolver:
             "unknowns": scheme.space.count * scheme.model.q,
         }
 
-    def _started(self, mesher: Callable[[], Nodes | None] | None) -> Scheme:
-        case, comm, start = self._case, self._comm, None
+    def _started(self, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Unknowns]:
+        case, comm = self._case, self._comm
         if case.field_varies:
             require_law_with_fields(case.model())
-        self.nodes, self.external_field = mesher() if mesher else make_nodes(case, comm), None
+        self.nodes = mesher() if mesher else make_nodes(case, comm)
+        space = PeriodicSpace(comm, self.nodes)
+        stored = space.stored()
+        self.external_field = field = external_field(case, stored)
+        start, self._droplet_state = equations_start(case, stored)
+        warn_of_oblique_stripe(case, space.region, self._console)
+        tell_of_walls(case, space.region, self._console)
+        return start_scheme(case, space, self._console.warn, start, field), stored
 
-        def prepare() -> int | None:
-            nonlocal start
-            assert self.nodes is not None
-            self.external_field = external_field(case, self.nodes)
-            start, droplet_state = equations_start(case, self.nodes)
-            return droplet_state
-
-        self._droplet_state = from_root(comm, prepare)
-        region = comm.bcast(self.nodes and self.nodes.region)
-        warn_of_oblique_stripe(case, region, self._console)
-        tell_of_walls(case, region, self._console)
-        return start_scheme(case, comm, self.nodes, self._console.warn, start, self.external_field)
-
-    def _resumed(self, saved: Checkpoint, clock: Clock) -> Scheme:
-        self.nodes = nodes = on_root(self._comm, lambda: RunReader(saved.folder).nodes)
-        self.external_field = field = on_root(
-            self._comm, lambda: RunReader(saved.folder).external_field
-        )
-        space = PeriodicSpace(self._comm, nodes)
-        both = space.scatter(nodes and read_array(saved.arrays).T[nodes.representatives])
-        now, previous = map(np.ascontiguousarray, np.hsplit(both, 2))
-        return make_scheme(self._case, space, clock, now, previous, self._console.warn, field)
+    def _resumed(self, saved: Checkpoint, clock: Clock) -> tuple[Scheme, Unknowns]:
+        run = on_all(self._comm, lambda: RunReader(saved.folder))
+        self.nodes = share = read_share(self._comm, run)
+        self.external_field = field = read_external_field(share, run)
+        space = PeriodicSpace(self._comm, share)
+        now, previous = map(space.from_stored, np.hsplit(read_unknowns(share, saved.arrays), 2))
+        scheme = make_scheme(self._case, space, clock, now, previous, self._console.warn, field)
+        return scheme, space.stored()
 
     def _measured(self, t: float) -> tuple[Row, Pattern]:
         row, pattern = self._probe.measure(t)
         return row | self._observed(t), pattern
 
     def _observed(self, t: float) -> Row:
-        """The user's functions see the whole field, on rank 0."""
-        if not self._is_observed:
+        if not self._observables:
             return {}
-        whole, observables = (
-            self.scheme.space.gather(self.scheme.at(t)),
-            cast(Any, self._observables),
-        )
-        return from_root(self._comm, lambda: observables(t, whole))
+        return self._observables(t, self.scheme.space.to_stored(self.scheme.at(t)))
 
     def _survives_disturbance(self, pattern: Pattern) -> bool:
         if self._case.field_varies:  # which itself disturbs every state

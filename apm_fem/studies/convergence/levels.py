@@ -2,29 +2,27 @@
 
 import math
 import time
-from typing import Any
 
 import numpy as np
 
 from apm_fem.analysis.extrapolation import change_to_come
 from apm_fem.arrays import Floats
+from apm_fem.domain.shares.sampling import sampler
 from apm_fem.fem.manufactured import Manufactured
 from apm_fem.fem.norms import relative_errors
-from apm_fem.launch.communicators import on_root
 from apm_fem.launch.job import Job
 from apm_fem.runs.driver import Schedule, built_solver, drive
-from apm_fem.runs.equations.discretisation import make_nodes
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.studies.convergence.interface import ConvergenceSettings
 
 
 class Level:
-    """Solves on construction, with the mesh's triangles split in four `splits` times."""
+    """Solves on construction."""
 
-    def __init__(self, case: ConvergenceSettings, job: Job, splits: int) -> None:
+    def __init__(self, case: ConvergenceSettings, job: Job) -> None:
         self.rows = list[Row]()
-        with built_solver(case, job, mesher=lambda: make_nodes(case, job.comm, splits)) as solver:
-            scheme, self.nodes = solver.scheme, solver.nodes
+        with built_solver(case, job) as solver:
+            scheme, solver.nodes = solver.scheme, None
             if case.manufactured:
                 self._exact = Manufactured(scheme.model, scheme.space, case.rho0, scheme.field)
                 scheme.force(self._exact.values(0.0), self._exact.source)
@@ -75,14 +73,8 @@ class Level:
         shift = np.zeros(2)
         if alike and not own.profile.between_walls:
             shift = own.profile.shift_from(other.profile) * own.profile.normal
-        whole = coarser.space.gather(coarser.field)
-
-        def moved() -> Any:
-            return coarser.nodes.interpolation(self.nodes.positions - shift) @ whole
-
-        return relative_errors(
-            self.space, self.field, self.space.scatter(on_root(self.space.comm, moved))
-        )
+        moved = sampler(coarser.space, self.space.positions - shift)(coarser.field)
+        return relative_errors(self.space, self.field, moved)
 
 
 def _interval(case: ConvergenceSettings) -> float:

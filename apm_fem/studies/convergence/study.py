@@ -38,13 +38,12 @@ def _study(case: ConvergenceSettings) -> Convergence:
     folder = StudyFolder("convergence", case, job)
     cases = [_refined(case, index) for index in range(case.levels)]
     if not case.mesh:
-        growth = 4 ** (case.levels - 1) if _splits_triangles(case) else 1
-        require_room(cases[-1], job.comm, growth * cases[-1].box().vertex_count)
+        require_room(cases[-1], job.comm, cases[-1].box().vertex_count)
 
-    def solve(level_case: ConvergenceSettings, label: str, splits: int = 0) -> Level:
+    def solve(level_case: ConvergenceSettings, label: str) -> Level:
         job.console.note(label)
         job.console.label = f"{label}: "
-        return Level(level_case, job, splits)
+        return Level(level_case, job)
 
     rows: list[Row] = []
     first = previous = None
@@ -52,8 +51,7 @@ def _study(case: ConvergenceSettings) -> Convergence:
         if first and case.scheme == "paper" and case.dt is None:
             # The step that the coarsest level settled on, so that all share it.
             cases[index] = _refined(case.changed(dt=first.summary["dt"]), index)
-        splits = index * _splits_triangles(case)
-        level = solve(cases[index], f"Level {index + 1} of {case.levels}", splits)
+        level = solve(cases[index], f"Level {index + 1} of {case.levels}")
         rows.append(_describe(cases[index], level))
         if case.manufactured:
             rows[-1]["l2_error"], rows[-1]["h1_error"] = level.exact_errors()
@@ -105,7 +103,9 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
     if case.refine == "dt":
         return case.changed(dt=case.dt and case.dt / factor)
     changes: Row = {}
-    if not _splits_triangles(case):
+    if _splits_triangles(case):
+        changes["subdivide"] = case.subdivide + index
+    else:
         changes = {name: count * factor for name in ("N", "Ny") if (count := getattr(case, name))}
         require(
             all(math.isclose(count, round(count)) for count in changes.values()),

@@ -11,6 +11,10 @@ from apm_fem.cases.equations import Case
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.shares.numbering import share_of
+from apm_fem.domain.shares.pieces import subdivided_piece
+from apm_fem.domain.shares.share import Share
+from apm_fem.launch.communicators import Alone
 from apm_fem.model.stored import flips_to_data
 from apm_fem.runs.initial_field import equations_start, external_field
 from apm_fem.runs.observables import Observables
@@ -31,7 +35,7 @@ class Comparer:
 
     def _of_contents(self, case: Case | LatticeCase, run: RunReader) -> Iterator[str]:
         if isinstance(case, Case) and case.mesh:
-            nodes = self._nodes_in(case.mesh, case.periods, case.walls, case.degree)
+            nodes = self._nodes_in(case.mesh, case.periods, case.walls, case.subdivide, case.degree)
             if not (_same(nodes.points, run.nodes.points) and _same(nodes.cells, run.nodes.cells)):
                 yield "mesh"
                 return
@@ -66,8 +70,9 @@ def _of_settings(case: Case | LatticeCase, run: RunReader) -> set[str]:
     return differing | ({"tmax"} if case.tmax < run.summary.get("t", 0) * (1 - 1e-11) else set())
 
 
-def _nodes_in(path: Path, periods: Any, walls: str, degree: int) -> Nodes:
-    return Nodes.on(read_mesh(path, periods, walls), degree)
+def _nodes_in(path: Path, periods: Any, walls: str, subdivide: int, degree: int) -> Share:
+    piece = subdivided_piece(Alone(), read_mesh(path, periods, walls), 2**subdivide)
+    return share_of(Alone(), piece, degree)
 
 
 def _start(case: Case | LatticeCase, nodes: Nodes) -> Any:

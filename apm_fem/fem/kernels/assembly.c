@@ -1,0 +1,72 @@
+/* Sparse matrices on one rank's patch, from the element tensors that FFCx has compiled. */
+#include <stdint.h>
+#include <string.h>
+
+typedef struct {
+    int per_cell, shaping; /* a cell's nodes, and how many of them give its shape */
+    const int *basis;      /* the element's function for each */
+} Element;
+
+/* Older versions of FFCx lack the last argument, and pass it over. */
+typedef void (*Tensor)(double *tensor, const double *coefficients, const double *constants,
+                       const double *coordinates, const int *, const uint8_t *, void *);
+
+enum { MOST_NODES = 15 };
+
+/* Put `column` into a sorted row, unless it is there. Returns the new length. */
+static inline int insert(int *row, int length, int column) {
+    int at = length;
+    while (at && row[at - 1] > column) at--;
+    if (at && row[at - 1] == column) return length;
+    for (int k = length; k > at; k--) row[k] = row[k - 1];
+    row[at] = column;
+    return length + 1;
+}
+
+/* Which nodes share a cell. Those outside the patch are -1. `starts` and `lengths` come as zeros,
+ * and `columns` has room for every pair of every cell. */
+void pattern(const Element *element, int nodes, int count, const int *cells, int *starts,
+             int *lengths, int *columns) {
+    const int n = element->per_cell;
+    for (size_t k = 0; k < (size_t)count * n; k++)
+        if (cells[k] >= 0) starts[cells[k] + 1]++;
+    for (int i = 0; i < nodes; i++) starts[i + 1] += starts[i];
+    for (const int *cell = cells; cell < cells + (size_t)count * n; cell += n)
+        for (int a = 0; a < n; a++) {
+            if (cell[a] < 0) continue;
+            int *row = columns + (size_t)starts[cell[a]] * n, length = lengths[cell[a]];
+            for (int b = 0; b < n; b++)
+                if (cell[b] >= 0) length = insert(row, length, cell[b]);
+            lengths[cell[a]] = length;
+        }
+    int end = 0;
+    for (int i = 0; i < nodes; i++) {
+        memmove(columns + end, columns + (size_t)starts[i] * n, lengths[i] * sizeof(int));
+        starts[i] = end, end += lengths[i];
+    }
+    starts[nodes] = end;
+}
+
+/* Add up Q + 1 forms: the mass, and each state's transport. Each has its own `constants`. */
+void assemble(const Element *element, const Tensor *forms, const double *const *constants,
+              int count, const int *cells, const double *points, const int *starts,
+              const int *columns, double *mass, double *transport) {
+    const int n = element->per_cell, *basis = element->basis;
+    double coordinates[3 * MOST_NODES] = {0}, tensors[(Q + 1) * MOST_NODES * MOST_NODES];
+    for (const int *cell = cells; cell < cells + (size_t)count * n; cell += n) {
+        for (int a = 0; a < element->shaping; a++, points += 2)
+            coordinates[3 * basis[a]] = points[0], coordinates[3 * basis[a] + 1] = points[1];
+        memset(tensors, 0, (Q + 1) * n * n * sizeof(double));
+        for (int f = 0; f <= Q; f++)
+            forms[f](tensors + f * n * n, NULL, constants[f], coordinates, NULL, NULL, NULL);
+        for (int a = 0; a < n; a++)
+            for (int b = 0; b < n; b++) {
+                if (cell[a] < 0 || cell[b] < 0) continue;
+                size_t entry = starts[cell[a]];
+                while (columns[entry] != cell[b]) entry++;
+                const double *value = tensors + basis[a] * n + basis[b];
+                mass[entry] += *value;
+                UNROLLED for (int s = 0; s < Q; s++) transport[entry * Q + s] += value[(s + 1) * n * n];
+            }
+    }
+}
