@@ -8,8 +8,11 @@ needs bsdutils script
 enter_sandbox
 
 hostname localhost
-# Slurm resolves no address while the loopback has only 127.0.0.1.
-ip address add 127.0.0.2/8 dev lo
+# Slurm and Open MPI both want an interface besides the loopback. This one leads nowhere.
+ip link add spare type veth peer name end || skip "this kernel has no virtual interfaces"
+ip address add 10.0.0.1/24 dev spare
+ip link set end up
+ip link set spare up
 state=$PWD/slurm
 mkdir -p "$state"/{controller,node}
 export SLURM_CONF=$state/slurm.conf
@@ -44,6 +47,7 @@ is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
 await is_idle
 
 printf 'L = 12\nN = 12\ntmax = 1e9\nevery = 200\nseries_every = 200\n' >case.toml
+"$APM_FEM" run case.toml --tmax 1 --quiet --out compiled >/dev/null  # so that it steps before the warning
 # A minute is the shortest limit. Slurm looks every 30 s, and so warns after 20 to 50 s.
 job=$(CASE=case.toml OUT=batch sbatch --parsable --ntasks=2 --time=1 --signal=B:USR1@10 \
   --output=batch.log "$root/examples/slurm.sh")

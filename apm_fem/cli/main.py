@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         comm = _company(words)
         speaks = _answers_for_its_like(comm, words)
-        with ending_together(comm if _takes_ranks(words) else Alone()):
+        with ending_together(comm if _is_collective(words) else Alone()):
             command, operand, settings, as_json = _parse(words)
             if not (command.parallel or speaks):
                 return DONE
@@ -57,20 +57,22 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _company(words: list[str]) -> Any:
     """A launched script may run any number of serial commands, but can start MPI only once."""
-    command = COMMANDS.get(words[0]) if words else None
-    if command is None or {"-h", "--help"} & set(words):
+    if not words or words[0] not in COMMANDS or {"-h", "--help"} & set(words):
         return Alone()
-    needs_mpi = command.parallel and not (words[0] == "info" and set(words[1:]) - {"--json"})
-    return world_or_alone() if needs_mpi or is_started_by_launcher() else Alone()
+    return world_or_alone() if _is_collective(words) or is_started_by_launcher() else Alone()
 
 
-def _takes_ranks(words: list[str]) -> bool:
-    return bool(words) and words[0] in COMMANDS and "ranks" in COMMANDS[words[0]].settings.declared
+def _is_collective(words: list[str]) -> bool:
+    name, *rest = words or [""]
+    is_about_a_run = name == "info" and set(rest) - {"--json"}
+    return name in COMMANDS and COMMANDS[name].parallel and not is_about_a_run
 
 
 def _answers_for_its_like(comm: Any, words: list[str]) -> bool:
     """The first of the ranks that share one problem, or that were given the very same task."""
-    task = None if comm.size == 1 or _takes_ranks(words) else (os.getcwd(), words)
+    if comm.size == 1:
+        return True
+    task = None if "ranks" in COMMANDS[words[0]].settings.declared else (os.getcwd(), words)
     return comm.allgather(task).index(task) == comm.rank
 
 

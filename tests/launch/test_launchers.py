@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -135,14 +136,20 @@ def test_an_mpiexec_that_starts_separate_copies_is_refused(monkeypatch, capfd):
 @pytest.mark.parametrize(
     "fault",
     [
-        "import os; os.environ.update({'CC': 'absent', 'XDG_CACHE_HOME': 'own'} if rank else {})",
+        pytest.param(
+            "import os; os.environ.update({'CC': 'absent', 'XDG_CACHE_HOME': 'own'} if rank else {})",
+            marks=pytest.mark.validation,
+        ),
+        pytest.param(
+            "sys.argv[1:] = ['stripe', *['--absent'] * rank]", marks=pytest.mark.validation
+        ),
         "import apm_fem.fem.kernels.compiler as c; rank and setattr(c, '_FLAGS', ['--absent'])",
         pytest.param(
             "import apm_fem; apm_fem.Run.summary = property(lambda _: open('absent') if rank else {})",
             marks=pytest.mark.validation,
         ),
     ],
-    ids=["forms", "kernels", "at the end"],
+    ids=["forms", "flag", "kernels", "at the end"],
 )
 def test_a_refusal_on_one_rank_ends_the_job_with_its_cause(fault):
     words = [sys.executable, "-c", IMPATIENT.format(fault), "run", *flags(**SMALL)]
@@ -167,6 +174,24 @@ def test_a_stop_leaves_time_for_a_slow_checkpoint(to_all):
     saved = json.loads(Path("r/checkpoint/state.json").read_text())["state"]["solver"]
     assert code == 3, errors
     assert saved["t"] == json.loads(output)["t"] >= 20
+
+
+@pytest.mark.validation
+def test_a_stop_ends_ranks_that_keep_no_checkpoint():
+    Path("start.py").write_text(
+        "import apm_fem, pathlib\n"
+        "def start(x, y):\n"
+        "    pathlib.Path('begun').touch()\n"
+        "    return [0.3] * 4\n"
+        "apm_fem.converge(L=12, N=12, tmax=1e6, init=start, ranks=2)"
+    )
+    process = spawn(sys.executable, "start.py")
+    while not Path("begun").exists():
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.terminate()
+    assert finish(process, timeout=60)[2].splitlines()[-1] == "KeyboardInterrupt"
+    assert not list(Path().glob(".apm-fem*"))
 
 
 def test_sigusr1_stops_a_run_unless_the_program_has_its_own_use_for_it():
