@@ -47,7 +47,7 @@ def initial_densities(
         densities = on_all(nodes.comm, lambda: named_start(case, nodes.region, nodes.positions))
     _require_positive(densities, nodes, case.has_lattice)
     mean = mean or float(nodes.mean(densities).sum())
-    densities = on_all(nodes.comm, lambda: perturb(densities))
+    densities = perturb(densities)
     _require_positive(densities, nodes, case.has_lattice)
     return densities * (mean / nodes.mean(densities).sum())
 
@@ -141,7 +141,10 @@ def _perturbed(case: PerturbationSettings, nodes: Places, densities: Floats) -> 
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
             raise InputError(f"There is no liquid to add a mode to: {reason}.") from None
-        vector = eigenmodes(model, homogeneous, k)[1][:, case.mode_index - 1]
+        # From one rank: other processors may find another phase.
+        vector = from_root(nodes.comm, lambda: eigenmodes(model, homogeneous, k)[1])[
+            :, case.mode_index - 1
+        ]
         wave = np.outer(np.exp(1j * nodes.positions @ k), vector).real
         densities = homogeneous + case.amplitude * case.rho0 * wave
     return with_noise(densities, case.noise, case.seed, nodes.first)
@@ -155,18 +158,23 @@ def _stationary_stripe(case: PerturbationSettings, nodes: Places) -> Floats:
     normal = stripe_normal(kind, model, case.state)
     winding = closing_winding(region, normal)
     period = 2 * np.pi / float(np.linalg.norm(region.wavevector(winding)))
-    stripe = find_stripe(model, kind, period, case.rho0)
-    across = nodes.positions @ normal
-    densities = stripe.line.evaluate(stripe.field, across)
-    if case.ripple:
-        along, k = np.array([-normal[1], normal[0]]), undulation_wavevector(region, winding)
+    along = np.array([-normal[1], normal[0]])
+    k = undulation_wavevector(region, winding)
+
+    def on_line() -> tuple[Any, Floats, Any]:
+        stripe = find_stripe(model, kind, period, case.rho0)
         require(
-            abs(k @ normal) < 1e-9 * abs(k @ along),
+            not case.ripple or abs(k @ normal) < 1e-9 * abs(k @ along),
             "ripple needs a stripe along a side of a rectangular torus.",
         )
-        mode = stripe.line.evaluate(leading_mode(stripe, abs(k @ along)), across)
+        return stripe.line, stripe.field, case.ripple and leading_mode(stripe, abs(k @ along))
+
+    line, profile, mode = from_root(nodes.comm, on_line)
+    across = nodes.positions @ normal
+    densities = line.evaluate(profile, across)
+    if case.ripple:
         wave = np.exp(1j * abs(k @ along) * nodes.positions @ along)
-        densities += case.ripple * case.rho0 * (mode * wave[:, None]).real
+        densities += case.ripple * case.rho0 * (line.evaluate(mode, across) * wave[:, None]).real
     return np.roll(densities, case.state - 1, axis=1)
 
 

@@ -6,6 +6,7 @@ from support import ROOT, cli, run, save_field, small_run
 
 import apm_fem
 from apm_fem.errors import InputError
+from apm_fem.storage.run import reader_of
 
 EXACT = {"L": 12, "rtol": 1e-12, "every": 0.4}
 
@@ -69,9 +70,27 @@ def test_tables_and_earlier_runs_reach_all_ranks():
 
 
 @pytest.mark.validation
+@pytest.mark.parametrize(
+    "start",
+    [{"init": "lane", "from_stripe": True, "ripple": 0.01}, {"init": "gas", "mode": [1, 1]}],
+)
+def test_stripes_and_modes_reach_all_ranks(start):
+    case = {"beta": 0.75, "rho0": 1.33, "epsilon": 2.5, "N": 20, "tmax": 0} | start
+    assert_same_runs(*(run(**case, ranks=ranks) for ranks in (1, 2)))
+
+
+@pytest.mark.validation
 def test_a_bad_start_on_one_rank_is_refused_by_all():
     with pytest.raises(InputError, match=r"total density is -4 at \(11, 11\)"):
-        small_run(init=lambda x, y: [np.where(x + y == 22, -1, 1)] * 4, ranks=3)
+        small_run(init=lambda x, y: [np.where(np.hypot(x - 11, y - 11) < 0.5, -1, 1)] * 4, ranks=3)
+
+
+@pytest.mark.parametrize("shape", ["square", "rhombus"])
+def test_the_probe_sees_what_a_search_of_the_whole_mesh_gives(shape):
+    stored = reader_of(small_run(shape=shape, init="bubble", noise=0.1, tmax=0))
+    searched = stored.pattern(0).axis_profiles
+    for seen, wanted in zip(stored.profile_history()[:2], searched, strict=True):
+        assert seen["rho"] == pytest.approx(wanted.total, abs=1e-7)
 
 
 def test_a_sweep_knows_its_subdivided_mesh_file():
