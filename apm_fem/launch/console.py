@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+_WORTH_A_FORECAST = 40  # seconds; estimates are good to a factor of about two
+
 
 class Console:
     def __init__(self, speaks: bool, quiet: bool) -> None:
@@ -29,7 +31,16 @@ class Console:
             if self._speaks:
                 self._print(f"warning: {message}")
 
-    def show_progress(self, done: float, total: float, label: str = "t") -> None:
+    def forecast(self, seconds: float, at_most: bool = False) -> None:
+        """Of work that is about to start, if it may well pass a minute."""
+        if seconds > _WORTH_A_FORECAST:
+            size, unit = (seconds / 60, "minute") if seconds < 7200 else (seconds / 3600, "hour")
+            count = max(round(float(f"{size:.2g}")), 1)
+            start = "This may take up to" if at_most else "This will take roughly"
+            self.note(f"{start} {count:,} {unit}{'s' * (count > 1)}.")
+
+    def show_progress(self, done: float, total: float, text: str) -> None:
+        """`done` and `total` measure the work, and `text` says where it is."""
         if self._quiet:
             return
         if self._bar is None:
@@ -37,12 +48,14 @@ class Console:
 
             tqdm.monitor_interval = 0
             self._bar = tqdm(
+                desc=text,
                 total=total,
                 initial=done,
                 miniters=0,
                 mininterval=0.2 if sys.stderr.isatty() else 2,
-                bar_format=label + " = {n:.6g} of {total:.6g} |{bar:30}| {elapsed} < {remaining}",
+                bar_format="{desc} |{bar:30}| {elapsed} so far, {remaining} to go",
             )
+        self._bar.set_description_str(text, refresh=False)
         self._bar.update(max(min(done, total) - self._bar.n, 0))
 
     def close(self) -> None:

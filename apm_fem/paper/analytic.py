@@ -15,7 +15,12 @@ from apm_fem.storage.run import Run
 from apm_fem.theory.onsets import critical_temperature_limit
 
 _MODELS = {q: Model(q, case["beta"], 0.0) for q, case in MODELS.items()}
-_MARKERS = {(False, False): "o", (True, False): "^", (False, True): ">", (True, True): "s"}
+_MARKERS = {
+    (False, False): ("o", "run: waves decay"),
+    (True, False): ("^", "run: a wave along $x$ grows"),
+    (False, True): (">", "run: a wave along $y$ grows"),
+    (True, True): ("s", "run: both grow"),
+}
 _PRINTED_T_C = {2: "2", 4: "2.417", 6: "2.820"}
 _PRINTED_SLOPES = {4: "0.981", 6: "0.869"}
 
@@ -52,7 +57,7 @@ class Magnetisation(Figure):
         for axes, (q, model) in zip(panels, _MODELS.items()):
             draw_branches(axes, model, MODELS[q]["rho0"])
             points = [(row["rho0"], row["m_1"] / row["rho0"]) for row in results[q]["points"]]
-            axes.plot(*zip(*points), "ks", fillstyle="none")
+            axes.plot(*zip(*points), "ks", fillstyle="none", label="the paper's scheme")
             legend_below(axes)
         return picture
 
@@ -95,8 +100,7 @@ class Stability(Figure):
             Number("density above which the q = 4 liquid is always stable", "2", None, densest),
         ]
         caption = (
-            "Symbols are runs from the liquid with a small wave of length 200. Discs: it decays both ways; "
-            "upward triangles: it grows along x; sideways triangles: along y; squares: both. "
+            "Symbols are runs from the liquid with a small wave of length 200. "
             f"{sum(matches)} of {len(matches)} agree with the signs of lambda. Without self-propulsion, "
             f"lambda is {theory.lambda_parallel(_MODELS[6], 2):.3g} D at q = 6; the paper's formula has -D."
         )
@@ -106,8 +110,9 @@ class Stability(Figure):
         picture, panels = new_figure(2, 2, size=(5.2, 4.6))
         for left, right, (q, model) in zip(panels[::2], panels[1::2], _MODELS.items()):
             draw_stability(left, model, 0.0)
-            for point, seen in _waves(results, q):
-                left.plot(*point, "k" + _MARKERS[seen], markersize=4)
+            for kind, (marker, label) in _MARKERS.items():
+                if points := [point for point, seen in _waves(results, q) if seen == kind]:
+                    left.plot(*zip(*points), "k" + marker, markersize=4, label=label)
             draw_epsilon_star(right, model, 0.0)
             legend_below(left)
             legend_below(right)

@@ -125,8 +125,8 @@ class Stripes(Figure):
             ours, exact = results["run", q, kind], results["stripe", q, kind]
             draw_profile(left, Run(ours["out"]), ours["t"])
             draw_snapshot(right, Run(ours["out"]), ours["t"])
-            for name in ("rho_gas", "rho_liq"):
-                left.axhline(exact[name], color="k", linestyle=":", linewidth=0.8)
+            for name, label in [("rho_gas", "converged extremes"), ("rho_liq", None)]:
+                left.axhline(exact[name], color="k", linestyle=":", linewidth=0.8, label=label)
             legend_below(left)
         return picture
 

@@ -1,11 +1,10 @@
 """The report: one HTML file that holds its pictures."""
 
-import base64
-import io
 from html import escape
 from typing import Any, NamedTuple
 
 from apm_fem.paper.figure import Figure, Judgement
+from apm_fem.plots.style import as_data_address
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
@@ -50,7 +49,9 @@ def page(sections: list[Section], introduction: list[str]) -> str:
         if failure:
             parts.append(f'<p class="no">Not computed: {escape(failure)}</p>')
         else:
-            parts.append(f'<img alt="{escape(figure.title)}" src="{_embedded(picture)}">')
+            parts.append(
+                f'<img alt="{escape(figure.title)}" src="{as_data_address(picture, 100)}">'
+            )
             parts.append(f"<p>{escape(caption)}</p>")
         if printed:
             parts.append(_table([number.row() for number in printed]))
@@ -61,12 +62,6 @@ def page(sections: list[Section], introduction: list[str]) -> str:
                 f"<details{' open' * (len(warnings) < 6)}>{summary}<ul>{items}</ul></details>"
             )
     return "\n".join([*parts, "</body></html>\n"])
-
-
-def _embedded(picture: Any) -> str:
-    image = io.BytesIO()
-    picture.savefig(image, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def _table(rows: list[dict[str, Any]]) -> str:

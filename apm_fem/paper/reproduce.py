@@ -55,7 +55,8 @@ def reproduce(**settings: Any) -> Reproduction:
         figure.tasks = {key: x.with_solver_options(options) for key, x in figure.tasks.items()}
     workshop, workers = Workshop(case.out / "work"), case.workers or usable_cores()
     tasks = {task.key: task for figure in figures for task in figure.tasks.values()}
-    pending = [task for task in tasks.values() if not workshop.is_done(task)]
+    names = {x.key: f"Fig. {one.number}" for one in figures[::-1] for x in one.tasks.values()}
+    pending = {task: names[key] for key, task in tasks.items() if not workshop.is_done(task)}
     costs = [task.seconds for task in pending]
     minutes = max(sum(costs) / workers, max(costs, default=0)) / 60
     result: Reproduction = {
@@ -70,7 +71,7 @@ def reproduce(**settings: Any) -> Reproduction:
         claimed_work(job.comm, case.out, ("report.html", "numbers.csv", "work")),
     ):
         job.console.note(
-            f"{len(pending)} of {len(tasks)} tasks to do: about {minutes:.0f} minutes on {workers} cores"
+            f"{len(pending)} of {len(tasks)} runs to do: about {minutes:.0f} minutes on {workers} cores"
         )
         if options and not any(options.keys() & task.settings.keys() for task in tasks.values()):
             flags = " and ".join(f"--{name.replace('_', '-')}" for name in options)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
 
@@ -55,17 +55,23 @@ class Workshop:
         result = self.result(task)
         return list(dict.fromkeys([*result.get("warnings", []), *result.get("notes", [])]))
 
-    def work(self, tasks: Iterable[Task], workers: int, job: Job) -> str | None:
-        """The longest first. Return the reason if that ended early."""
+    def work(self, tasks: Mapping[Task, str], workers: int, job: Job) -> str | None:
+        """`tasks` maps each to the name of its figure. Return the reason if that ended early.
+
+        The longest go first, so that no core is left alone with one at the end.
+        """
         self._folder.mkdir(parents=True, exist_ok=True)
         ordered = sorted(tasks, key=lambda task: -task.seconds)
-        total, reason = round(sum(task.seconds for task in ordered)), None
+        total, reason = sum(task.seconds for task in ordered), None
         with ThreadPoolExecutor(workers) as pool:
-            pending = {pool.submit(self._carry_out, task): task.seconds for task in ordered}
+            pending = {pool.submit(self._carry_out, task): task for task in ordered}
             while pending:
-                job.console.show_progress(
-                    round(total - sum(pending.values()) + self._under_way()), total, "work"
+                now = dict.fromkeys(tasks[task] for task in list(pending.values())[:workers])
+                text = (
+                    f"{' and '.join(now)} ({len(tasks) - len(pending)} of {len(tasks)} runs done)"
                 )
+                left = sum(task.seconds for task in pending.values()) - self._under_way()
+                job.console.show_progress(total - left, total, text)
                 for finished in wait(pending, 0.2, FIRST_COMPLETED).done:
                     del pending[finished]
                     finished.result()

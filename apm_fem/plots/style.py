@@ -1,5 +1,7 @@
 """Figures that need no display and leave matplotlib's global state alone."""
 
+import base64
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,13 @@ def save(figure: Figure, path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
     return path
+
+
+def as_data_address(figure: Figure, dpi: int) -> str:
+    """For an HTML page that holds its own pictures."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=dpi)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def parameter_text(case: dict[str, Any], *names: str) -> str:

@@ -59,10 +59,16 @@ def drive(
     between_steps: Callable[[], str | None] = lambda: None,
 ) -> str:
     """Step through the schedule, and return why that ended. `between_steps` may give a reason."""
+
+    def show_progress() -> None:
+        if job.console.is_heard:
+            text = f"t = {min(solver.t, schedule.tmax):.6g} of {schedule.tmax:.6g}"
+            job.console.show_progress(solver.t, schedule.tmax, text)
+
     try:
         for due in schedule:
             while solver.t < due * (1 - 1e-11):
-                job.console.show_progress(solver.t, schedule.tmax)
+                show_progress()
                 if reason := between_steps():
                     return reason
                 solver.step(toward=due)
@@ -73,7 +79,7 @@ def drive(
     except NumericalError as error:
         raise NumericalError(f"The step after t = {solver.t:g} failed. {error}") from None
     finally:
-        job.console.show_progress(solver.t, schedule.tmax)
+        show_progress()
         job.console.close()
 
 

@@ -1,5 +1,6 @@
 """A run, as users see it."""
 
+import importlib
 import os
 import warnings
 from pathlib import Path
@@ -25,6 +26,10 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
+
+    def _repr_html_(self) -> str:
+        """For notebooks. It is drawn a layer above, which is loaded only now."""
+        return str(importlib.import_module("apm_fem.plots.notebook").as_html(self))
 
     @property
     def folder(self) -> Path:

@@ -48,7 +48,7 @@ def test_failed_task_loses_no_other_and_its_message_stays_text():
         Task("run", {"N": 4, "tmax": 1}, 1),
     )
     with Job(Alone(), True, None) as job:
-        workshop.work([bad, good], 2, job)
+        workshop.work({bad: "Fig. 1", good: "Fig. 2"}, 2, job)
     assert workshop.result(good)["t"] == 1
     assert "epsilon = 9" in workshop.failures[bad.key]
     figure = Meshes(full=False)

@@ -1,7 +1,11 @@
+import base64
+import io
+import re
+
 import pytest
 from matplotlib.image import imread
 from PIL import Image
-from support import small_run
+from support import mc, small_run
 
 import apm_fem
 
@@ -15,3 +19,13 @@ def test_pictures(settings):
     assert [path.stem for path in pictures] == ["snapshot", "profile", "kymograph", "series"]
     assert all(imread(path).std() > 0.05 for path in pictures)
     assert movie.suffix == ".mp4" or Image.open(movie).n_frames == len(result.times)
+
+
+def test_a_notebook_shows_the_summary_and_a_picture():
+    result = mc(L=6, tmax=1, out="<b>")
+    page = result._repr_html_()
+    assert "&lt;b&gt;" in page
+    assert f"<th>m_max</th><td>{result.summary['m_max']:.6g} &plusmn;" in page
+    assert page.count("Warning:") == len(result.summary["warnings"]) > 0
+    picture = base64.b64decode(re.search(r"base64,([^\"]+)", page)[1])
+    assert imread(io.BytesIO(picture)).std() > 0.1

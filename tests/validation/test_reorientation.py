@@ -16,7 +16,7 @@ def test_a_quench_locates_the_reorientation():
     quench, workshop = QUENCHES[4, "epsilon"], Workshop(Path("work"))
     tasks = dict(quench.plan(full=False))
     with Job(Alone(), True, None) as job:
-        workshop.work(tasks.values(), 2, job)
+        workshop.work(dict.fromkeys(tasks.values(), "Fig. 9"), 2, job)
     results = {key: with_ends(workshop.result(task)) for key, task in tasks.items()}
     ends, number = quench.ends(results, L=60), quench.judge(results, full=False)
     print(ends, number.row())

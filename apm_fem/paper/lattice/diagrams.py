@@ -98,6 +98,8 @@ def _draw_binodals(axes: Any, runs: list[tuple[float, Result]]) -> None:
                 x, y, xerr=2 * errors, color=colour, linewidth=0.8, capsize=4, label=label
             )
             axes.scatter(x, y, 14, marker=marker, facecolors=faces, edgecolors=colour, zorder=3)
+    if not all(run["equilibrated"] for _, run in runs if run["pattern"] in STRIPE_COLOURS):
+        axes.scatter([], [], 14, facecolors="white", edgecolors="k", label="not equilibrated")
     axes.set_xlabel(r"$\rho_{\rm gas}$ and $\rho_{\rm liq}$")
 
 

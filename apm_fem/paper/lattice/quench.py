@@ -12,9 +12,9 @@ from scipy.stats import binomtest
 
 from apm_fem.paper.changeover import REVERSED, even_odds
 from apm_fem.paper.figure import Plan, Result, Results, Task
-from apm_fem.paper.lattice.runs import PARTICLE_TIME_PER_SECOND
 from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.style import STRIPE_COLOURS
+from apm_fem.runs.cost import PARTICLE_TIME_PER_SECOND
 from apm_fem.storage.run import Run
 
 CRITERION = (

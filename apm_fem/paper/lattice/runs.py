@@ -6,8 +6,7 @@ import numpy as np
 
 from apm_fem.paper.figure import Figure, Result, Results, Task
 from apm_fem.paper.verdicts import Finding
-
-PARTICLE_TIME_PER_SECOND = 8e6
+from apm_fem.runs.cost import PARTICLE_TIME_PER_SECOND
 
 
 class LatticeFigure(Figure):

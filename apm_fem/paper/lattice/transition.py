@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from apm_fem.model.parameters import ordered_densities
-from apm_fem.paper.figure import Judgement, Plan, Results
+from apm_fem.paper.figure import Judgement, Plan, Results, legend_below
 from apm_fem.paper.lattice.runs import LatticeFigure, doubt, estimate, unsettled_text
 from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.lattice_pictures import draw_transition_panels
@@ -93,6 +93,7 @@ class Binder(LatticeFigure):
         return Judgement(caption + unsettled_text(results), [number])
 
     def draw(self, results: Results) -> Any:
-        picture, panels = new_figure(1, 3, size=(4.0, 3.5))
+        picture, panels = new_figure(1, 3, size=(4.0, 4.0))
         draw_transition_panels(panels, results["scan"])
+        legend_below(panels[0])
         return picture

@@ -44,7 +44,7 @@ def follow_branch(
     ends: dict[int, NoStripe] = {}
     warnings: dict[str, str] = {}
     for done, index in enumerate(sorted(range(len(values)), key=lambda i: abs(i - middle))):
-        console.show_progress(done, len(values), f"{kind}s")
+        console.show_progress(done, len(values), f"{kind}s at {axis.name} = {values[index]:.3g}")
         model, inner = axis.model_at(values[index]), index + (1 if index < middle else -1)
         if not (model.epsilon or model.speed):
             continue  # there is only `rho_front`
@@ -70,7 +70,7 @@ def follow_branch(
                 warnings.setdefault(
                     f"{kind} {topic}", f"At {axis.name} = {values[index]:g}: {text}"
                 )
-    console.show_progress(len(values), len(values), f"{kind}s")
+    console.show_progress(len(values), len(values), f"{kind}s done")
     console.close()
     for index, gap in gaps.items():
         points[index] = Point(exists=None if isinstance(gap, StripeNotFound) else False)

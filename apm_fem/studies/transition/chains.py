@@ -105,7 +105,8 @@ def run_chains(chains: Sequence[Chain], workers: int, job: Job, tmax: float) -> 
                 for future in ended:
                     future.result()
                 done = sum(chain.particles * chain.t / tmax for chain in chains)
-                job.console.show_progress(round(done), total, "particles")
+                text = f"{len(chains) - len(pending)} of {len(chains)} runs done"
+                job.console.show_progress(done, total, text)
         finally:
             failed.set()
             job.console.close()
