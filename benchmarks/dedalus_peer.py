@@ -31,7 +31,9 @@ def solve(N, stepper, steps):
     for s, t in itertools.combinations(range(4), 2):
         gap = rho[s] - rho[t]
         share = gap * inverse
-        flows[s, t] = ((4 * BETA * (rho[s] + rho[t]) - 1) * inverse - 1 - alpha * share * share) * gap
+        flows[s, t] = (
+            (4 * BETA * (rho[s] + rho[t]) - 1) * inverse - 1 - alpha * share * share
+        ) * gap
         flows[t, s] = -flows[s, t]
     problem, bias = d3.IVP(rho), EPSILON / 3
     for s, field in enumerate(rho):
@@ -42,7 +44,9 @@ def solve(N, stepper, steps):
             - (1 + bias) * d3.Differentiate(slope, axes[along])
             - (1 - bias) * d3.Differentiate(sideways, axes[across])
         )
-        problem.add_equation((d3.dt(field) + transport, sum(flows[s, t] for t in range(4) if t != s)))
+        problem.add_equation(
+            (d3.dt(field) + transport, sum(flows[s, t] for t in range(4) if t != s))
+        )
     solver = problem.build_solver(getattr(d3, stepper))
     for _ in range(steps):
         solver.step(TMAX / steps)

@@ -1,20 +1,45 @@
-"""Gillespie's algorithm over a tree of the sites' rates: for any temperature and any crowding.
+"""For any temperature and any crowding: no table of contents, and no bound on the flips.
+
+Hops have the same total rate on every particle, so a token for each particle picks their sites.
+Tokens also cover a site's flips up to a small rate for each particle. What a site has beyond that
+is drawn without rejection, by Gillespie's algorithm over a tree, which few hops need to touch.
 
 Restricted hops are drawn at their free rates and then refused, so that a site's rate does not
 depend on its neighbours.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import uint64
 
-from apm_fem.arrays import Indices
-from apm_fem.micro.extras import POTTS, admission, boost, extras_of, rule_rate, total_on
+from apm_fem.arrays import Floats, Indices
+from apm_fem.micro.extras import POTTS, admission, boost, extras_of, rule_rate
 from apm_fem.micro.jit import inlined, kernel
-from apm_fem.micro.random import loaded, store, uniform
+from apm_fem.micro.random import advanced, loaded, split, store, uniform
 from apm_fem.micro.replica import Replica, State
 from apm_fem.model.rates import Rates
+
+# Stored histories depend on these two.
+_COVER, _MOST_COVER = 1.25, 0.5  # of a lone particle's flip rate, and of its hopping rate
+_MOST_TABULATED = 1000
+
+
+class _Model(NamedTuple):
+    hop: float
+    flip: float
+    alignment: float
+    cover: float
+    moves: Any  # for each state, the chances of its first moves together, in units of 2^-63
+    powers: Floats  # exp(alignment k / n) and k over that, at n (n + 1) / 2 + k
+
+
+class _Sites(NamedTuple):
+    counts: Indices
+    totals: Indices
+    flips: Floats  # the rate of all a site's flips
+    tree: Floats  # its leaves hold what tokens do not cover
 
 
 class RejectionFreeReplica(Replica):
@@ -22,162 +47,214 @@ class RejectionFreeReplica(Replica):
         self, rates: Rates, neighbours: Indices, state: State, key: tuple[int, int]
     ) -> None:
         super().__init__(state, key)
-        self._rates, self._neighbours, self._extras = rates, neighbours, extras_of(rates)
-        self._tree = np.zeros(2 << (len(neighbours) - 1).bit_length())
-        _plant(self._tree, self._counts, rates.total_hop, rates.flip, rates.alignment, self._extras)
+        self._neighbours, self._extras = neighbours, extras_of(rates)
+        totals = self._counts.sum(axis=1, dtype=np.int32)
+        tokens = np.repeat(np.arange(len(totals)), totals)
+        self._tokens = np.array(state.get("tokens", tokens), np.uint32)
         self._next_event = float(state.get("next_event", -1.0))
+        # Format 1 had no idle attempts, so the time that it stored is that of an event.
+        self._is_certain = bool(state.get("is_certain", "next_event" in state))
+        self._model = _model_of(rates, int(totals.max(initial=0)))
+        tree = np.zeros(2 << (len(totals) - 1).bit_length())
+        self._sites = _Sites(self._counts, totals, np.zeros(len(totals)), tree)
+        _plant(self._model, self._extras, self._sites)
 
     def advance(self, t: float) -> None:
-        rates = self._rates
-        self._next_event = _advance(
-            *(float(t), self._next_event, rates.hops, rates.flip, rates.alignment),
-            *(self._extras, self._neighbours, self._tree, self._counts, self._generator),
+        self._next_event, self._is_certain = _advance(
+            *(float(t), self._next_event, self._is_certain, self._model, self._extras),
+            *(self._sites, self._neighbours, self._tokens, self._generator),
         )
 
     def state(self) -> State:
-        return super().state() | {"next_event": self._next_event}
+        own = {"next_event": self._next_event, "is_certain": self._is_certain}
+        return super().state() | own | {"tokens": self._tokens}
+
+
+def _model_of(rates: Rates, crowd: int) -> _Model:
+    hop = rates.total_hop
+    cover = min(_COVER * (rates.q - 1) * rates.flip, _MOST_COVER * hop)
+    chances = np.cumsum(rates.hops, axis=1)[:, :-1] / (hop or 1)
+    moves = (chances.clip(0, 1) * 2.0**63).astype(np.uint64)
+    powers = _powers(float(rates.alignment), min(4 * crowd + 32, _MOST_TABULATED))
+    return _Model(hop, float(rates.flip), float(rates.alignment), cover, moves, powers)
 
 
 @inlined
-def _weigh(
-    counts: Any, site: int, total: int, alignment: float, extras: Any, weights: Any
-) -> float:
+def _power(alignment: float, count: Any, total: Any) -> tuple[float, float]:
+    value = math.exp(alignment * count / total)
+    return value, count / value
+
+
+@kernel
+def _powers(alignment: float, most: int) -> Any:
+    powers = np.ones(((most + 1) * (most + 2) // 2, 2))
+    for total in range(1, most + 1):
+        for count in range(total + 1):
+            powers[total * (total + 1) // 2 + count] = _power(alignment, count, total)
+    return powers
+
+
+@inlined
+def _looked_up(model: Any, count: Any, total: Any) -> tuple[float, float]:
+    first = uint64(total) * uint64(total + 1) >> uint64(1)
+    if first >= uint64(len(model.powers)):
+        return _power(model.alignment, count, total)
+    return model.powers[first + uint64(count), 0], model.powers[first + uint64(count), 1]
+
+
+@inlined
+def _weigh(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> float:
     """Put the rate of the flips s -> t under any rule in `weights[s q + t]`, and return the sum."""
+    counts, total = sites.counts, np.int64(sites.totals[site])
     q, flips = counts.shape[1], 0.0
     for s in range(q):
         own = np.int64(counts[site, s])
         for t in range(q):
             weight = 0.0
             if own and t != s:
-                weight = rule_rate(extras.rule, alignment, own, np.int64(counts[site, t]), total)
-                weight *= own * boost(extras, site, t) / boost(extras, site, s)
+                if extras is not None and extras.rule != POTTS:
+                    other = np.int64(counts[site, t])
+                    weight = own * rule_rate(extras.rule, model.alignment, own, other, total)
+                else:  # in units of the lift, which all share
+                    weight = _looked_up(model, own, total)[1]
+                    weight *= _looked_up(model, counts[site, t], total)[0]
+                if extras is not None:
+                    weight *= boost(extras, np.int64(site), t) / boost(extras, np.int64(site), s)
             weights[s * q + t] = weight
             flips += weight
     return flips
 
 
 @inlined
-def _site_rate(
-    counts: Any, site: int, hop: float, flip: float, alignment: float, extras: Any, boosts: Any
-) -> float:
-    """All events of a site together.
+def _flip_rate(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> float:
+    """The paper's rule gives s -> t the rate n_s p_t / p_s times a lift, with p = exp(alignment n / rho).
 
-    The paper's rule gives flips s -> t the rate flip n_s boosts[t] / boosts[s] lift. Another
-    leaves its weights in `boosts`.
+    So the sum over pairs takes one pass, in which nothing cancels.
     """
-    q, total = counts.shape[1], total_on(counts, site)
-    if total == 0:
-        return 0.0
+    total = sites.totals[site]
     if extras is not None and extras.rule != POTTS:
-        return hop * total + flip * _weigh(counts, site, total, alignment, extras, boosts)
-    for s in range(q):
-        boosts[s] = math.exp(alignment * counts[site, s] / total) if counts[site, s] else 1.0
+        return model.flip * _weigh(model, extras, sites, site, weights)
+    pulls = pushes = flips = 0.0
+    for s in range(uint64(sites.counts.shape[1])):
+        pull, push = _looked_up(model, sites.counts[site, s], total)
         if extras is not None:
-            boosts[s] *= boost(extras, site, s)
-    boosts[q] = math.exp(alignment / total)  # the lift
-    flips = 0.0
-    for s in range(q):
-        others = 0.0
-        for t in range(q):
-            others += boosts[t] if t != s else 0.0
-        if counts[site, s]:
-            flips += counts[site, s] * (boosts[q] / boosts[s]) * others
-    return hop * total + flip * flips
+            field = boost(extras, np.int64(site), np.int64(s))
+            pull, push = pull * field, push / field
+        flips += push * pulls + pull * pushes
+        pulls, pushes = pulls + pull, pushes + push
+    return model.flip * _looked_up(model, min(total, 1), total)[0] * flips * (total > 0)
+
+
+@inlined
+def _refresh(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> None:
+    """Sums are made anew, never corrected, so that a huge rate leaves no rounding behind."""
+    sites.flips[site] = rate = _flip_rate(model, extras, sites, site, weights)
+    tree, excess = sites.tree, max(rate - model.cover * sites.totals[site], 0.0)
+    node = uint64(len(tree) >> 1) + site
+    if tree[node] != excess:
+        while node > uint64(1):
+            tree[node] = excess
+            excess += tree[node ^ uint64(1)]
+            node >>= uint64(1)
+        tree[1] = excess
 
 
 @kernel
-def _plant(tree: Any, counts: Any, hop: float, flip: float, alignment: float, extras: Any) -> None:
-    leaves, boosts = len(tree) // 2, np.empty(counts.shape[1] ** 2)
-    for site in range(len(counts)):
-        tree[leaves + site] = _site_rate(counts, site, hop, flip, alignment, extras, boosts)
-    for node in range(leaves - 1, 0, -1):
-        tree[node] = tree[2 * node] + tree[2 * node + 1]
+def _plant(model: Any, extras: Any, sites: Any) -> None:
+    weights = np.empty(sites.counts.shape[1] ** 2)
+    for site in range(uint64(len(sites.counts))):
+        _refresh(model, extras, sites, site, weights)
 
 
 @inlined
-def _update(tree: Any, site: int, rate: float) -> None:
-    """Sums are made anew, never corrected, so that a huge rate leaves no rounding behind."""
-    node = len(tree) // 2 + site
-    while node > 1:
-        tree[node] = rate
-        rate += tree[node ^ 1]
-        node >>= 1
-    tree[1] = rate
-
-
-@inlined
-def _pick(weights: Any, count: int, u: float) -> int:
-    """An index below `count`, by its weight. One of no weight is never picked."""
-    total = 0.0
-    for index in range(count):
-        total += weights[index]
-    chance, picked = u * total, 0
-    for index in range(count):
+def _pick(weights: Any, chance: float) -> int:
+    """The index at which their running sum passes `chance`. One of no weight is never picked."""
+    picked = 0
+    for index in range(len(weights)):
         if weights[index] > 0 and chance >= 0:
             picked = index
         chance -= weights[index]
     return picked
 
 
+@inlined
+def _leaf(tree: Any, chance: float) -> Any:
+    node, leaves = uint64(1), uint64(len(tree) >> 1)
+    while node < leaves:
+        node += node
+        left = tree[node]
+        right = (chance >= left) & (tree[node + uint64(1)] > 0)
+        chance -= left * right
+        node += uint64(right)
+    return node - leaves
+
+
+@inlined
+def _hop(model: Any, sites: Any, site: Any, bits: Any) -> tuple[Any, Any]:
+    """The state of a random particle of the site, and its move."""
+    number, bits = split(bits, uint64(sites.totals[site]))
+    state = move = below = uint64(0)
+    for s in range(uint64(sites.counts.shape[1] - 1)):
+        below += uint64(sites.counts[site, s])
+        state += uint64(number >= below)
+    for option in range(uint64(model.moves.shape[1])):
+        move += uint64(bits >> uint64(1) >= model.moves[state, option])
+    return state, move
+
+
 @kernel
 def _advance(
     until: float,
     next_event: float,
-    hops: Any,
-    flip: float,
-    alignment: float,
+    is_certain: bool,
+    model: Any,
     extras: Any,
+    sites: Any,
     neighbours: Any,
-    tree: Any,
-    counts: Any,
+    tokens: Any,
     generator: Any,
-) -> float:
-    """Return the time of the first event after `until`. A negative `next_event` is not drawn yet."""
-    q, hop, leaves, random = len(hops), hops[0].sum(), len(tree) // 2, loaded(generator)
-    boosts, weights = np.empty(q * q), np.empty(q * q)
+) -> tuple[float, bool]:
+    """Return the time of the first attempt after `until`. A negative `next_event` is not drawn yet."""
+    counts, totals, flips, tree = sites
+    q, each, random = counts.shape[1], model.hop + model.cover, loaded(generator)
+    weights, covered = np.empty(q * q), each * len(tokens)
     while next_event <= until:
         if next_event >= 0:
             u, random = uniform(random)
-            chance, node = u * tree[1], 1
-            while node < leaves:
-                left = tree[2 * node]
-                right = (chance >= left) & (tree[2 * node + 1] > 0)
-                chance -= left * right
-                node = 2 * node + right
-            site, total = node - leaves, 0
-            for s in range(q):
-                weights[s] = counts[site, s]
-                total += counts[site, s]
-            u, random = uniform(random)
-            v, random = uniform(random)
-            if u * tree[node] < hop * total:
-                state = target = _pick(weights, q, v)
-                v, random = uniform(random)
-                destination = neighbours[site, _pick(hops[state], hops.shape[1], v)]
-                if extras is not None:
-                    v, random = uniform(random)
-                    crowd = total_on(counts, destination)
-                    if v >= admission(extras.capacity, extras.repulsion, crowd):
-                        destination = site
+            chance, is_hop, is_flip = u * (covered + tree[1]), False, True
+            bits, random = advanced(random)
+            if chance < covered or not tree[1]:
+                token = split(bits, uint64(len(tokens)))[0]
+                site, chance = uint64(tokens[token]), chance / len(tokens) - model.hop
+                is_hop, is_flip = chance < 0, chance * totals[site] < flips[site]
             else:
-                _site_rate(counts, site, hop, flip, alignment, extras, boosts)
-                for s in range(q):
-                    for t in range(q):
-                        if extras is not None and extras.rule != POTTS:
-                            weight = boosts[s * q + t]
-                        else:
-                            weight = (s != t) * counts[site, s] * (boosts[t] / boosts[s])
-                        weights[s * q + t] = weight
-                state, target = divmod(_pick(weights, q * q, v), q)
-                destination = site
-            if extras is None or destination != site or target != state:
+                site = _leaf(tree, np.int64(bits >> uint64(11)) * 2.0**-53 * tree[1])
+            if is_hop:
+                bits, random = advanced(random)
+                state, move = _hop(model, sites, site, bits)
+                destination = uint64(neighbours[site, move])
+                if extras is not None:
+                    u, random = uniform(random)
+                    if u >= admission(extras.capacity, extras.repulsion, totals[destination]):
+                        destination = site
+                tokens[token] = destination
                 counts[site, state] -= 1
-                counts[destination, target] += 1
-                _update(tree, site, _site_rate(counts, site, hop, flip, alignment, extras, boosts))
-            if destination != site:
-                rate = _site_rate(counts, destination, hop, flip, alignment, extras, boosts)
-                _update(tree, destination, rate)
+                totals[site] -= 1
+                counts[destination, state] += 1
+                totals[destination] += 1
+                _refresh(model, extras, sites, destination, weights)
+            elif is_flip:
+                u, random = uniform(random)
+                pair = _pick(weights, u * _weigh(model, extras, sites, site, weights))
+                counts[site, pair // q] -= 1
+                counts[site, pair % q] += 1
+            elif is_certain:
+                continue
+            if is_flip:  # also true of a hop
+                _refresh(model, extras, sites, site, weights)
+            is_certain = False
         u, random = uniform(random)
-        next_event = max(next_event, 0.0) + (-math.log1p(-u) / tree[1] if tree[1] > 0 else math.inf)
+        rate = covered + tree[1]
+        next_event = max(next_event, 0.0) + (-math.log(1 - u) / rate if rate > 0 else math.inf)
     store(generator, random)
-    return next_event
+    return next_event, is_certain

@@ -22,7 +22,7 @@ def test_pictures(settings):
 
 
 def test_a_notebook_shows_the_summary_and_a_picture():
-    result = mc(L=6, tmax=60, series_every=1, out="<b>")
+    result = mc(L=6, tmax=10, series_every=0.25, out="<b>")
     page = result._repr_html_()
     assert "&lt;b&gt;" in page
     assert f"<th>m_max</th><td>{result.summary['m_max']:.6g} &plusmn;" in page
