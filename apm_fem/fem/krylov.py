@@ -16,6 +16,10 @@ def user_chose_preconditioner() -> bool:
     return chose or options.get("ksp_type") in ("preonly", "none")
 
 
+def user_chose_krylov() -> bool:
+    return any(name.startswith("ksp_") for name in PETSc.Options().getAll())
+
+
 def user_chose_matrix() -> bool:
     return "mat_type" in PETSc.Options().getAll()
 

@@ -6,6 +6,8 @@ The flip term I is interpolated at the nodes, which keeps the order p + 1 and ne
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,14 @@ from apm_fem.errors import NumericalError
 from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.kernels.flips import NodalFlips
-from apm_fem.fem.krylov import CHANGE_TOLERANCE
+from apm_fem.fem.krylov import CHANGE_TOLERANCE, user_chose_krylov
 from apm_fem.fem.schemes import tableau
+from apm_fem.fem.schemes.circulant_transport import CirculantTransport
 from apm_fem.fem.schemes.free_transport import FreeTransport
 from apm_fem.fem.schemes.predictor import sample_indices
 from apm_fem.fem.schemes.restricted_transport import RestrictedTransport, StageFailed
 from apm_fem.fem.schemes.scheme import SHORTEST_STEP, Clock, Scheme, Warn
-from apm_fem.fem.schemes.tableau import STAGES
+from apm_fem.fem.schemes.tableau import FOLDS, STAGES
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
@@ -73,10 +76,11 @@ class AccurateScheme(Scheme):
         super().__init__(model, space, clock, densities, previous, field, warn)
         self._tol, self._flips = tol, NodalFlips(model, self.field)
         hopping = hopping_of(model)
+        direct = None if hopping or user_chose_krylov() else CirculantTransport.of(model, space)
         self._transport = (
             RestrictedTransport(model, hopping, space, rtol)
             if hopping
-            else FreeTransport(model, space, rtol)
+            else direct or FreeTransport(model, space, rtol)
         )
         self._slopes = np.zeros((STAGES, 2, *densities.shape))
         self._rows = self._slopes.reshape(2 * STAGES, densities.size)
@@ -147,33 +151,48 @@ class AccurateScheme(Scheme):
         """The change of the field over one step, and an estimate of its error."""
         solver, rows, shape = self._transport, self._rows, self.densities.shape
         allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
-        refit = self._attempts % _REFIT_INTERVAL == 2
+        weights, final_weights = dt * _STAGE_WEIGHTS, dt * _FINAL_WEIGHTS
+        if solver.is_linear:  # The place of the first slope holds the field.
+            self._slopes[0, 0], weights[:, 0], final_weights[:, 0] = self.densities, 1 + FOLDS, 0
         for stage, (transport, flips) in enumerate(self._slopes):
-            shift = dt * tableau.DIAGONAL * (stage > 0)
-            base = self.densities
+            shift, base = dt * tableau.DIAGONAL * (stage > 0), self.densities
             if stage:
-                weights = dt * _STAGE_WEIGHTS[stage, : 2 * stage]
-                base = (weights @ rows[: 2 * stage]).reshape(shape)
-                base += self.densities
-            # The guess is a mix of the latest slopes, fitted to what came out here before.
-            latest = [2 * ((stage - age) % STAGES) for age in range(1, _GUESS_DEPTH + 1)]
-            known = rows[np.ix_(latest, self._samples)] if refit else None
-            transport[...] = 0
-            for weight, row in zip(self._guesses[stage], latest):
-                _add_multiple(transport, weight, rows[row])
-            reached = solver.solve(base, shift, transport, allowed, size)
-            self._stage_tolerances[stage] = dt * reached
-            if known is not None and known.size:
-                found = rows[2 * stage, self._samples]
-                self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
+                base = (weights[stage, : 2 * stage] @ rows[: 2 * stage]).reshape(shape)
+                if not solver.is_linear:
+                    base += self.densities
+            if stage or not solver.is_linear:
+                with self._guessed(stage):
+                    reached = solver.solve(base, shift, transport, allowed, size)
+                self._stage_tolerances[stage] = dt * reached
             if stage:
                 _add_multiple(base, shift, transport)
+                if solver.is_linear:
+                    _add_multiple(base, -FOLDS[stage], self.densities)
             self._flips(base, flips)
             if self.source:
                 flips += self.source(self.t + tableau.TIMES[stage] * dt)
         self._attempts += 1
-        change, error = (((dt * weights) @ rows).reshape(shape) for weights in _FINAL_WEIGHTS)
+        change, error = (final_weights @ rows).reshape(2, *shape)
         return change, error
+
+    @contextmanager
+    def _guessed(self, stage: int) -> Iterator[None]:
+        """The stage's slope starts as a mix of the latest, fitted to what came out here before."""
+        if self._transport.is_direct:
+            yield
+            return
+        rows, first = self._rows, int(self._transport.is_linear)
+        ages = np.arange(1, _GUESS_DEPTH + 1)
+        latest = 2 * (first + (stage - first - ages) % (STAGES - first))
+        refits = self._attempts % _REFIT_INTERVAL == 2 and len(self._samples)
+        known = rows[np.ix_(latest, self._samples)] if refits else None
+        np.multiply(rows[latest[0]], self._guesses[stage, 0], out=rows[2 * stage])
+        for weight, row in zip(self._guesses[stage, 1:], latest[1:]):
+            _add_multiple(rows[2 * stage], weight, rows[row])
+        yield
+        if known is not None:
+            found = rows[2 * stage, self._samples]
+            self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
 
 
 def _add_multiple(target: Floats, factor: float, addend: Floats) -> None:

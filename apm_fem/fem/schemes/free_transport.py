@@ -1,7 +1,6 @@
 """The implicit stages of the accurate scheme when hops are free, from transport.c."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,31 +17,23 @@ _MOST_MISMATCH, _MOST_MISMATCHED_SOLVES = 0.15, 5
 _ROUNDING = 1e-12
 
 
-@dataclass
-class _Factors:
-    lu: IncompleteLU
-    shift: float = math.inf
-    contraction: float = 1.0
-    mismatched_solves: int = 0
-
-
 class FreeTransport:
+    is_direct, is_linear = False, True
+
     def __init__(self, model: Model, space: PeriodicSpace, rtol: float) -> None:
         self._patch = patch = Patch(model, space, layers=2)
         self._exact, self._rough = (
             _kernels(model, patch, kind) for kind in (np.float64, np.float32)
         )
-        fill = Fill.of(patch, rounds=2)
-        self._of_mass, self._of_step = (
-            _Factors(IncompleteLU(model, patch, fill)) for _ in range(2)
-        )
-        self._shift, self._factors = 0.0, self._of_mass
+        self._factors = IncompleteLU(model, patch, Fill.of(patch, rounds=2))
+        self._shift, self._factors_shift = 0.0, math.inf
+        self._contraction, self._mismatched_solves = 1.0, 0
         self._fetch = space.fetcher(patch.overlap, model.q)
         self._corrector = Corrector(
             space,
             patch,
             lambda x, out: self._rough.run("multiply", self._shift, *x, out),
-            lambda x, out: self._factors.lu.apply(x, out),
+            self._factors.apply,
             rtol,
         )
         self.rtol = self._corrector.rtol
@@ -66,20 +57,19 @@ class FreeTransport:
         rough = target > 1e-7 * rounding and not self._corrector.verifies
         kernels = self._rough if rough else self._exact
         self._shift = float(shift)
-        self._factors = factors = self._of_step if shift else self._of_mass
-        mismatch = abs(factors.shift - shift) / (shift or 1)
-        factors.mismatched_solves += mismatch > 1e-6
-        if mismatch > _MOST_MISMATCH or factors.mismatched_solves > _MOST_MISMATCHED_SOLVES:
-            factors.lu.factorise(self._patch, shift)
-            factors.shift, factors.contraction = shift, self._corrector.contraction()
-            mismatch = factors.mismatched_solves = 0
+        mismatch = abs(self._factors_shift - shift) / (shift or 1)
+        self._mismatched_solves += mismatch > 1e-6
+        if mismatch > _MOST_MISMATCH or self._mismatched_solves > _MOST_MISMATCHED_SOLVES:
+            self._factors.factorise(self._patch, shift)
+            self._factors_shift, self._contraction = shift, self._corrector.contraction()
+            mismatch = self._mismatched_solves = 0
         whole_base = base, self._fetch(base)
         return self._corrector.improve(
             slope,
             lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
             max(target, 4e-16 * rounding),
             stiffness=1 + shift * self._patch.transport_rate,
-            contraction=factors.contraction + mismatch,
+            contraction=self._contraction + mismatch,
         )
 
 

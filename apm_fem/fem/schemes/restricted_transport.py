@@ -31,6 +31,8 @@ class StageFailed(NumericalError):
 class RestrictedTransport:
     """Has the interface of `FreeTransport`."""
 
+    is_direct, is_linear = False, False
+
     def __init__(self, model: Model, hopping: Hopping, space: PeriodicSpace, rtol: float) -> None:
         patch = Patch(model, space, layers=2)
         fill, self._rate = Fill.of(patch, rounds=2), patch.transport_rate

@@ -55,3 +55,7 @@ EXPLICIT = _below_diagonal(
     ],
 )
 TIMES = EXPLICIT.sum(axis=1)
+
+# With linear transport the first slope k_0 needs no solve: every later stage solves for
+# k_i + FOLDS[i] k_0 instead, and all weights of k_0 drop out.
+FOLDS = np.r_[0, np.linalg.solve(IMPLICIT[1:, 1:] + DIAGONAL * np.eye(STAGES - 1), IMPLICIT[1:, 0])]
