@@ -4,18 +4,18 @@ typedef struct { vector part[VECTORS]; } pairs;
 typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
 
 typedef struct {
-    int nodes, ring_mask, window_mask;
-    const real *constants;                /* of the law */
-    const int *row_of;                    /* see node_values */
-    const int *starts, *columns;          /* the pattern of mass and transport */
-    const real *mass;
-    real *transport;                      /* M + dt T for each state */
-    const int *triangle_starts, *corners; /* by their lowest corner: the other two */
-    const real *weights;                  /* dt area / 60 */
-    const int *reach;         /* nodes up to i share no triangle with those from reach[i] on */
-    pairs *couplings;         /* K */
-    pairs *contrasts, *flows; /* rings, small enough to stay in the cache */
-    real *window, *old_window; /* rings too, of the fields around the current row */
+    int nodes, window_mask;
+    const real *constants; /* of the law */
+    const int *row_of;     /* see node_values */
+    /* An owned row is its own node, and then a walk around it. See walks.c. */
+    const int *starts, *columns, *sources;
+    const real *weights; /* two for each step: dt area / 60, of the triangle behind and of both */
+    real *transport;     /* M + dt T for each state */
+    const int *reach;    /* nodes up to i share no triangle with those from reach[i] on */
+    pairs *couplings;    /* K */
+    /* Rings around the current row, small enough to stay in the cache. */
+    pairs *contrasts, *flows;
+    real *window, *old_window;
 } Matrix;
 
 static inline __attribute__((always_inline)) void
@@ -52,51 +52,73 @@ void lag(const Matrix *matrix, float *rough, double dt, const double *owned, con
     }
 }
 
-void take_transport(const Matrix *matrix, double dt, const double *restrict transport) {
+void take_transport(const Matrix *matrix, double dt, const double *restrict mass,
+                    const double *restrict transport) {
     const Matrix m = *matrix;
     real *restrict out = m.transport;
     for (size_t e = 0, end = m.starts[m.nodes]; e < end; e++) {
-        const double mass = m.mass[e];
-        UNROLLED for (int s = 0; s < Q; s++) out[e * Q + s] = mass + dt * transport[e * Q + s];
+        if (m.sources[e] < 0) continue;
+        const size_t source = m.sources[e];
+        UNROLLED for (int s = 0; s < Q; s++) out[e * Q + s] = mass[source] + dt * transport[source * Q + s];
+    }
+}
+
+enum { FOURS = Q / 4, REST = Q % 4 };
+typedef struct { four fours[FOURS + 1]; real rest[4]; } row;
+
+static inline __attribute__((always_inline)) void
+add_transport(const Matrix *m, int e, size_t slot, int residual, row *moved, row *massive) {
+    const real *entry = m->transport + (size_t)e * Q, both = m->weights[2 * (size_t)e + 1];
+    const real *x = m->window + slot * Q, *old = m->old_window + slot * Q;
+    UNROLLED for (int n = 0; n < FOURS; n++) {
+        moved->fours[n] += ((const four *)entry)[n] * ((const four *)x)[n];
+        if (residual) massive->fours[n] += both * ((const four *)old)[n];
+    }
+    UNROLLED for (int n = 0; n < REST; n++) {
+        moved->rest[n] += entry[4 * FOURS + n] * x[4 * FOURS + n];
+        if (residual) massive->rest[n] += both * old[4 * FOURS + n];
     }
 }
 
 /* The integral of three hat functions is area / 60 times 6, 2 or 1 when three, two or none are
- * alike. So from the contrasts g = x_s - x_t, corner i gets
- * (K_i + sum K) (g_i + sum g) + K_i g_i + sum K g. */
-static inline void add_flips(const Matrix *m, int i, int j, int k, real weight) {
-    const int mask = m->ring_mask;
-    UNROLLED for (int n = 0; n < VECTORS; n++) {
-        const vector Ki = m->couplings[i].part[n], gi = weight * m->contrasts[i & mask].part[n];
-        const vector Kj = m->couplings[j].part[n], gj = weight * m->contrasts[j & mask].part[n];
-        const vector Kk = m->couplings[k].part[n], gk = weight * m->contrasts[k & mask].part[n];
-        const vector K = Ki + Kj + Kk, g = gi + gj + gk, Kg = Ki * gi + Kj * gj + Kk * gk;
-        m->flows[i & mask].part[n] += (Ki + K) * (gi + g) + (Ki * gi + Kg);
-        m->flows[j & mask].part[n] += (Kj + K) * (gj + g) + (Kj * gj + Kg);
-        m->flows[k & mask].part[n] += (Kk + K) * (gk + g) + (Kk * gk + Kg);
-    }
-}
-
-/* Row i of (M + dt T) x, less M old for a residual. */
+ * alike. So from the contrasts g = x_s - x_t, the triangle (i, j, k) gives its corner i
+ * (2 K_i + K_j + K_k) (2 g_i + g_j + g_k) + 2 K_i g_i + K_j g_j + K_k g_k. */
 static inline __attribute__((always_inline)) void
-transport_row(const Matrix *m, int i, int residual, real *sum) {
-    enum { WHOLE = Q / 4 * 4 };
-    four fours[Q / 4 + 1] = {{0}};
-    real rest[4] = {0};
-    for (int e = m->starts[i]; e < m->starts[i + 1]; e++) {
-        const int at = (m->columns[e] & m->window_mask) * Q;
-        const real *entry = m->transport + (size_t)e * Q;
-        const real *x = m->window + at, *old = m->old_window + at;
-        UNROLLED for (int s = 0; s < WHOLE; s += 4) {
-            fours[s / 4] += *(const four *)(entry + s) * *(const four *)(x + s);
-            if (residual) fours[s / 4] -= m->mass[e] * *(const four *)(old + s);
-        }
-        UNROLLED for (int s = WHOLE; s < Q; s++) {
-            rest[s % 4] += entry[s] * x[s];
-            if (residual) rest[s % 4] -= m->mass[e] * old[s];
+one_row(const Matrix *m, int i, int residual, real to_mass, double *restrict result) {
+    const int own = m->starts[i], end = m->starts[i + 1], mask = m->window_mask;
+    const int last = m->columns[end - 1];
+    row moved = {{{0}}}, massive = {{{0}}};
+    pairs flow, K_behind, g_behind, K_own, g_own;
+    add_transport(m, own, i & mask, residual, &moved, &massive);
+    UNROLLED for (int n = 0; n < VECTORS; n++) {
+        K_own.part[n] = m->couplings[i].part[n], g_own.part[n] = m->contrasts[i & mask].part[n];
+        K_behind.part[n] = K_own.part[n] + m->couplings[last].part[n];
+        g_behind.part[n] = g_own.part[n] + m->contrasts[last & mask].part[n];
+        flow.part[n] = m->weights[2 * (size_t)own + 1] * m->flows[i & mask].part[n];
+    }
+    for (int e = own + 1; e < end; e++) {
+        const size_t j = m->columns[e], slot = j & mask;
+        const real behind = m->weights[2 * (size_t)e], both = m->weights[2 * (size_t)e + 1];
+        add_transport(m, e, slot, residual, &moved, &massive);
+        UNROLLED for (int n = 0; n < VECTORS; n++) {
+            const vector K = K_own.part[n] + m->couplings[j].part[n];
+            const vector g = g_own.part[n] + m->contrasts[slot].part[n];
+            const vector part = behind * (K + K_behind.part[n]) * (g + g_behind.part[n]);
+            flow.part[n] += part + both * m->flows[slot].part[n];
+            K_behind.part[n] = K, g_behind.part[n] = g;
         }
     }
-    UNROLLED for (int s = 0; s < Q; s++) sum[s] = s < WHOLE ? fours[s / 4][s % 4] : rest[s % 4];
+    real sum[Q];
+    UNROLLED for (int s = 0; s < Q; s++) {
+        const int in_fours = s < 4 * FOURS;
+        sum[s] = in_fours ? moved.fours[s / 4][s % 4] : moved.rest[s % 4];
+        if (residual) sum[s] -= to_mass * (in_fours ? massive.fours[s / 4][s % 4] : massive.rest[s % 4]);
+    }
+    UNROLLED for (int k = 0; k < PAIRS; k++) {
+        const real net = flow.part[k / WIDTH][k % WIDTH];
+        sum[FIRST[k]] -= net, sum[SECOND[k]] += net;
+    }
+    UNROLLED for (int s = 0; s < Q; s++) result[s] = residual ? -sum[s] : sum[s];
 }
 
 static inline void enter(real *restrict slot, const double *restrict values) {
@@ -105,48 +127,42 @@ static inline void enter(real *restrict slot, const double *restrict values) {
 }
 
 static inline __attribute__((always_inline)) void
-product(const Matrix *matrix, const double *x, const double *x_overlap, int residual,
+product(const Matrix *matrix, const double *x, const double *x_overlap, int residual, real to_mass,
         const double *old, const double *old_overlap, double *restrict out) {
     const Matrix m = *matrix;
-    int ready = 0;
-    for (int i = 0; i < m.nodes; i++) {
-        PREFETCH(m.transport + (size_t)m.starts[i] * Q, 7 * Q * sizeof(real), 2048);
-        PREFETCH(m.columns + m.starts[i], 1, 512);
-        PREFETCH(m.corners + 2 * m.triangle_starts[i], 1, 512);
-        PREFETCH(m.weights + m.triangle_starts[i], 1, 512);
-        if (residual) PREFETCH(m.mass + m.starts[i], 1, 1024);
-        for (; ready < m.reach[i]; ready++) {
-            const int row = m.row_of[ready], slot = (ready & m.window_mask) * Q;
+    for (int first = 0, ready = 0; first < m.nodes; first += BATCH) {
+        const int stop = first + BATCH < m.nodes ? first + BATCH : m.nodes;
+        for (; ready < m.reach[stop - 1]; ready++) {
+            const int row = m.row_of[ready];
+            const size_t slot = ready & m.window_mask;
             const double *rho = node_values(x, x_overlap, row);
             PREFETCH(m.couplings + ready, sizeof(pairs), 1024);
             UNROLLED for (int n = 0; n < VECTORS; n++) {
-                m.contrasts[ready & m.ring_mask].part[n] = contrasts(rho, n);
-                m.flows[ready & m.ring_mask].part[n] = (vector){0};
+                const vector g = contrasts(rho, n);
+                m.contrasts[slot].part[n] = g, m.flows[slot].part[n] = m.couplings[ready].part[n] * g;
             }
-            enter(m.window + slot, rho);
-            if (residual) enter(m.old_window + slot, node_values(old, old_overlap, row));
+            enter(m.window + slot * Q, rho);
+            if (residual) enter(m.old_window + slot * Q, node_values(old, old_overlap, row));
         }
-        for (int t = m.triangle_starts[i]; t < m.triangle_starts[i + 1]; t++)
-            add_flips(&m, i, m.corners[2 * t], m.corners[2 * t + 1], m.weights[t]);
-        if (m.row_of[i] < 0) continue;
-
-        double *result = out + (size_t)m.row_of[i] * Q;
-        real sum[Q];
-        PREFETCH(result, 8 * Q, 1024);
-        transport_row(&m, i, residual, sum);
-        const real *flow = (const real *)&m.flows[i & m.ring_mask];
-        UNROLLED for (int k = 0; k < PAIRS; k++) sum[FIRST[k]] -= flow[k], sum[SECOND[k]] += flow[k];
-        UNROLLED for (int s = 0; s < Q; s++) result[s] = residual ? -sum[s] : sum[s];
+        for (int i = first; i < stop; i++) {
+            if (m.row_of[i] < 0) continue;
+            double *result = out + (size_t)m.row_of[i] * Q;
+            PREFETCH(m.transport + (size_t)m.starts[i] * Q, 7 * Q * sizeof(real), 2048);
+            PREFETCH(m.weights + 2 * (size_t)m.starts[i], 14 * sizeof(real), 1024);
+            PREFETCH(m.columns + m.starts[i], 1, 512);
+            PREFETCH(result, 8 * Q, 1024);
+            one_row(&m, i, residual, to_mass, result);
+        }
     }
 }
 
 /* The owned rows of A x. */
 void multiply(const Matrix *matrix, const double *x, const double *x_overlap, double *out) {
-    product(matrix, x, x_overlap, 0, NULL, NULL, out);
+    product(matrix, x, x_overlap, 0, 0, NULL, NULL, out);
 }
 
 /* The owned rows of M old - A x. */
-void residual(const Matrix *matrix, const double *x, const double *x_overlap, const double *old,
-              const double *old_overlap, double *out) {
-    product(matrix, x, x_overlap, 1, old, old_overlap, out);
+void residual(const Matrix *matrix, double dt, const double *x, const double *x_overlap,
+              const double *old, const double *old_overlap, double *out) {
+    product(matrix, x, x_overlap, 1, 5 / dt, /* the mass has area / 12 */ old, old_overlap, out);
 }

@@ -3,55 +3,50 @@
 The flip term is never assembled: the kernel integrates it exactly, triangle by triangle.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.patch import Patch, PatchField
 from apm_fem.model.parameters import Model
 
 
+_BATCH = 16  # rows between two refills of the window
+
+
 class P1Matrix:
     """A = M + dt (T - F(K)). Results are the owned rows."""
 
-    def __init__(self, model: Model, patch: Patch, dt: float, precision: Any) -> None:
-        corners, areas = patch.own_triangles
-        nodes = np.arange(patch.size)
-        starts = np.r_[0, np.cumsum(np.bincount(corners[:, 0], minlength=patch.size))]
-        reach = np.maximum(nodes, np.r_[0, np.maximum.accumulate(corners[:, 2])][starts[1:]]) + 1
-        ring = 1 << int(np.max(reach - nodes, initial=1) - 1).bit_length()
-        behind = patch.mass.indices[patch.mass.indptr[:-1]]
-        window = 1 << int(np.max(reach - behind, initial=1) - 1).bit_length()
-        lanes = 32 // np.dtype(precision).itemsize
+    def __init__(
+        self, model: Model, patch: Patch, walks: "Walks", dt: float, precision: Any
+    ) -> None:
+        window, lanes = walks.window, 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // lanes) * lanes
-
         self._dt = float(dt)
-        self._kernels = Kernels("p1_matrix.c", model, precision)
+        self._kernels = Kernels("p1_matrix.c", model, precision, BATCH=_BATCH)
         self._kernels.bind(
             "Matrix",
             nodes=patch.size,
-            ring_mask=ring - 1,
             window_mask=window - 1,
             constants=self._kernels.constants,
             row_of=patch.row_of,
-            starts=patch.mass.indptr,
-            columns=patch.mass.indices,
-            mass=patch.mass.data,
-            transport=np.broadcast_to(0.0, patch.transport.shape),
-            triangle_starts=starts,
-            corners=corners[:, 1:],
-            weights=dt * areas / 60,
-            reach=reach,
+            starts=walks.starts,
+            columns=walks.columns,
+            sources=walks.sources,
+            weights=walks.areas,
+            transport=np.broadcast_to(0.0, (len(walks.columns), model.q)),
+            reach=walks.reach,
             couplings=np.broadcast_to(0.0, (patch.size, padded_pairs)),
-            contrasts=np.zeros((ring, padded_pairs)),
-            flows=np.zeros((ring, padded_pairs)),
+            contrasts=np.zeros((window, padded_pairs)),
+            flows=np.zeros((window, padded_pairs)),
             window=np.zeros((window, model.q)),
             old_window=np.zeros((window, model.q)),
         )
-        self.couplings = self._kernels.arrays["couplings"]
+        self._kernels.arrays["weights"] *= dt / 60
         self.take_transport(patch)
+        self.couplings = self._kernels.arrays["couplings"]
 
     def lag(
         self,
@@ -69,11 +64,44 @@ class P1Matrix:
 
     def take_transport(self, patch: Patch) -> None:
         """After the patch's has changed."""
-        self._kernels.run("take_transport", self._dt, patch.transport)
+        self._kernels.run("take_transport", self._dt, patch.mass.data, patch.transport)
 
     def multiply(self, x: PatchField, out: Floats) -> None:
         self._kernels.run("multiply", *x, out)
 
     def residual(self, x: PatchField, old: PatchField, out: Floats) -> None:
         """M old - A x"""
-        self._kernels.run("residual", *x, *old, out)
+        self._kernels.run("residual", self._dt, *x, *old, out)
+
+
+class Walks(NamedTuple):
+    """Around each owned node, from `walk_around`. A `window` of nodes holds all that a batch needs."""
+
+    starts: Indices
+    columns: Indices
+    sources: Indices
+    areas: Floats
+    reach: Indices
+    window: int
+
+    @classmethod
+    def of(cls, model: Model, patch: Patch) -> "Walks":
+        kernels = Kernels("walks.c", model, np.float64)
+        kernels.bind("Patch", nodes=patch.size)
+        corners, mass = np.ascontiguousarray(patch.cells, np.int32), patch.mass
+        first, links, starts = (
+            np.zeros(n, np.int32) for n in (patch.size, corners.size, patch.size + 1)
+        )
+        most = patch.size + 2 * corners.size  # Pages that are never written cost nothing.
+        columns, sources, areas = *np.zeros((2, most), np.int32), np.zeros((most, 2))
+        mesh = patch.row_of.astype(np.int32), len(corners), corners, patch.areas
+        pattern = (np.ascontiguousarray(part, np.int32) for part in (mass.indptr, mass.indices))
+        kernels.run("walk_around", *mesh, *pattern, first, links, starts, columns, sources, areas)
+        reach = np.maximum.accumulate(mass.indices[mass.indptr[1:] - 1]) + 1
+        ahead = reach[np.minimum(np.arange(patch.size) | (_BATCH - 1), patch.size - 1)]
+        window = (
+            1 << int(np.max(ahead - mass.indices[mass.indptr[:-1]], initial=1) - 1).bit_length()
+        )
+        return cls(
+            starts, *(part[: starts[-1]] for part in (columns, sources, areas)), reach, window
+        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
-from apm_fem.fem.kernels.p1_matrix import P1Matrix
+from apm_fem.fem.kernels.p1_matrix import P1Matrix, Walks
 from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.kernels.restricted.p1_hopping import P1Hopping
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
@@ -39,8 +39,9 @@ class TunedStep:
         self._space, self._dt, self._steps, self._last_change = space, dt, 0, 0.0
         patch = Patch(model, space)
         self._stiffness = 1 + dt * patch.transport_rate
-        self._exact = P1Matrix(model, patch, dt, np.float64)
-        self._rough = P1Matrix(model, patch, dt, np.float32)
+        walks = Walks.of(model, patch)
+        self._exact = P1Matrix(model, patch, walks, dt, np.float64)
+        self._rough = P1Matrix(model, patch, walks, dt, np.float32)
         self._factors = IncompleteLU(model, patch, Fill.of(patch, rounds=1), flip_step=dt)
         self._factors.factorise(patch, dt)
         self._corrector = Corrector(space, patch, self._rough.multiply, self._factors.apply, rtol)
