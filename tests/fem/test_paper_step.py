@@ -12,7 +12,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
-from apm_fem.fem.kernels.p1_matrix import P1Matrix
+from apm_fem.fem.kernels.p1_matrix import P1Matrix, Walks
 from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.schemes.assembled_step import AssembledStep
 from apm_fem.fem.schemes.tuned_step import TunedStep
@@ -55,8 +55,10 @@ def test_kernels_agree_with_the_assembled_form(q):
     plain = AssembledStep(model, space, 0.1, rtol=1e-14)
     expected = plain(old)
     product = (dense(plain._matrix) @ x.ravel()).reshape(x.shape)
+    patch = Patch(model, space)
     exact, rough = (
-        P1Matrix(model, Patch(model, space), 0.1, kind) for kind in (np.float64, np.float32)
+        P1Matrix(model, patch, Walks.of(model, patch), 0.1, kind)
+        for kind in (np.float64, np.float32)
     )
     exact.lag((old, old[:0]), rough)
     for matrix, tolerance in [(exact, 1e-13), (rough, 1e-5)]:

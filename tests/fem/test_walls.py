@@ -6,6 +6,8 @@ import scipy.linalg
 from support import DATA, load_csv, orders, run
 
 import apm_fem
+from apm_fem.fem import weak_form
+from apm_fem.fem.backend import ufl
 
 ACCURATE = {"scheme": "accurate", "degree": 4}
 NO_FLIPS = {"gamma": 0, "init": "gas", "rho0": 1, "D": 0.8, "epsilon": 0.6}
@@ -136,10 +138,21 @@ def test_tuned_step_is_the_assembled_one(settings):
     assert np.abs(difference).max() < 1e-11
 
 
-@pytest.mark.parametrize("scheme", [{}, long({"scheme": "accurate", "degree": 2})])
-def test_walls_need_no_more_mass_restored_than_a_torus(scheme):
-    case = {"L": 20, "N": 20, "tmax": 20} | scheme
-    regions = {"unstructured": True}, {"walls": "y"}, {"walls": "all"}, {"obstacle": [10, 10, 3]}
+@pytest.mark.parametrize(
+    "settings", [{}, long({"epsilon": 2.5, "init": "lane"}), long({"scheme": "accurate"})]
+)
+def test_walls_need_no_more_mass_restored_than_a_torus(settings):
+    case = {"L": 20, "N": 30, "tmax": 20} | settings
+    regions = {}, {"walls": "y"}, {"walls": "all"}, {"obstacle": [10, 10, 3]}
     torus, *others = (run(**case | region).summary["mass_correction"] for region in regions)
     print(f"mass_correction: {torus:.2g} on the torus, {others} with walls")
     assert max(others) <= torus
+
+
+def test_a_wall_that_leaks_fails_the_run(monkeypatch):
+    def not_conservative(velocity, rho, w):
+        return w * ufl.dot(velocity, ufl.grad(rho)) * ufl.dx
+
+    monkeypatch.setattr(weak_form, "propulsion", not_conservative)
+    with pytest.raises(apm_fem.NumericalError, match="changed the mass"):
+        run(L=12, N=12, walls="x", init=lambda x, y: [1 + x / 12, 0.2, 0.2, 0.2], tmax=1)

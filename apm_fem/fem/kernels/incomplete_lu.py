@@ -13,6 +13,7 @@ from apm_fem.model.parameters import Model
 # Both minimise the iteration counts of the cases in benchmarks/.
 _RELAXATION = 0.5
 _LUMPED_SHARE = 0.9
+_FINE, _WORTH_A_ROUND = (2, 4), 0.03  # levels of fineness, and the least share of the nodes
 
 
 class IncompleteLU:
@@ -71,7 +72,10 @@ class Fill(NamedTuple):
 
     @classmethod
     def of(cls, patch: Patch, rounds: int) -> "Fill":
-        """One round of symbolic elimination gives ILU(1), and two give about ILU(3)."""
+        """One round of symbolic elimination gives ILU(1), and two give about ILU(3).
+
+        Where a graded mesh is fine, a step reaches over more nodes, and they get further rounds.
+        """
         mass = patch.mass
         numbered = sparse.csr_matrix(
             (np.arange(mass.nnz) + 1, mass.indices, mass.indptr), mass.shape
@@ -79,6 +83,11 @@ class Fill(NamedTuple):
         filled = numbered.astype(bool)
         for _ in range(rounds):
             filled = sparse.tril(filled, format="csr") @ sparse.triu(filled, format="csr")
+        fineness = patch.fineness()
+        for level in _FINE if fineness is not None else ():
+            if (fine := fineness > level).mean() > _WORTH_A_ROUND:
+                lower, upper = sparse.tril(filled, format="csc"), sparse.triu(filled, format="csr")
+                filled = filled + lower[:, fine].tocsr() @ upper[fine]
         marked = (filled + numbered).sorted_indices()
         return cls(
             *(part.astype(np.int32) for part in (marked.indptr, marked.indices, marked.data - 2))

@@ -12,7 +12,6 @@ from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.patch import Patch, PatchField
 from apm_fem.model.parameters import Model
 
-
 _BATCH = 16  # rows between two refills of the window
 
 

@@ -19,6 +19,8 @@ from apm_fem.model.parameters import Model
 PatchField = tuple[Floats, Floats]
 """The owned rows of a field, and those of the overlap."""
 
+_EVEN = 1.5  # the most by which the areas of an even mesh differ
+
 
 class Patch:
     """Mass and transport, from the weak form's element tensors, on the patch's nodes in banded order.
@@ -66,7 +68,7 @@ class Patch:
 
     @cached_property
     def cells(self) -> Indices:
-        return self._cells.compress(self._is_inside, axis=0).astype(int)
+        return self._cells.compress(self._is_inside, axis=0)
 
     @property
     def cell_points(self) -> Floats:
@@ -76,18 +78,17 @@ class Patch:
     def areas(self) -> Floats:
         return self._space.areas[self._is_inside]
 
-    @cached_property
-    def own_triangles(self) -> tuple[Indices, Floats]:
-        """At degree 1, the ascending corners and the areas of those that touch an owned node.
-
-        Like all cells, they come in the order of their lowest corner.
-        """
-        is_owned = np.r_[self.row_of >= 0, False]
-        needed = reduce(np.logical_or, is_owned.take(self._cells).T)
-        corners = self._cells.compress(needed, axis=0).T
-        least, most = reduce(np.minimum, corners), reduce(np.maximum, corners)
-        middle = reduce(np.bitwise_xor, [*corners, least, most])
-        return np.column_stack([least, middle, most]), self._space.areas[needed]
+    def fineness(self) -> Floats | None:
+        """For each node, how many times stiffer its cells are than the coarse ones. None if even."""
+        areas = self._space.areas
+        if not len(areas) or areas.max() < _EVEN * areas.min():
+            return None
+        corners = self._space.cell_points.view(complex)[:, :3, 0]
+        stiffness = (np.abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / areas) ** 2
+        nodes, size = self._cells.ravel() + 1, self.size + 1
+        sums = np.bincount(nodes, np.repeat(stiffness, self._cells.shape[1]), size)
+        means = sums[1:] / np.bincount(nodes, minlength=size)[1:]
+        return means / np.quantile(means, 0.1)
 
     @cached_property
     def _is_inside(self) -> Indices:

@@ -40,6 +40,8 @@ class Corrector:
         self._mean_weight = space.area / space.count
         self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
         self._correction = self._residual.duplicate()
+        if not space.region.is_torus:
+            precondition = _with_mean(precondition, space, q)
         self._shell = shell = _Shell(multiply, precondition, self._fetch)
         matrix = PETSc.Mat().createPython((self._residual.sizes,) * 2, shell, comm=space.comm)
         matrix.setUp()
@@ -109,6 +111,22 @@ class Corrector:
             if not (verifies or reduction > target / norm):
                 return target
         raise krylov.stalled(norm / target)
+
+
+def _with_mean(precondition: Kernel, space: PeriodicSpace, q: int) -> Kernel:
+    """Adds the coarsest level, a constant: the exact solution has the mass of the right-hand side.
+
+    Incomplete factors miss that mode where cells are small, as at walls.
+    """
+
+    def two_levels(residual: PatchField, out: Floats) -> None:
+        precondition(residual, out)
+        missing = space.comm.allreduce(
+            float(residual[0].sum() - (space.weights @ out.reshape(-1, q)).sum())
+        )
+        out += missing / (space.area * q)
+
+    return two_levels
 
 
 class _Shell:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.fem.kernels.passes import DEPTH, Passes
 
-_DEPTH = 8
-_SAMPLES = 600
+_SAMPLES = 300
 
 
 def sample_indices(size: int) -> Indices:
@@ -20,28 +20,32 @@ class Predictor:
     its own order where solver noise would be amplified. Each rank fits its own rows.
     """
 
-    def __init__(self, size: int) -> None:
-        self._increments = np.zeros((_DEPTH + 1, size), np.float32)
+    def __init__(self, passes: Passes, size: int) -> None:
+        self._passes = passes
+        self._increments = np.zeros((DEPTH + 1, size), np.float32)
         self._recorded = 0
-        self._recurrence = np.zeros(_DEPTH)
+        self._recurrence = np.zeros(DEPTH)
         self._samples = sample_indices(size)
 
     def record(self, old: Floats, new: Floats) -> float:
         """Remember a step, and return the sum of its squared increments."""
-        slot = self._increments[self._recorded % (_DEPTH + 1)]
+        slot = self._increments[self._recorded % (DEPTH + 1)]
         np.subtract(new.ravel(), old.ravel(), out=slot, casting="same_kind")
         self._recorded += 1
         return float(slot @ slot)
 
     def refit(self) -> None:
-        latest, *earlier = self._increments[:, self._samples][self._newest_first()].astype(float)
+        latest, *earlier = self._increments.take(self._samples, 1)[self._newest_first()].astype(
+            float
+        )
         if len(latest):
             self._recurrence = np.linalg.lstsq(np.transpose(earlier), latest, rcond=1e-8)[0]
 
     def guess(self, current: Floats) -> Floats:
-        weights = np.zeros(_DEPTH + 1, np.float32)
-        weights[self._newest_first()[:-1]] = self._recurrence
-        return current + (weights @ self._increments).reshape(current.shape)
+        weights = np.zeros(DEPTH + 1, np.float32)
+        *latest, oldest = self._newest_first()
+        weights[latest] = self._recurrence
+        return self._passes.extrapolate(current, self._increments, weights, oldest)
 
     def _newest_first(self) -> list[int]:
-        return [(self._recorded - 1 - age) % (_DEPTH + 1) for age in range(_DEPTH + 1)]
+        return [(self._recorded - 1 - age) % (DEPTH + 1) for age in range(DEPTH + 1)]

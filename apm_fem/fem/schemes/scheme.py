@@ -10,7 +10,7 @@ import numpy as np
 from apm_fem.arrays import Floats
 from apm_fem.domain.region import point_text
 from apm_fem.errors import NumericalError, require
-from apm_fem.fem.backend import MPI
+from apm_fem.fem.kernels.passes import Passes
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model, require_law_with_fields
 
@@ -57,12 +57,12 @@ class Scheme(ABC):
     ) -> None:
         self.model, self.space, self.clock = model, space, clock
         self.densities, self.previous = densities, previous
-        self._warn = warn
+        self._warn, self._passes = warn, Passes(model, space.weights)
         self.field = None
         if field is not None:
             require_law_with_fields(model)
             self.field = np.ascontiguousarray(field, float).reshape(densities.shape)
-        self._check_range(densities, at_start=not clock.steps)
+        self._check_range(densities, *self._measured(densities)[1:], at_start=not clock.steps)
 
     @property
     def t(self) -> float:
@@ -91,8 +91,8 @@ class Scheme(ABC):
 
         self.densities = self.previous = start
         self.source = massless
-        self._check_range(start, at_start=True)
-        self.clock.mass = self.space.mass(start)
+        self.clock.mass, least, peak = self._measured(start)
+        self._check_range(start, least, peak, at_start=True)
 
     def at(self, t: float) -> Floats:
         """The field at a time within the last step."""
@@ -104,7 +104,8 @@ class Scheme(ABC):
 
     def _accept(self, new: Floats, t: float) -> None:
         space, clock = self.space, self.clock
-        leak = clock.mass - space.mass(new)
+        mass, least, peak = self._measured(new)
+        leak = clock.mass - mass
         if not math.isfinite(leak):
             raise NumericalError(
                 "The field is no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
@@ -116,7 +117,7 @@ class Scheme(ABC):
                 "conserve mass, so this step is wrong. Try without --petsc-options, or a lower --dt."
             )
         new += leak / (space.area * self.model.q)
-        self._check_range(new)
+        self._check_range(new, least + leak / space.area, peak + leak / space.area)
         self.previous, self.densities = self.densities, new
         clock.previous_t, clock.t, clock.steps = clock.t, t, clock.steps + 1
         clock.mass_correction += abs(leak) / clock.mass
@@ -130,16 +131,23 @@ class Scheme(ABC):
         n = self.space.count * self.model.q
         return math.sqrt(n) * self._tolerance + n * math.ulp(1.0) * self.clock.mass
 
-    def _check_range(self, densities: Floats, at_start: bool = False) -> None:
-        """Find `least` and `peak`, the extremes of the total density, and check them."""
-        total = densities @ np.ones(self.model.q)
-        extremes = np.array([total.max(initial=-np.inf), -total.min(initial=np.inf)])
-        self.space.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        least, peak, full = -float(extremes[1]), float(extremes[0]), self.model.max_occupancy
+    def _measured(self, densities: Floats) -> tuple[float, float, float]:
+        """The mass, and the least and the greatest total density, in one exchange."""
+        parts = np.empty((self.space.comm.size, 3))
+        self.space.comm.Allgather(self._passes.measure(densities), parts)
+        masses, peaks, negated = parts.T.tolist()
+        return sum(masses), -max(negated), max(peaks)
+
+    def _check_range(
+        self, densities: Floats, least: float, peak: float, at_start: bool = False
+    ) -> None:
+        """`least` and `peak` are the extremes of the total density, and are kept."""
+        full = self.model.max_occupancy
 
         def place_of(value: float) -> str:
-            places = self.space.comm.allreduce(list(self.space.positions[total == value][:1]))
-            return point_text(places[0])
+            misses = np.abs(densities.sum(axis=1) - value)
+            own = [(misses[n], *self.space.positions[n]) for n in np.argsort(misses)[:1]]
+            return point_text(np.array(min(self.space.comm.allreduce(own))[1:]))
 
         if least <= 0:
             raise NumericalError(

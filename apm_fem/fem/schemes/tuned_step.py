@@ -7,6 +7,7 @@ import numpy as np
 from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
 from apm_fem.fem.kernels.p1_matrix import P1Matrix, Walks
+from apm_fem.fem.kernels.passes import Passes
 from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.kernels.restricted.p1_hopping import P1Hopping
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
@@ -45,7 +46,7 @@ class TunedStep:
         self._factors = IncompleteLU(model, patch, Fill.of(patch, rounds=1), flip_step=dt)
         self._factors.factorise(patch, dt)
         self._corrector = Corrector(space, patch, self._rough.multiply, self._factors.apply, rtol)
-        self._predictor = Predictor(space.owned * model.q)
+        self._predictor = Predictor(Passes(model, space.weights), space.owned * model.q)
         self._fetch = space.fetcher(patch.overlap, model.q)
         self._field = None if field is None else (field, self._fetch(field).copy())
         self._pushed = None

@@ -17,7 +17,11 @@ def cell_arrays(
     Curved cells have gradients and an area at each point where `slopes` has those of the basis.
     """
     order = np.argsort(patch.cells.min(axis=1), kind="stable")
-    cells, points, areas = patch.cells[order], patch.cell_points[order], patch.areas[order]
+    cells, points, areas = (
+        patch.cells[order].astype(int),
+        patch.cell_points[order],
+        patch.areas[order],
+    )
     if slopes is not None:
         sides = np.einsum("psn,cnx->cpsx", slopes, points).reshape(-1, 2, 2)
         points, areas = np.pad(sides, [(0, 0), (1, 0), (0, 0)]), np.linalg.det(sides) / 2

@@ -1,0 +1,42 @@
+/* Single passes over a rank's rows of a field, for which NumPy would take several. */
+
+typedef struct { int rows; } Field;
+
+/* The integral of the total density, and its greatest and its negated least nodal value. */
+void measure(const Field *field, const double *weights, const double *densities, double *out) {
+    enum { AT_ONCE = 8 };
+    double mass[AT_ONCE] = {0}, peak[AT_ONCE], least[AT_ONCE];
+    for (int n = 0; n < AT_ONCE; n++) peak[n] = -__builtin_inf(), least[n] = __builtin_inf();
+    for (size_t first = 0; first < (size_t)field->rows; first += AT_ONCE) {
+        const size_t count = field->rows - first < AT_ONCE ? field->rows - first : AT_ONCE;
+        for (size_t n = 0; n < count; n++) {
+            double total = 0;
+            UNROLLED for (int s = 0; s < Q; s++) total += densities[(first + n) * Q + s];
+            mass[n] += weights[first + n] * total;
+            peak[n] = total > peak[n] ? total : peak[n], least[n] = total < least[n] ? total : least[n];
+        }
+    }
+    out[0] = 0, out[1] = peak[0], out[2] = -least[0];
+    for (int n = 0; n < AT_ONCE; n++) {
+        out[0] += mass[n];
+        if (peak[n] > out[1]) out[1] = peak[n];
+        if (-least[n] > out[2]) out[2] = -least[n];
+    }
+}
+
+/* `current` plus a mix of the DEPTH + 1 rows of `increments`, but for the row `unused`. */
+void extrapolate(const Field *field, const double *restrict current, const float *restrict increments,
+                 const float *weights, int unused, double *restrict out) {
+    const size_t size = (size_t)field->rows * Q;
+    const float *rows[DEPTH];
+    float factors[DEPTH];
+    for (int n = 0; n < DEPTH; n++) {
+        const int row = (unused + 1 + n) % (DEPTH + 1);
+        rows[n] = increments + row * size, factors[n] = weights[row];
+    }
+    _Pragma("GCC ivdep") for (size_t k = 0; k < size; k++) {
+        float sum = 0;
+        UNROLLED for (int n = 0; n < DEPTH; n++) sum += factors[n] * rows[n][k];
+        out[k] = current[k] + sum;
+    }
+}

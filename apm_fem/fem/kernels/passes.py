@@ -1,0 +1,29 @@
+"""The passes of passes.c over fields of one shape."""
+
+import numpy as np
+
+from apm_fem.arrays import Floats
+from apm_fem.fem.kernels.compiler import Kernels
+from apm_fem.model.parameters import Model
+
+DEPTH = 8
+"""How many increments an extrapolation mixes."""
+
+
+class Passes:
+    def __init__(self, model: Model, weights: Floats) -> None:
+        self._weights, self._kernels = weights, Kernels("passes.c", model, np.float64, DEPTH=DEPTH)
+        self._kernels.bind("Field", rows=len(weights))
+
+    def measure(self, densities: Floats) -> Floats:
+        """The mass, the peak of the total density, and minus its least value."""
+        out = np.empty(3)
+        self._kernels.run("measure", self._weights, np.ascontiguousarray(densities), out)
+        return out
+
+    def extrapolate(
+        self, current: Floats, increments: Floats, weights: Floats, unused: int
+    ) -> Floats:
+        out = np.empty_like(current)
+        self._kernels.run("extrapolate", current, increments, weights, unused, out)
+        return out
