@@ -17,7 +17,7 @@ from apm_fem.micro.jit import compiling, kernel
 from apm_fem.micro.replica import Replica, State
 from apm_fem.model.rates import Rates
 
-_ENUMERATED = 32
+_ENUMERATED, _MARGIN = 32, 1.1
 
 
 class BoundExceeded(RuntimeError):
@@ -74,6 +74,17 @@ def flip_bound(rates: Rates, density: float = math.inf, factors: Floats | None =
     return rates.flip * _with_margin(rates, np.max(found, axis=0)) * (1 + 1e-12)
 
 
+def flip_bounds_from(rates: Rates) -> Floats:
+    """Entry n bounds the flip rate per particle of all sites with n or more, under the paper's rule.
+
+    That rate is exp(alignment / n) times a smooth function of the states' shares, so it falls with n.
+    """
+    factors = np.ones((rates.q, rates.q))
+    found = _greatest_flip_rates(rates.q, float(rates.alignment), _ENUMERATED, POTTS, factors)
+    found[-1] *= _MARGIN
+    return rates.flip * np.maximum.accumulate(found[::-1])[::-1]
+
+
 def rule_bound(rates: Rates, density: float) -> float:
     """On the rule's rate for any one particle."""
     if rates.rule is None:
@@ -85,7 +96,7 @@ def rule_bound(rates: Rates, density: float) -> float:
 
 def _with_margin(rates: Rates, greatest: Floats) -> float:
     """For sites more crowded than those that gave `greatest`, if there can be any."""
-    margin = 1.1 if rates.capacity >= len(greatest) else 1.0
+    margin = _MARGIN if rates.capacity >= len(greatest) else 1.0
     return float(max(greatest.max(), margin * greatest[-1]))
 
 

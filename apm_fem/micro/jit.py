@@ -20,13 +20,18 @@ _CACHE = cache_folder() / f"numba-{hashlib.sha256(_SOURCES).hexdigest()[:16]}"
 inlined: Callable[[Any], Any] = numba.njit(inline="always", error_model="numpy")
 
 
-def kernel(function: Any) -> Any:
+def kernel(function: Any, **options: Any) -> Any:
     """Compiled without the interpreter's lock, so that threads can run replicas."""
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_CACHE)
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def inner_kernel(function: Any) -> Any:
+    """One that makes no arrays, and so need not count references each time it passes one on."""
+    return kernel(function, _nrt=False)
 
 
 @intrinsic

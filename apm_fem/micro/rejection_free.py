@@ -9,21 +9,23 @@ depend on its neighbours.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.micro.bounds import flip_bounds_from
 from apm_fem.micro.extras import POTTS, admission, boost, extras_of, rule_rate
-from apm_fem.micro.jit import inlined, kernel
+from apm_fem.micro.jit import inlined, inner_kernel, kernel
 from apm_fem.micro.random import advanced, loaded, split, store, uniform
 from apm_fem.micro.replica import Replica, State
 from apm_fem.model.rates import Rates
 
 # Stored histories depend on these two.
 _COVER, _MOST_COVER = 1.25, 0.5  # of a lone particle's flip rate, and of its hopping rate
-_MOST_TABULATED = 1000
+_MOST_TABULATED = 600  # particles on a site
 
 
 class _Model(NamedTuple):
@@ -31,14 +33,17 @@ class _Model(NamedTuple):
     flip: float
     alignment: float
     cover: float
-    moves: Any  # for each state, the chances of its first moves together, in units of 2^-63
+    surely_covered: int  # tokens cover all flips of a site with this many particles or more
+    limits: Any  # for each state, the chances of its first moves together, in units of 2^-63
+    # The compiler knows the length of a tuple, and unrolls loops over it.
+    states: tuple[int, ...]
+    moves: tuple[int, ...]
     powers: Floats  # exp(alignment k / n) and k over that, at n (n + 1) / 2 + k
 
 
 class _Sites(NamedTuple):
     counts: Indices
     totals: Indices
-    flips: Floats  # the rate of all a site's flips
     tree: Floats  # its leaves hold what tokens do not cover
 
 
@@ -54,15 +59,16 @@ class RejectionFreeReplica(Replica):
         self._next_event = float(state.get("next_event", -1.0))
         # Format 1 had no idle attempts, so the time that it stored is that of an event.
         self._is_certain = bool(state.get("is_certain", "next_event" in state))
-        self._model = _model_of(rates, int(totals.max(initial=0)))
+        self._weights = np.empty(rates.q**2)
+        self._model = _model_of(rates)
         tree = np.zeros(2 << (len(totals) - 1).bit_length())
-        self._sites = _Sites(self._counts, totals, np.zeros(len(totals)), tree)
+        self._sites = _Sites(self._counts, totals, tree)
         _plant(self._model, self._extras, self._sites)
 
     def advance(self, t: float) -> None:
         self._next_event, self._is_certain = _advance(
             *(float(t), self._next_event, self._is_certain, self._model, self._extras),
-            *(self._sites, self._neighbours, self._tokens, self._generator),
+            *(self._sites, self._neighbours, self._tokens, self._generator, self._weights),
         )
 
     def state(self) -> State:
@@ -70,13 +76,19 @@ class RejectionFreeReplica(Replica):
         return super().state() | own | {"tokens": self._tokens}
 
 
-def _model_of(rates: Rates, crowd: int) -> _Model:
-    hop = rates.total_hop
-    cover = min(_COVER * (rates.q - 1) * rates.flip, _MOST_COVER * hop)
+def _model_of(rates: Rates) -> _Model:
+    hop, flip, alignment = rates.total_hop, float(rates.flip), float(rates.alignment)
+    cover, surely_covered = min(_COVER * (rates.q - 1) * flip, _MOST_COVER * hop), 2**31
+    if rates.rule is None and rates.field is None:
+        bounds = flip_bounds_from(rates)
+        if bounds[-1] <= _MOST_COVER * hop:
+            cover = max(cover, float(bounds[-1]))
+            surely_covered = int(np.argmax(bounds <= cover))
     chances = np.cumsum(rates.hops, axis=1)[:, :-1] / (hop or 1)
-    moves = (chances.clip(0, 1) * 2.0**63).astype(np.uint64)
-    powers = _powers(float(rates.alignment), min(4 * crowd + 32, _MOST_TABULATED))
-    return _Model(hop, float(rates.flip), float(rates.alignment), cover, moves, powers)
+    limits = (chances.clip(0, 1) * 2.0**63).astype(np.uint64)
+    states, moves = (tuple(range(count)) for count in limits.shape)
+    powers = _shared_powers(alignment, _MOST_TABULATED)
+    return _Model(hop, flip, alignment, cover, surely_covered, limits, states, moves, powers)
 
 
 @inlined
@@ -94,6 +106,9 @@ def _powers(alignment: float, most: int) -> Any:
     return powers
 
 
+_shared_powers = lru_cache(maxsize=4)(_powers)
+
+
 @inlined
 def _looked_up(model: Any, count: Any, total: Any) -> tuple[float, float]:
     first = uint64(total) * uint64(total + 1) >> uint64(1)
@@ -106,7 +121,7 @@ def _looked_up(model: Any, count: Any, total: Any) -> tuple[float, float]:
 def _weigh(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> float:
     """Put the rate of the flips s -> t under any rule in `weights[s q + t]`, and return the sum."""
     counts, total = sites.counts, np.int64(sites.totals[site])
-    q, flips = counts.shape[1], 0.0
+    q, flips = len(model.states), 0.0
     for s in range(q):
         own = np.int64(counts[site, s])
         for t in range(q):
@@ -135,7 +150,7 @@ def _flip_rate(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> 
     if extras is not None and extras.rule != POTTS:
         return model.flip * _weigh(model, extras, sites, site, weights)
     pulls = pushes = flips = 0.0
-    for s in range(uint64(sites.counts.shape[1])):
+    for s in range(len(model.states)):
         pull, push = _looked_up(model, sites.counts[site, s], total)
         if extras is not None:
             field = boost(extras, np.int64(site), np.int64(s))
@@ -148,7 +163,9 @@ def _flip_rate(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> 
 @inlined
 def _refresh(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> None:
     """Sums are made anew, never corrected, so that a huge rate leaves no rounding behind."""
-    sites.flips[site] = rate = _flip_rate(model, extras, sites, site, weights)
+    if sites.totals[site] > model.surely_covered:
+        return
+    rate = _flip_rate(model, extras, sites, site, weights)
     tree, excess = sites.tree, max(rate - model.cover * sites.totals[site], 0.0)
     node = uint64(len(tree) >> 1) + site
     if tree[node] != excess:
@@ -167,12 +184,11 @@ def _plant(model: Any, extras: Any, sites: Any) -> None:
 
 
 @inlined
-def _pick(weights: Any, chance: float) -> int:
+def _pick(weights: Any, count: int, chance: float) -> int:
     """The index at which their running sum passes `chance`. One of no weight is never picked."""
     picked = 0
-    for index in range(len(weights)):
-        if weights[index] > 0 and chance >= 0:
-            picked = index
+    for index in range(count):
+        picked += (index - picked) * ((weights[index] > 0) & (chance >= 0))
         chance -= weights[index]
     return picked
 
@@ -194,15 +210,15 @@ def _hop(model: Any, sites: Any, site: Any, bits: Any) -> tuple[Any, Any]:
     """The state of a random particle of the site, and its move."""
     number, bits = split(bits, uint64(sites.totals[site]))
     state = move = below = uint64(0)
-    for s in range(uint64(sites.counts.shape[1] - 1)):
+    for s in range(len(model.states) - 1):
         below += uint64(sites.counts[site, s])
         state += uint64(number >= below)
-    for option in range(uint64(model.moves.shape[1])):
-        move += uint64(bits >> uint64(1) >= model.moves[state, option])
+    for option in range(len(model.moves)):
+        move += uint64(bits >> uint64(1) >= model.limits[state, option])
     return state, move
 
 
-@kernel
+@inner_kernel
 def _advance(
     until: float,
     next_event: float,
@@ -213,11 +229,12 @@ def _advance(
     neighbours: Any,
     tokens: Any,
     generator: Any,
+    weights: Any,
 ) -> tuple[float, bool]:
     """Return the time of the first attempt after `until`. A negative `next_event` is not drawn yet."""
-    counts, totals, flips, tree = sites
-    q, each, random = counts.shape[1], model.hop + model.cover, loaded(generator)
-    weights, covered = np.empty(q * q), each * len(tokens)
+    counts, totals, tree = sites
+    q, each, random = len(model.states), model.hop + model.cover, loaded(generator)
+    covered, share = each * len(tokens), 1 / max(len(tokens), 1)
     while next_event <= until:
         if next_event >= 0:
             u, random = uniform(random)
@@ -225,8 +242,10 @@ def _advance(
             bits, random = advanced(random)
             if chance < covered or not tree[1]:
                 token = split(bits, uint64(len(tokens)))[0]
-                site, chance = uint64(tokens[token]), chance / len(tokens) - model.hop
-                is_hop, is_flip = chance < 0, chance * totals[site] < flips[site]
+                site, chance = uint64(tokens[token]), chance * share - model.hop
+                is_hop = chance < 0
+                if not is_hop:
+                    is_flip = chance * totals[site] < _flip_rate(model, extras, sites, site, weights)
             else:
                 site = _leaf(tree, np.int64(bits >> uint64(11)) * 2.0**-53 * tree[1])
             if is_hop:
@@ -245,7 +264,7 @@ def _advance(
                 _refresh(model, extras, sites, destination, weights)
             elif is_flip:
                 u, random = uniform(random)
-                pair = _pick(weights, u * _weigh(model, extras, sites, site, weights))
+                pair = _pick(weights, q * q, u * _weigh(model, extras, sites, site, weights))
                 counts[site, pair // q] -= 1
                 counts[site, pair % q] += 1
             elif is_certain:

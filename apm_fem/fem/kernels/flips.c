@@ -10,10 +10,7 @@ net_flows(const real *constants, const double *rho, const double *field, double 
     vector flows[VECTORS];
     evaluate_flows(rho, field, constants, flows);
     real sum[Q] = {0};
-    UNROLLED for (int k = 0; k < PAIRS; k++) {
-        const real flow = flows[k / WIDTH][k % WIDTH];
-        sum[FIRST[k]] += flow, sum[SECOND[k]] -= flow;
-    }
+    add_net_flows(flows, sum);
     UNROLLED for (int s = 0; s < Q; s++) out[s] = sum[s];
 }
 

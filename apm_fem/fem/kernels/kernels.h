@@ -23,11 +23,51 @@ static inline const double *node_values(const double *owned, const double *overl
     return row >= 0 ? owned + (size_t)row * Q : overlap + (size_t)(-1 - row) * Q;
 }
 
-static inline vector pick(const double *x, const int *state) {
-    typedef double wide __attribute__((vector_size(8 * WIDTH)));
-    wide picked;
-    UNROLLED for (int k = 0; k < WIDTH; k++) picked[k] = x[state[k]];
-    return __builtin_convertvector(picked, vector);
+typedef __typeof__(_Generic((real)0, float: 0, default: 0LL)) lanes __attribute__((vector_size(32)));
+
+/* Lane k is lane which[k] of `low` and `high` together. GCC does not find this by itself. */
+static inline __attribute__((always_inline)) vector shuffled(vector low, vector high, lanes which) {
+#ifdef __clang__
+    vector result;
+    UNROLLED for (int k = 0; k < WIDTH; k++) result[k] = (which[k] < WIDTH ? low : high)[which[k] % WIDTH];
+    return result;
+#else
+    return __builtin_shuffle(low, high, which);
+#endif
+}
+
+static inline __attribute__((always_inline)) vector pick(const double *x, const int *state) {
+    vector halves[2] = {{0}}, picked;
+    lanes which;
+    if (Q > 2 * WIDTH) {
+        UNROLLED for (int k = 0; k < WIDTH; k++) picked[k] = x[state[k]];
+        return picked;
+    }
+    UNROLLED for (int s = 0; s < Q; s++) halves[s / WIDTH % 2][s % WIDTH] = x[s];
+    UNROLLED for (int k = 0; k < WIDTH; k++) which[k] = state[k];
+    return shuffled(halves[0], halves[Q > WIDTH], which);
+}
+
+/* Add each pair's flow to its FIRST state, and take it from its SECOND. */
+static inline __attribute__((always_inline)) void add_net_flows(const vector *flows, real *sum) {
+    if (VECTORS > 2 || Q > WIDTH) {
+        UNROLLED for (int k = 0; k < PAIRS; k++) {
+            const real flow = flows[k / WIDTH][k % WIDTH];
+            sum[FIRST[k]] += flow, sum[SECOND[k]] -= flow;
+        }
+        return;
+    }
+    vector net = {0};
+    UNROLLED for (int turn = 1; turn < Q; turn++) {
+        lanes which = {0};
+        vector sign = {0};
+        UNROLLED for (int s = 0; s < Q && s < WIDTH; s++) {
+            const int t = (s + turn) % Q, first = s < t ? s : t, second = s + t - first;
+            which[s] = first * (2 * Q - first - 3) / 2 + second - 1, sign[s] = s < t ? 1 : -1;
+        }
+        net += sign * shuffled(flows[0], flows[VECTORS > 1], which);
+    }
+    UNROLLED for (int s = 0; s < Q && s < WIDTH; s++) sum[s] += net[s];
 }
 
 /* x_s - x_t for the n-th vector of pairs. */

@@ -43,11 +43,9 @@ void lag(const Matrix *matrix, float *rough, double dt, const double *owned, con
         const int row = m.row_of[i];
         const double *rho = node_values(owned, overlap, row);
         lag_node(&m, i, rho, field ? node_values(field, field_overlap, row) : NULL, rough, sources);
-        double sum[Q] = {0}, *out = (double *)node_values(pushed, pushed_overlap, row);
-        UNROLLED for (int k = 0; k < PAIRS; k++) {
-            const real source = sources[k / WIDTH][k % WIDTH];
-            sum[FIRST[k]] += source, sum[SECOND[k]] -= source;
-        }
+        real sum[Q] = {0};
+        double *out = (double *)node_values(pushed, pushed_overlap, row);
+        add_net_flows(sources, sum);
         UNROLLED for (int s = 0; s < Q; s++) out[s] = rho[s] + dt * sum[s];
     }
 }
@@ -67,7 +65,7 @@ enum { FOURS = Q / 4, REST = Q % 4 };
 typedef struct { four fours[FOURS + 1]; real rest[4]; } row;
 
 static inline __attribute__((always_inline)) void
-add_transport(const Matrix *m, int e, size_t slot, int residual, row *moved, row *massive) {
+add_transport(const Matrix *m, size_t e, size_t slot, int residual, row *moved, row *massive) {
     const real *entry = m->transport + (size_t)e * Q, both = m->weights[2 * (size_t)e + 1];
     const real *x = m->window + slot * Q, *old = m->old_window + slot * Q;
     UNROLLED for (int n = 0; n < FOURS; n++) {
@@ -96,8 +94,8 @@ one_row(const Matrix *m, int i, int residual, real to_mass, double *restrict res
         g_behind.part[n] = g_own.part[n] + m->contrasts[last & mask].part[n];
         flow.part[n] = m->weights[2 * (size_t)own + 1] * m->flows[i & mask].part[n];
     }
-    for (int e = own + 1; e < end; e++) {
-        const size_t j = m->columns[e], slot = j & mask;
+    for (size_t e = own + 1; e < (size_t)end; e++) {
+        const size_t j = (unsigned)m->columns[e], slot = j & (unsigned)mask;
         const real behind = m->weights[2 * (size_t)e], both = m->weights[2 * (size_t)e + 1];
         add_transport(m, e, slot, residual, &moved, &massive);
         UNROLLED for (int n = 0; n < VECTORS; n++) {
@@ -108,17 +106,18 @@ one_row(const Matrix *m, int i, int residual, real to_mass, double *restrict res
             K_behind.part[n] = K, g_behind.part[n] = g;
         }
     }
-    real sum[Q];
-    UNROLLED for (int s = 0; s < Q; s++) {
-        const int in_fours = s < 4 * FOURS;
-        sum[s] = in_fours ? moved.fours[s / 4][s % 4] : moved.rest[s % 4];
-        if (residual) sum[s] -= to_mass * (in_fours ? massive.fours[s / 4][s % 4] : massive.rest[s % 4]);
+    real net[Q] = {0};
+    add_net_flows(flow.part, net);
+    UNROLLED for (int n = 0; n < FOURS; n++) {
+        typedef double wide __attribute__((vector_size(32), aligned(8), may_alias));
+        four sum = moved.fours[n] - (four){net[4 * n], net[4 * n + 1], net[4 * n + 2], net[4 * n + 3]};
+        if (residual) sum = to_mass * massive.fours[n] - sum;
+        ((wide *)result)[n] = __builtin_convertvector(sum, wide);
     }
-    UNROLLED for (int k = 0; k < PAIRS; k++) {
-        const real net = flow.part[k / WIDTH][k % WIDTH];
-        sum[FIRST[k]] -= net, sum[SECOND[k]] += net;
+    UNROLLED for (int n = 0; n < REST; n++) {
+        const real sum = moved.rest[n] - net[4 * FOURS + n];
+        result[4 * FOURS + n] = residual ? to_mass * massive.rest[n] - sum : sum;
     }
-    UNROLLED for (int s = 0; s < Q; s++) result[s] = residual ? -sum[s] : sum[s];
 }
 
 static inline void enter(real *restrict slot, const double *restrict values) {
