@@ -1,12 +1,17 @@
 """Error against whole solve time on the smooth transient of tests/data. About five minutes.
 
-python benchmarks/accurate_scheme.py [ours] [pypde] [ts]
+python benchmarks/accurate_scheme.py [ours] [pypde] [dedalus] [ts]
 
-`pypde` needs `pip install py-pde`. Times include meshing and set-up, but not imports; our compiled
-kernels come from the cache. Each is the least of three, but for py-pde's.
+`pypde` needs `pip install py-pde`. `dedalus` needs a Python that has it, named in DEDALUS_PYTHON: it
+builds with Debian's libfftw3-dev, libfftw3-mpi-dev and libopenmpi-dev. Times include meshing and
+set-up, but not imports; our compiled kernels come from the cache. Ours and Fourier's are the least of three.
 """
 
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,6 +20,7 @@ from measuring import row, run_parts, scheme_of, seconds, table
 from apm_fem import Model
 from apm_fem.domain.shares.sampling import sampler
 from apm_fem.fem.backend import PETSc
+from apm_fem.fem.schemes.circulant_transport import CirculantTransport
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip
@@ -57,10 +63,9 @@ def ours():
     entries = [
         ("degree 4, N = 12, tol 1e-3", finite_elements, (4, 12, 1e-3)),
         ("Fourier 32^2, 250 steps", spectral, (32, 250)),
-        ("degree 4, N = 16, tol 1.5e-4", finite_elements, (4, 16, 1.5e-4)),
+        ("degree 4, N = 16, tol 4e-4", finite_elements, (4, 16, 4e-4)),
         ("Fourier 44^2, 290 steps", spectral, (44, 290)),
-        ("degree 3, N = 32, tol 1e-5", finite_elements, (3, 32, 1e-5)),
-        ("degree 4, N = 28, tol 4e-6", finite_elements, (4, 28, 4e-6)),
+        ("degree 4, N = 26, tol 5e-6", finite_elements, (4, 26, 5e-6)),
         ("Fourier 56^2, 520 steps", spectral, (56, 520)),
     ]
     times, results = {name: [] for name, *_ in entries}, {}
@@ -143,12 +148,29 @@ def pypde():
         row(f"{N}^2, {scheme}, dt = {dt}", error(density), end - compiled, end - begin)
 
 
+def dedalus():
+    python = os.environ.get("DEDALUS_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import dedalus"], capture_output=True).returncode:
+        print("\nDedalus is not installed.")
+        return
+    table("Dedalus, one core", "solver", "relative L2 error", "seconds")
+    script = Path(__file__).with_name("dedalus_peer.py")
+    for N, stepper, steps in [(48, "SBDF3", 1600), (48, "RK443", 400)]:
+        with tempfile.TemporaryDirectory() as folder:
+            words = [python, script, str(N), stepper, str(steps), path := Path(folder, "rho.npy")]
+            alone = {"PATH": os.defpath, "HOME": folder, "OMP_NUM_THREADS": "1"}
+            printed = subprocess.run(words, env=alone, check=True, capture_output=True).stdout
+            density = fourier.interpolate(np.load(path), L, POINTS)
+        row(f"{N}^2, {stepper}, {steps} steps", error(density), float(printed.split()[-1]))
+
+
 class Arkimex:
     """PETSc's TS with the same tableau and the same kernels."""
 
     def __init__(self, scheme, dt):
         self._transport, self._flips = scheme._transport, scheme._flips
         self._shape = scheme.densities.shape
+        self._of_mass = CirculantTransport.of(scheme.model, scheme.space)
         size = scheme.space.norm(scheme.densities)
         self._target = self._transport.rtol * size / dt, size
         self._slope = np.zeros(self._shape)
@@ -173,7 +195,7 @@ class Arkimex:
 
     def implicit_part(self, _, t, u, rate, out):
         # TS takes the explicit part as d rho / dt, so this one must be too: a mass solve each call.
-        self._transport.solve(u.array_r.reshape(self._shape), 0, self._slope, *self._target)
+        self._of_mass.solve(u.array_r.reshape(self._shape), 0, self._slope, *self._target)
         out.array_w[:] = rate.array_r - self._slope.ravel()
 
     def explicit_part(self, _, t, u, out):
@@ -206,4 +228,4 @@ def ts(dt=0.4):
 
 
 if __name__ == "__main__":
-    run_parts({"ours": ours, "pypde": pypde, "ts": ts})
+    run_parts({"ours": ours, "pypde": pypde, "dedalus": dedalus, "ts": ts})

@@ -55,18 +55,18 @@ def bandwidth():
     field, nodes = (x, x[:0]), len(x)
     rough, exact, factors = step._rough._kernels, step._exact._kernels, step._factors._kernels
     sweeps = factors.arrays["inverse_blocks"].nbytes + 2 * factors.arrays["sweep"].nbytes
-    unused = "pivots", "flip_weights"
+    unused, shared = ("pivots", "flip_weights"), ("sources", "transport", "weights")
     report(
         "paper: product, per node",
         lambda: step._rough.multiply(field, out),
         nodes,
-        streamed(rough, "mass") + 2 * x.nbytes,
+        streamed(rough, *shared) + 2 * x.nbytes,
     )
     report(
         "paper: residual",
         lambda: step._exact.residual(field, field, out),
         nodes,
-        streamed(exact) + 2 * x.nbytes,
+        streamed(exact, *shared) + 2 * x.nbytes,
     )
     report(
         "paper: preconditioner",
@@ -78,7 +78,7 @@ def bandwidth():
     accurate = scheme_of(L=300, N=100, degree=4, scheme="accurate")
     accurate.step(1)
     split, x, out = accurate._transport, accurate.densities, accurate.densities.copy()
-    field, nodes, lu = (x, x[:0]), len(x), split._of_step.lu
+    field, nodes, lu = (x, x[:0]), len(x), split._factors
     report(
         "accurate, degree 4: residual",
         lambda: split._exact.run("residual", 0.1, *field, *field, out),

@@ -5,14 +5,11 @@ python benchmarks/models.py [equations] [lattice]
 
 from statistics import median
 
-from measuring import row, run_parts, seconds, table
+from measuring import row, run_parts, table
+from monte_carlo import MAIN, rate, warm_ensemble
 from paper_step import moving_band, per_step
 
 import apm_fem
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone
-from apm_fem.runs.initial_field import external_field
-from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
@@ -46,7 +43,7 @@ def equations():
         "hard core, M = 5": {"max_occupancy": 5},
         "soft core, U = 0.2": {"repulsion": 0.2},
     }
-    schemes = [moving_band(dt=0.05, **settings)[2] for settings in models.values()]
+    schemes = [moving_band(dt=0.05, **settings)[1] for settings in models.values()]
     before = [scheme.iterations for scheme in schemes]
     rounds = np.array([[per_step(scheme, 100) for scheme in schemes] for _ in range(9)])
     for name, scheme, earlier, times in zip(models, schemes, before, rounds.T):
@@ -67,22 +64,10 @@ def lattice():
         "hard core, M = 8": {"max_occupancy": 8},
         "soft core, U = 0.05": {"repulsion": 0.05},
     }
-    ensembles = [warm_ensemble(settings) for settings in models.values()]
+    ensembles = [warm_ensemble(MAIN | settings) for settings in models.values()]
     rounds = np.array([[rate(one) for one in ensembles] for _ in range(7)])
     for name, ensemble, rates in zip(models, ensembles, rounds.T):
         row(name, median(rates), median(rates / rounds[:, 0]), ensemble.method)
-
-
-def warm_ensemble(settings):
-    case = LatticeCase(L=200, beta=0.8, epsilon=0.9, rho0=3, **settings)
-    start, field = LatticeStart.of(case), external_field(case, case.lattice().nodes)
-    ensemble = Ensemble(case, Alone(), round(start.densities.sum()), start.state, field=field)
-    ensemble.advance(20)
-    return ensemble
-
-
-def rate(ensemble):
-    return 30e-6 * ensemble.particles / seconds(lambda: ensemble.advance(ensemble.t + 30))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """Speed, accuracy and scaling of the paper's step. About five minutes on an idle machine.
 
-python benchmarks/paper_step.py [speed] [peer] [ranks] [size]
+python benchmarks/paper_step.py [speed] [walls] [peer] [ranks] [size]
 """
 
 import dataclasses
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -30,7 +31,7 @@ def moving_band(dt=0.2, **settings):
 
 def advance(scheme, steps):
     for _ in range(steps):
-        scheme.step(toward=np.inf)
+        scheme.step(toward=1e9)
 
 
 def twin(scheme, case, **changes):
@@ -44,23 +45,52 @@ def per_step(scheme, steps):
 
 def speed():
     table(
-        "One step of a moving band, L = 50, N = 100, one core (medians of 5 alternating rounds)",
+        "A whole run of 1,000 steps from the band's start, L = 50, N = 100, one core. After each 100 "
+        "tuned steps, plain DOLFINx takes 4 from the same field",
         *["case", "plain ms", "tuned ms", "ratio", "plain iterations", "tuned iterations"],
-        "difference from rtol 1e-13 after 1,000 steps",
+        "difference from rtol 1e-13 at the end",
     )
     for name, settings in [("q = 4", {}), ("q = 6", Q6)]:
         for unstructured in (False, True):
-            case, warm = moving_band(unstructured=unstructured, **settings)
-            tuned, plain = twin(warm, case), twin(warm, case, assembled=True)
-            tight = twin(warm, case, rtol=1e-13)
-            rounds = [(per_step(plain, 8), per_step(tuned, 200)) for _ in range(5)]
-            plain_ms, tuned_ms = map(median, zip(*rounds))
+            settings = settings | {"dt": 0.2, "unstructured": unstructured}
+            tuned, tight = scheme_of(**settings), scheme_of(**settings, rtol=1e-13)
+            rounds = []
+            for _ in range(10):
+                tuned_ms, plain = (
+                    per_step(tuned, 100),
+                    twin(tuned, Case(**settings), assembled=True),
+                )
+                advance(plain, 1)  # which also allocates its factors
+                rounds.append((per_step(plain, 4), tuned_ms, plain.iterations / 5))
+            plain_ms, tuned_ms, iterations = np.mean(rounds, axis=0)
             advance(tight, 1000)
             row(
                 name + ", unstructured" * unstructured,
-                *[plain_ms, tuned_ms, plain_ms / tuned_ms],
-                *[plain.iterations / 40, tuned.iterations / 1000],
+                *[plain_ms, tuned_ms, plain_ms / tuned_ms, iterations, tuned.iterations / 1000],
                 float(np.abs(tuned.densities - tight.densities).max()),
+            )
+
+
+def walls():
+    table(
+        "A step with walls at L = 50, beside the unstructured torus with as many nodes (medians of 8 "
+        "alternating rounds)",
+        *["scheme", "region", "nodes", "ns per node", "on the torus", "ratio"],
+        *["mass_correction", "on the torus"],
+    )
+    regions = [{"walls": "y"}, {"walls": "all"}, {"obstacle": [25, 25, 5]}, {"shape": "disc"}]
+    for scheme, N, steps in [({}, 100, 40), ({"scheme": "accurate", "degree": 3}, 24, 8)]:
+        for region in regions:
+            walled = scheme_of(N=N, **scheme, **region)
+            cells = round((walled.space.count / 1.31) ** 0.5 / walled.space.degree)
+            pair = walled, scheme_of(N=cells, unstructured=True, **scheme)
+            rounds = np.array(
+                [[1e6 * per_step(one, steps) / one.space.count for one in pair] for _ in range(8)]
+            )
+            row(
+                *[scheme.get("scheme", "paper"), region, walled.space.count],
+                *[*np.median(rounds, axis=0), median(rounds[:, 0] / rounds[:, 1])],
+                *[one.clock.mass_correction for one in pair],
             )
 
 
@@ -91,16 +121,19 @@ def timed_run(N, tmax, *flags):
 
 def ranks():
     table(
-        "`apm-fem run` at N = 300, observers included (least of 5 alternating rounds)",
-        *["L", "1 rank ms", "2 ranks ms", "speed-up"],
+        "`apm-fem run` at N = 300, observers included (least of 3 alternating rounds). The ceiling is "
+        "what two independent runs at once achieve",
+        *["scheme", "L", "1 rank ms", "2 ranks ms", "speed-up", "ceiling"],
     )
-    for L in (150, 50):
-        rounds = [
-            [timed_run(300, 30, "--L", L, "--ranks", count)["ms"] for count in (1, 2)]
-            for _ in range(5)
-        ]
-        one, two = map(min, zip(*rounds))
-        row(L, one, two, one / two)
+    for scheme, L, tmax in [("paper", 150, 30), ("paper", 50, 20), ("accurate", 150, 10)]:
+
+        def step_ms(count, words=("--L", L, "--scheme", scheme), tmax=tmax):
+            return timed_run(300, tmax, *words, "--ranks", count)["ms"]
+
+        with ThreadPoolExecutor(2) as pool:
+            rounds = [(step_ms(1), step_ms(2), max(pool.map(step_ms, [1, 1]))) for _ in range(3)]
+        one, two, abreast = map(min, zip(*rounds))
+        row(scheme, L, one, two, one / two, 2 * one / abreast)
 
 
 def size():
@@ -117,4 +150,4 @@ def size():
 
 
 if __name__ == "__main__":
-    run_parts({"speed": speed, "peer": peer, "ranks": ranks, "size": size})
+    run_parts({"speed": speed, "walls": walls, "peer": peer, "ranks": ranks, "size": size})

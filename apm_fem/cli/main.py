@@ -1,6 +1,7 @@
 """Parsing, printing and exit codes."""
 
 import argparse
+import gc
 import json
 import os
 import re
@@ -28,6 +29,8 @@ _SECTIONS = ("study", "model", "domain", "start", "numerics", "output")
 
 def main(arguments: list[str] | None = None) -> int:
     words, speaks = sys.argv[1:] if arguments is None else arguments, True
+    if arguments is None:  # Collecting during the imports would take a sixth of the start-up.
+        gc.set_threshold(50_000)
     try:
         comm = _company(words)
         speaks = _answers_for_its_like(comm, words)

@@ -181,12 +181,15 @@ def _once_per_cache(comm: Any, folder: Path, load: Callable[[], Any]) -> Any:
 
 
 def _clear_unfinished(folder: Path) -> None:
-    """FFCx would wait on what a killed compiler left."""
-    names = set(os.listdir(folder))
-    for name in names:
-        if name.endswith(".c") and name + ".cached" not in names:
-            for leftover in folder.glob(name[:-1] + "*"):
-                leftover.unlink()
+    """FFCx would wait on what a killed compiler left, or fail on a mark that has lost its source."""
+    names = os.listdir(folder)
+    begun, ended = (
+        {name.removesuffix(suffix) for name in names if name.endswith(suffix)}
+        for suffix in (".c", ".c.cached")
+    )
+    for stem in begun ^ ended:
+        for leftover in folder.glob(stem + ".*"):
+            leftover.unlink()
 
 
 def versions() -> dict[str, str]:

@@ -245,7 +245,9 @@ def _advance(
                 site, chance = uint64(tokens[token]), chance * share - model.hop
                 is_hop = chance < 0
                 if not is_hop:
-                    is_flip = chance * totals[site] < _flip_rate(model, extras, sites, site, weights)
+                    is_flip = chance * totals[site] < _flip_rate(
+                        model, extras, sites, site, weights
+                    )
             else:
                 site = _leaf(tree, np.int64(bits >> uint64(11)) * 2.0**-53 * tree[1])
             if is_hop:

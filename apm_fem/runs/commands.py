@@ -15,6 +15,7 @@ from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.runs.cost import announce, cores_of, expected_seconds
 from apm_fem.runs.driver import built_solver
 from apm_fem.runs.recorder import Recorder
 from apm_fem.storage import checkpoint
@@ -54,6 +55,7 @@ def start_run(case: Case | LatticeCase, alone: bool = False) -> Run:
     """On the ranks of this job, or else on this one alone."""
     with Job.of(case, alone) as job, RunWriter(job.comm, case.out) as writer:
         on_root(job.comm, lambda: require_available(case.out or Path("run-0"), case.overwrite))
+        announce(job, [case], cores_of(case, job))
         with built_solver(case, job) as solver:
             writer.create(case, solver.nodes, solver.external_field)
             solver.nodes = solver.external_field = None
@@ -90,6 +92,8 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
         if case.tmax > reached:
             job.console.warnings.pop("steady", None)
         _check_observables(case, state["recorder"].get("observables", []), job)
+        share = 1 - reached / case.tmax if case.tmax else 0.0
+        job.console.forecast(share * expected_seconds(case) / cores_of(case, job), at_most=True)
         with built_solver(case, job, saved=saved) as solver:
             solver.nodes = solver.external_field = None
             writer.rewind(state["recorder"]["counts"], case, solver.versions)

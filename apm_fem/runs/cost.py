@@ -1,14 +1,19 @@
 """Rough running times on one core of an ordinary server, to tell users before they wait."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 
 from apm_fem.cases.equations import EquationProblem
 from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.cases.model import DEFAULT_DENSITY
+from apm_fem.errors import InputError
+from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.job import Job
 
-PARTICLE_TIME_PER_SECOND = 8e6
-_PAPERS_ATTEMPTS_PER_SECOND = 2e7
-_SECONDS_PER_UNKNOWN_AND_STEP = {"paper": 7e-8, "assembled": 2e-6, "accurate": 3e-7}
+PARTICLE_TIME_PER_SECOND = 12e6
+_PAPERS_ATTEMPTS_PER_SECOND = 3e7
+_SECONDS_PER_UNKNOWN_AND_STEP = {"paper": 6e-8, "assembled": 2e-6, "accurate": 3e-7}
 _BYTES_PER_VERTEX = 100  # of a mesh file
 
 
@@ -17,8 +22,23 @@ def expected_seconds(case: EquationProblem | LatticeProblem) -> float:
     return _of_lattice(case) if isinstance(case, LatticeProblem) else _of_equations(case)
 
 
-def may_end_early(case: EquationProblem | LatticeProblem) -> bool:
+def announce(job: Job, cases: Sequence[EquationProblem | LatticeProblem], cores: int = 1) -> None:
+    """Say how long these will take together, if that is long."""
+    with suppress(InputError):  # which the work itself raises, in its proper place
+        seconds = sum(map(expected_seconds, cases)) / cores
+        job.console.forecast(seconds, at_most=any(map(_may_end_early, cases)))
+
+
+def _may_end_early(case: EquationProblem | LatticeProblem) -> bool:
     return bool(case.given.get("until_steady") or case.given.get("target_error"))
+
+
+def cores_of(case: EquationProblem | LatticeProblem, job: Job) -> int:
+    """Of one run."""
+    if isinstance(case, EquationProblem):
+        return int(job.comm.size)
+    threads = case.workers or (usable_cores() if job.comm.size == 1 else 1)
+    return int(min(threads * job.comm.size, case.replicas))
 
 
 def _of_equations(case: EquationProblem) -> float:
@@ -26,7 +46,7 @@ def _of_equations(case: EquationProblem) -> float:
         vertices = case.mesh.stat().st_size / _BYTES_PER_VERTEX if case.mesh.is_file() else 0
     else:
         vertices = case.box().vertex_count
-    unknowns = vertices * case.degree**2 * case.states
+    unknowns = vertices * 4**case.subdivide * case.degree**2 * case.states
     is_assembled = case.scheme == "paper" and (case.assembled or case.degree > 1)
     each = _SECONDS_PER_UNKNOWN_AND_STEP["assembled" if is_assembled else case.scheme]
     dt = case.dt or (0.2 if case.scheme == "paper" else min(4 * case.tol**0.25, 0.5))

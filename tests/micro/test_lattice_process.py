@@ -179,3 +179,36 @@ def test_clock_knows_when_each_event_happens():
     for event in (1, 2, 700, 900, 2000):
         t = clock().time_of(event)
         assert (clock().read(t - 1e-11), clock().read(t + 1e-11)) == (event - 1, event)
+
+
+@pytest.mark.parametrize("q", [2, 4, 6])
+@pytest.mark.parametrize("alignment", [0.3, 2.4, 4])
+def test_crowded_sites_are_covered_without_a_look(q, alignment):
+    claimed = bounds.flip_bounds_from(Rates(np.ones((q, 4)), 1.0, alignment))
+    most = {2: 2000, 4: 150, 6: 60}[q]
+    true = bounds._greatest_flip_rates(q, float(alignment), most, POTTS, np.ones((q, q)))
+    assert (true <= np.pad(claimed, (0, most - 32), "edge")).all()
+
+
+def test_a_crowded_site_keeps_boltzmanns_law_where_tokens_cover_its_flips():
+    def order(beta):
+        make = factory("rejection-free", rates_of(2, beta, 0.0), Lattice(1, 1))
+        replica, seen = make({"counts": [[20, 20]]}, (3, 0)), []
+        assert replica._model.surely_covered < 40
+        for t in range(10, 30_010, 10):
+            replica.advance(t)
+            seen.append(replica.counts[0, 0])
+        return np.array(seen)
+
+    n = np.arange(41)
+    weights = stats.binom.pmf(n, 40, 0.5) * np.exp(0.3 * (2 * n - 40) ** 2 / 80)
+    right, wrong = (p_value(order(beta), n, weights / weights.sum()) for beta in (0.3, 0.4))
+    assert wrong < SIGNIFICANCE < right
+
+
+def test_an_event_that_format_1_has_drawn_happens_at_its_time():
+    make = factory("rejection-free", rates_of(4, 2.0, 1.0), Lattice(3, 3))
+    for seed in range(20):
+        replica = make({"counts": 5 * np.eye(9, 4), "next_event": 0.5}, (seed, 0))
+        replica.advance(0.5)
+        assert np.abs(replica.counts - 5 * np.eye(9, 4)).sum() == 2

@@ -6,7 +6,7 @@ typedef struct { states re, im; } number;
 
 typedef struct {
     int nodes, first_waves, second_waves, offsets;
-    const int *slots;               /* of each row of a field, by tile and node */
+    const int *slots, *rows;        /* of each row of a field, by tile and node; and the reverse */
     const real *phases;             /* cosine and sine, for each block and offset between tiles */
     const states *mass, *transport; /* a block for each offset */
     states *blocks, *system;        /* as `number`: the result of `factorise`, and scratch */
@@ -87,13 +87,19 @@ void multiply(const Tiles *tiles, states *spectrum) {
         }
 }
 
+static inline states row_of(const double *field, size_t row) {
+    states values = {0};
+    __builtin_memcpy(&values, field + row * Q, Q * sizeof(double));
+    return values;
+}
+
 /* T annihilates constants. Leaving one out keeps its rounding from acting as a source. */
 void into_tiles(const Tiles *t, const double *field, states *tiled) {
-    for (size_t i = 0; i < (size_t)t->nodes; i++)
-        UNROLLED for (int s = 0; s < Q; s++) tiled[t->slots[i]][s] = field[i * Q + s] - field[s];
+    const states constant = row_of(field, 0);
+    for (size_t i = 0; i < (size_t)t->nodes; i++) tiled[i] = row_of(field, t->rows[i]) - constant;
 }
 
 void out_of_tiles(const Tiles *t, const states *tiled, double *field) {
     for (size_t i = 0; i < (size_t)t->nodes; i++)
-        UNROLLED for (int s = 0; s < Q; s++) field[i * Q + s] = tiled[t->slots[i]][s];
+        __builtin_memcpy(field + i * Q, tiled + t->slots[i], Q * sizeof(double));
 }

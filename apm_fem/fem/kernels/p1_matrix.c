@@ -11,6 +11,7 @@ typedef struct {
     const int *starts, *columns, *sources;
     const real *weights; /* two for each step: dt area / 60, of the triangle behind and of both */
     real *transport;     /* M + dt T for each state */
+    int *alike;          /* where each row's weights and transport start: see `share_rows` */
     const int *reach;    /* nodes up to i share no triangle with those from reach[i] on */
     pairs *couplings;    /* K */
     /* Rings around the current row, small enough to stay in the cache. */
@@ -61,6 +62,39 @@ void take_transport(const Matrix *matrix, double dt, const double *restrict mass
     }
 }
 
+static int are_alike(const real *a, const real *b, int count) {
+    real size = 0, gap = 0;
+    for (int k = 0; k < count; k++) {
+        const real own = a[k] > 0 ? a[k] : -a[k], apart = a[k] > b[k] ? a[k] - b[k] : b[k] - a[k];
+        size = own > size ? own : size, gap = apart > gap ? apart : gap;
+    }
+    return gap <= (sizeof(real) == 8 ? 1e-13 : 2e-7) * size;
+}
+
+/* On a structured mesh a few rows, which stay in the cache, stand for all that equal them but for
+ * rounding. The transport must not change afterwards. */
+void share_rows(const Matrix *matrix) {
+    enum { KEPT = 12 };
+    const Matrix m = *matrix;
+    int kept[KEPT], count = 0;
+    for (int i = 0; i < m.nodes; i++) {
+        const size_t own = m.starts[i];
+        const int length = m.starts[i + 1] - own;
+        int n = 0;
+        for (; length && n < count && n < KEPT; n++) {
+            const size_t other = m.starts[kept[n]];
+            if (m.starts[kept[n] + 1] - (int)other == length &&
+                are_alike(m.transport + own * Q, m.transport + other * Q, length * Q) &&
+                are_alike(m.weights + 2 * own, m.weights + 2 * other, 2 * length)) {
+                m.alike[i] = other;
+                break;
+            }
+        }
+        if (length && m.alike[i] == (int)own) kept[count++ % KEPT] = i;
+        if (count > i / 2 + 1000) return; /* The mesh is not structured. */
+    }
+}
+
 enum { FOURS = Q / 4, REST = Q % 4 };
 typedef struct { four fours[FOURS + 1]; real rest[4]; } row;
 
@@ -84,18 +118,19 @@ add_transport(const Matrix *m, size_t e, size_t slot, int residual, row *moved, 
 static inline __attribute__((always_inline)) void
 one_row(const Matrix *m, int i, int residual, real to_mass, double *restrict result) {
     const int own = m->starts[i], end = m->starts[i + 1], mask = m->window_mask;
-    const int last = m->columns[end - 1];
+    const int last = m->columns[end - 1], *columns = m->columns + own;
+    const size_t first = m->alike[i];
     row moved = {{{0}}}, massive = {{{0}}};
     pairs flow, K_behind, g_behind, K_own, g_own;
-    add_transport(m, own, i & mask, residual, &moved, &massive);
+    add_transport(m, first, i & mask, residual, &moved, &massive);
     UNROLLED for (int n = 0; n < VECTORS; n++) {
         K_own.part[n] = m->couplings[i].part[n], g_own.part[n] = m->contrasts[i & mask].part[n];
         K_behind.part[n] = K_own.part[n] + m->couplings[last].part[n];
         g_behind.part[n] = g_own.part[n] + m->contrasts[last & mask].part[n];
-        flow.part[n] = m->weights[2 * (size_t)own + 1] * m->flows[i & mask].part[n];
+        flow.part[n] = m->weights[2 * first + 1] * m->flows[i & mask].part[n];
     }
-    for (size_t e = own + 1; e < (size_t)end; e++) {
-        const size_t j = (unsigned)m->columns[e], slot = j & (unsigned)mask;
+    for (size_t e = first + 1; e < first + (end - own); e++) {
+        const size_t j = (unsigned)*++columns, slot = j & (unsigned)mask;
         const real behind = m->weights[2 * (size_t)e], both = m->weights[2 * (size_t)e + 1];
         add_transport(m, e, slot, residual, &moved, &massive);
         UNROLLED for (int n = 0; n < VECTORS; n++) {
@@ -146,8 +181,8 @@ product(const Matrix *matrix, const double *x, const double *x_overlap, int resi
         for (int i = first; i < stop; i++) {
             if (m.row_of[i] < 0) continue;
             double *result = out + (size_t)m.row_of[i] * Q;
-            PREFETCH(m.transport + (size_t)m.starts[i] * Q, 7 * Q * sizeof(real), 2048);
-            PREFETCH(m.weights + 2 * (size_t)m.starts[i], 14 * sizeof(real), 1024);
+            PREFETCH(m.transport + (size_t)m.alike[i] * Q, 7 * Q * sizeof(real), 2048);
+            PREFETCH(m.weights + 2 * (size_t)m.alike[i], 14 * sizeof(real), 1024);
             PREFETCH(m.columns + m.starts[i], 1, 512);
             PREFETCH(result, 8 * Q, 1024);
             one_row(&m, i, residual, to_mass, result);

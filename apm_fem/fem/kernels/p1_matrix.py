@@ -10,6 +10,7 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
 _BATCH = 16  # rows between two refills of the window
@@ -36,6 +37,7 @@ class P1Matrix:
             sources=walks.sources,
             weights=walks.areas,
             transport=np.broadcast_to(0.0, (len(walks.columns), model.q)),
+            alike=walks.starts[:-1],
             reach=walks.reach,
             couplings=np.broadcast_to(0.0, (patch.size, padded_pairs)),
             contrasts=np.zeros((window, padded_pairs)),
@@ -45,6 +47,8 @@ class P1Matrix:
         )
         self._kernels.arrays["weights"] *= dt / 60
         self.take_transport(patch)
+        if hopping_of(model) is None:
+            self._kernels.run("share_rows")
         self.couplings = self._kernels.arrays["couplings"]
 
     def lag(

@@ -54,6 +54,7 @@ class CirculantTransport:
             second_waves=len(second),
             offsets=offsets.shape[1],
             slots=slots,
+            rows=np.argsort(slots),
             phases=np.stack([np.cos(angles), np.sin(angles)], axis=-1),
             mass=mass,
             transport=transport,

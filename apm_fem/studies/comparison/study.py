@@ -14,6 +14,7 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.model.stored import flips_to_data
 from apm_fem.plots.comparison_pictures import draw_bands, draw_comparison, draw_distances
+from apm_fem.runs.cost import announce, cores_of
 from apm_fem.storage.claim import fresh_folder
 from apm_fem.storage.files import write_whole
 from apm_fem.storage.study_folder import StudyFolder, claimed_work
@@ -36,9 +37,11 @@ def compare(case_file: CaseFile = None, /, **settings: Any) -> Comparison:
 def _compare(case: ComparisonSettings) -> Comparison:
     job = Job.of(case)
     if not (case.gammas or case.steady):
+        announce(job, [case], cores_of(case, job))
         return _once(case, job)
     gammas = sorted(case.gammas or (), reverse=True)
     points = [rescaled(case, gamma, job.comm) for gamma in gammas] or [case]
+    announce(job, points, cores_of(case, job))
     out = case.out or from_root(job.comm, lambda: fresh_folder(_STEM))
     outputs = [f"{_STEM}.{suffix}" for suffix in ("json", "csv", "png") if not case.overwrite]
     with claimed_work(job.comm, out, outputs):

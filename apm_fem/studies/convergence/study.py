@@ -8,6 +8,7 @@ from apm_fem.errors import require
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.plots.convergence_pictures import draw_convergence
+from apm_fem.runs.cost import announce
 from apm_fem.storage.study_folder import StudyFolder
 from apm_fem.studies.convergence.estimates import (
     OBSERVABLES,
@@ -39,6 +40,7 @@ def _study(case: ConvergenceSettings) -> Convergence:
     cases = [_refined(case, index) for index in range(case.levels)]
     if not case.mesh:
         require_room(cases[-1], job.comm, cases[-1].box().vertex_count)
+    announce(job, cases, job.comm.size)
 
     def solve(level_case: ConvergenceSettings, label: str) -> Level:
         job.console.note(label)

@@ -17,6 +17,7 @@ from apm_fem.studies.stripes.interface import KINDS, PhaseDiagram, PhaseDiagramS
 from apm_fem.theory.existence import or_none
 
 Row = dict[str, Any]
+_SECONDS_PER_POINT_AND_STATE = 0.25
 
 
 def equations_diagram(case: PhaseDiagramSettings, job: Job) -> PhaseDiagram:
@@ -25,6 +26,9 @@ def equations_diagram(case: PhaseDiagramSettings, job: Job) -> PhaseDiagram:
     low, high = case.range or axis.usual_range()
     values = np.linspace(low, high, case.points).round(12).tolist()
     models = [axis.model_at(value) for value in values]
+    job.console.forecast(
+        _SECONDS_PER_POINT_AND_STATE * case.points * case.states / min(comm.size, 2)
+    )
     from apm_fem.studies.stripes.branch import follow_branch
 
     own = {

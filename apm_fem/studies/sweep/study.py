@@ -12,6 +12,7 @@ from apm_fem.launch.communicators import from_root
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
+from apm_fem.runs.cost import announce
 from apm_fem.storage.files import write_json, write_whole
 from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
 from apm_fem.studies.sweep.identity import Comparer
@@ -49,6 +50,7 @@ def _sweep(points: list[Point], case: SweepSettings) -> Sweep:
     outputs = () if case.overwrite else ("sweep.csv",)
     with Job.of(case) as job, claimed_work(job.comm, case.out, outputs):
         pending = from_root(job.comm, lambda: _pending(points, case.overwrite))
+        announce(job, [points[n].case for n in pending], min(job.comm.size, len(pending) or 1))
         if case.solver == "run":
             start_petsc_together(job.comm)
         own = [points[number] for number in pending[job.comm.rank :: job.comm.size]]

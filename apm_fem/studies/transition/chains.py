@@ -30,7 +30,7 @@ class Chain:
     """One replica of one point. Its file has its samples of m_max, and its state until it ends."""
 
     def __init__(self, point: LatticeCase, number: int, points: Path) -> None:
-        self._point, self._number, self.t = point, number, 0.0
+        self.point, self._number, self.t = point, number, 0.0
         self._path = points / f"L={point.L},rho0={point.rho0!r}" / f"replica-{number}.npz"
         self.particles = round(point.rho0 * point.L**2)
         burn_in = point.burn_in_for(point.tmax)
@@ -46,7 +46,7 @@ class Chain:
     def run(self, must_stop: Callable[[], object]) -> None:
         if must_stop():
             return
-        point, saved = self._point, self._saved()
+        point, saved = self.point, self._saved()
         rates, lattice = point.rates(), point.lattice()
         method = choose_method(point.algorithm, rates, self.particles / lattice.sites)
         method, orders = str(saved.get("method", method)), list(saved.get("m_max", ()))

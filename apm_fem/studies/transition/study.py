@@ -15,6 +15,7 @@ from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.micro.algorithms import choose_method
 from apm_fem.plots.lattice_pictures import draw_transition
+from apm_fem.runs.cost import announce
 from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.studies.kept_work import KeptWork, Leeway, adds_to
 from apm_fem.studies.transition.chains import Chain, run_chains
@@ -92,6 +93,7 @@ def _run(chains: list[Chain], case: TransitionSettings, job: Job) -> str:
     pending = from_root(comm, lambda: [n for n, x in enumerate(chains) if x.samples() is None])
     own = [chains[number] for number in pending[comm.rank :: comm.size]]
     workers = case.workers or (usable_cores() if comm.size == 1 else 1)
+    announce(job, [chains[number].point for number in pending], workers * comm.size)
     on_all(comm, lambda: run_chains(own, workers, job, case.tmax))
     return comm.allreduce(job.reason_to_stop() or "", op=max)
 
