@@ -4,7 +4,7 @@ python benchmarks/accurate_scheme.py [ours] [pypde] [dedalus] [ts]
 
 `pypde` needs `pip install py-pde`. `dedalus` needs a Python that has it, named in DEDALUS_PYTHON: it
 builds with Debian's libfftw3-dev, libfftw3-mpi-dev and libopenmpi-dev. Times include meshing and
-set-up, but not imports; our compiled kernels come from the cache. Ours and Fourier's are the least of three.
+set-up, but not imports; our compiled kernels come from the cache. `ours` takes the least of three.
 """
 
 import importlib.util

@@ -91,7 +91,7 @@ def _model_of(rates: Rates) -> _Model:
     return _Model(hop, flip, alignment, cover, surely_covered, limits, states, moves, powers)
 
 
-@inlined
+@inner_kernel
 def _power(alignment: float, count: Any, total: Any) -> tuple[float, float]:
     value = math.exp(alignment * count / total)
     return value, count / value
@@ -109,7 +109,7 @@ def _powers(alignment: float, most: int) -> Any:
 _shared_powers = lru_cache(maxsize=4)(_powers)
 
 
-@inlined
+@inner_kernel
 def _looked_up(model: Any, count: Any, total: Any) -> tuple[float, float]:
     first = uint64(total) * uint64(total + 1) >> uint64(1)
     if first >= uint64(len(model.powers)):
@@ -117,7 +117,7 @@ def _looked_up(model: Any, count: Any, total: Any) -> tuple[float, float]:
     return model.powers[first + uint64(count), 0], model.powers[first + uint64(count), 1]
 
 
-@inlined
+@inner_kernel
 def _weigh(model: Any, extras: Any, sites: Any, site: Any, weights: Any) -> float:
     """Put the rate of the flips s -> t under any rule in `weights[s q + t]`, and return the sum."""
     counts, total = sites.counts, np.int64(sites.totals[site])
@@ -183,7 +183,7 @@ def _plant(model: Any, extras: Any, sites: Any) -> None:
         _refresh(model, extras, sites, site, weights)
 
 
-@inlined
+@inner_kernel
 def _pick(weights: Any, count: int, chance: float) -> int:
     """The index at which their running sum passes `chance`. One of no weight is never picked."""
     picked = 0
@@ -193,7 +193,7 @@ def _pick(weights: Any, count: int, chance: float) -> int:
     return picked
 
 
-@inlined
+@inner_kernel
 def _leaf(tree: Any, chance: float) -> Any:
     node, leaves = uint64(1), uint64(len(tree) >> 1)
     while node < leaves:

@@ -6,7 +6,7 @@ import pytest
 from apm_fem import InputError, Model
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
-from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.kernels.stages.flips import NodalFlips
 from apm_fem.fem.schemes import tableau
 from apm_fem.fem.schemes.accurate import stable_step
 from apm_fem.fem.schemes.assembled_step import AssembledStep

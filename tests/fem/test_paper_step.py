@@ -12,7 +12,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
-from apm_fem.fem.kernels.p1_matrix import P1Matrix, Walks
+from apm_fem.fem.kernels.p1.matrix import P1Matrix, Walks
 from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.schemes.assembled_step import AssembledStep
 from apm_fem.fem.schemes.tuned_step import TunedStep

@@ -201,7 +201,7 @@ def test_a_crowded_site_keeps_boltzmanns_law_where_tokens_cover_its_flips():
         return np.array(seen)
 
     n = np.arange(41)
-    weights = stats.binom.pmf(n, 40, 0.5) * np.exp(0.3 * (2 * n - 40) ** 2 / 80)
+    weights = stats.binom.pmf(n, 40, 0.5) * np.exp(0.3 * (2 * n - 40) ** 2 / 40)
     right, wrong = (p_value(order(beta), n, weights / weights.sum()) for beta in (0.3, 0.4))
     assert wrong < SIGNIFICANCE < right
 

@@ -84,8 +84,8 @@ class Fill(NamedTuple):
         for _ in range(rounds):
             filled = sparse.tril(filled, format="csr") @ sparse.triu(filled, format="csr")
         fineness = patch.fineness()
-        for level in _FINE if fineness is not None else ():
-            if (fine := fineness > level).mean() > _WORTH_A_ROUND:
+        for fine in [] if fineness is None else [fineness > level for level in _FINE]:
+            if fine.mean() > _WORTH_A_ROUND:
                 lower, upper = sparse.tril(filled, format="csc"), sparse.triu(filled, format="csr")
                 filled = filled + lower[:, fine].tocsr() @ upper[fine]
         marked = (filled + numbered).sorted_indices()

@@ -1,5 +1,7 @@
 """The passes of passes.c over fields of one shape."""
 
+from typing import Any
+
 import numpy as np
 
 from apm_fem.arrays import Floats
@@ -21,9 +23,8 @@ class Passes:
         self._kernels.run("measure", self._weights, np.ascontiguousarray(densities), out)
         return out
 
-    def extrapolate(
-        self, current: Floats, increments: Floats, weights: Floats, unused: int
-    ) -> Floats:
+    def extrapolate(self, current: Floats, increments: Any, weights: Any, unused: int) -> Floats:
+        """`increments` and `weights` are in single precision."""
         out = np.empty_like(current)
         self._kernels.run("extrapolate", current, increments, weights, unused, out)
         return out

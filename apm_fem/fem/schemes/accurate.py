@@ -17,7 +17,7 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError
 from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
-from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.kernels.stages.flips import NodalFlips
 from apm_fem.fem.krylov import CHANGE_TOLERANCE, user_chose_krylov
 from apm_fem.fem.schemes import tableau
 from apm_fem.fem.schemes.circulant_transport import CirculantTransport

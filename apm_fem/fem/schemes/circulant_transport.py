@@ -42,7 +42,7 @@ class CirculantTransport:
     ) -> None:
         """`slots` numbers the field's rows tile by tile, and `shape` counts tiles along the periods."""
         per_tile = len(slots) // shape.prod()
-        self._kernels = kernels = Kernels("circulant.c", model, np.float64, NODES=per_tile)
+        self._kernels = kernels = Kernels("stages/circulant.c", model, np.float64, NODES=per_tile)
         offsets, mass, transport = _stencils(patch, shape, slots, kernels.lanes)
         first, second = (np.arange(count // 2 + 1) / count for count in shape)
         turns = np.multiply.outer(np.outer(first, [1, -1]), offsets[0])[:, None]

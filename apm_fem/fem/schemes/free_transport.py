@@ -74,7 +74,7 @@ class FreeTransport:
 
 
 def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
-    kernels = Kernels("transport.c", model, precision)
+    kernels = Kernels("stages/transport.c", model, precision)
     padding, starts = [(0, 0), (0, kernels.lanes - model.q)], patch.mass.indptr[:-1]
     row_sums, sizes = (
         np.add.reduceat(x, starts) for x in (patch.transport, np.abs(patch.transport))

@@ -6,7 +6,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.incomplete_lu import Fill, IncompleteLU
-from apm_fem.fem.kernels.p1_matrix import P1Matrix, Walks
+from apm_fem.fem.kernels.p1.matrix import P1Matrix, Walks
 from apm_fem.fem.kernels.passes import Passes
 from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.kernels.restricted.p1_hopping import P1Hopping

@@ -1,4 +1,4 @@
-/* The order in which p1_matrix.c visits the neighbours of a node. */
+/* The order in which matrix.c visits the neighbours of a node. */
 
 typedef struct { int nodes; } Patch;
 

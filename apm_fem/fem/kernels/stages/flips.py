@@ -16,7 +16,7 @@ class NodalFlips:
         self._field = None if field is None else np.ascontiguousarray(field, float)
         # Up to q = 4 these span all that flips can change.
         waves = np.outer(np.arange(1, min(model.q, 4)), np.arange(model.q) + 0.5)
-        self._kernels = Kernels("flips.c", model, np.float64, DIRECTIONS=len(waves))
+        self._kernels = Kernels("stages/flips.c", model, np.float64, DIRECTIONS=len(waves))
         self._kernels.bind(
             "Flips", constants=self._kernels.constants, directions=np.cos(np.pi * waves / model.q)
         )

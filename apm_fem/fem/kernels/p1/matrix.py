@@ -1,4 +1,4 @@
-"""The matrix of the paper's step on linear triangles, applied by p1_matrix.c.
+"""The matrix of the paper's step on linear triangles, applied by matrix.c.
 
 The flip term is never assembled: the kernel integrates it exactly, triangle by triangle.
 """
@@ -25,7 +25,7 @@ class P1Matrix:
         window, lanes = walks.window, 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // lanes) * lanes
         self._dt = float(dt)
-        self._kernels = Kernels("p1_matrix.c", model, precision, BATCH=_BATCH)
+        self._kernels = Kernels("p1/matrix.c", model, precision, BATCH=_BATCH)
         self._kernels.bind(
             "Matrix",
             nodes=patch.size,
@@ -89,7 +89,7 @@ class Walks(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, patch: Patch) -> "Walks":
-        kernels = Kernels("walks.c", model, np.float64)
+        kernels = Kernels("p1/walks.c", model, np.float64)
         kernels.bind("Patch", nodes=patch.size)
         corners, mass = np.ascontiguousarray(patch.cells, np.int32), patch.mass
         first, links, starts = (
@@ -105,6 +105,5 @@ class Walks(NamedTuple):
         window = (
             1 << int(np.max(ahead - mass.indices[mass.indptr[:-1]], initial=1) - 1).bit_length()
         )
-        return cls(
-            starts, *(part[: starts[-1]] for part in (columns, sources, areas)), reach, window
-        )
+        used = starts[-1]
+        return cls(starts, columns[:used], sources[:used], areas[:used], reach, window)

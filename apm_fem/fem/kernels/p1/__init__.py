@@ -1,0 +1,1 @@
+"""The matrix of the paper's step on linear triangles."""

@@ -1,0 +1,1 @@
+"""What the stages of the accurate scheme evaluate and solve."""
