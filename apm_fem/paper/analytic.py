@@ -6,10 +6,10 @@ from typing import Any
 
 from apm_fem import theory
 from apm_fem.model.parameters import Model
-from apm_fem.paper.figure import Figure, Judgement, Plan, Results, Task, legend_below
+from apm_fem.paper.figure import Figure, Judgement, Plan, Results, Task
 from apm_fem.paper.hydrodynamic import MODELS
 from apm_fem.paper.verdicts import Finding, Number
-from apm_fem.plots.style import new_figure
+from apm_fem.plots.style import legend_below, new_figure
 from apm_fem.plots.theory_pictures import draw_branches, draw_epsilon_star, draw_stability
 from apm_fem.storage.run import Run
 from apm_fem.theory.onsets import critical_temperature_limit

@@ -64,11 +64,3 @@ class Figure(ABC):
 
     @abstractmethod
     def draw(self, results: Results) -> Any: ...
-
-
-def legend_below(axes: Any) -> None:
-    """Where it can cover no data."""
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize=8, frameon=False
-        )

@@ -8,11 +8,11 @@ from apm_fem import theory
 from apm_fem.domain.meshes.box import Box
 from apm_fem.model.parameters import Model
 from apm_fem.paper.changeover import REVERSED, changeover
-from apm_fem.paper.figure import Figure, Judgement, Plan, Result, Results, Task, legend_below
+from apm_fem.paper.figure import Figure, Judgement, Plan, Result, Results, Task
 from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.run_pictures import draw_profile, draw_snapshot
 from apm_fem.plots.stripe_pictures import draw_phase_panel
-from apm_fem.plots.style import new_figure
+from apm_fem.plots.style import legend_below, new_figure
 from apm_fem.storage.run import Run
 
 MODELS = {4: {"q": 4, "beta": 0.75, "rho0": 1.33}, 6: {"q": 6, "beta": 0.65, "rho0": 1.5}}

@@ -10,7 +10,14 @@ from matplotlib import animation
 from apm_fem.arrays import Floats
 from apm_fem.cases.kinds import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
-from apm_fem.plots.style import DENSITY_COLOURS, band, new_figure, parameter_text, save
+from apm_fem.plots.style import (
+    DENSITY_COLOURS,
+    band,
+    legend_below,
+    new_figure,
+    parameter_text,
+    save,
+)
 from apm_fem.runs.observables import USUAL_COLUMN
 from apm_fem.storage.claim import require_writable
 from apm_fem.storage.layout import LATTICE
@@ -123,7 +130,7 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
     kind = f": {pattern.name}" if pattern.name else ""
     axes.set_title(f"{parameter_text(run.case)}, $t = {time:g}${kind}", fontsize=10)
-    axes.legend()
+    legend_below(axes)
 
 
 def mean_profile(run: Run) -> Floats | None:
@@ -142,7 +149,7 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
     frame = "between the walls" if is_across else "in the stripe's frame"
     axes.set(xlabel=f"position {frame}", ylabel="time average, two standard errors")
     axes.set_title(f"{parameter_text(run.case)}: {run.summary['pattern']}", fontsize=10)
-    axes.legend()
+    legend_below(axes)
 
 
 def _kymograph(run: Run) -> Any:

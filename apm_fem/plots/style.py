@@ -57,3 +57,11 @@ def _beyond_the_paper(case: dict[str, Any]) -> Iterator[str]:
 def band(axes: Any, x: Any, y: Any, error: Any, colour: str, label: str, style: str = "-") -> None:
     axes.fill_between(x, y - error, y + error, color=colour, alpha=0.3, linewidth=0)
     axes.plot(x, y, style, color=colour, linewidth=1.2, label=label)
+
+
+def legend_below(axes: Any) -> None:
+    """Where it can cover no data."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize=8, frameon=False
+        )

@@ -6,12 +6,12 @@ import numpy as np
 
 from apm_fem import theory
 from apm_fem.model.parameters import Model
-from apm_fem.paper.figure import Judgement, Plan, Result, Results, legend_below
+from apm_fem.paper.figure import Judgement, Plan, Result, Results
 from apm_fem.paper.lattice.quench import CRITERION, QUENCHES, with_ends
 from apm_fem.paper.lattice.runs import LatticeFigure, unsettled_text
 from apm_fem.paper.lattice.transition import Transition
 from apm_fem.paper.verdicts import Finding, Number
-from apm_fem.plots.style import STRIPE_COLOURS, new_figure, parameter_text
+from apm_fem.plots.style import STRIPE_COLOURS, legend_below, new_figure, parameter_text
 
 # For each value of T or epsilon, a density at which gas and liquid coexist.
 _COEXISTENCE: dict[int, dict[str, dict[float, float]]] = {

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from apm_fem.paper.figure import Judgement, Plan, Results, legend_below
+from apm_fem.paper.figure import Judgement, Plan, Results
 from apm_fem.paper.lattice.runs import LatticeFigure, estimate, unsettled_text
 from apm_fem.plots.run_pictures import draw_profile, draw_snapshot, mean_profile
-from apm_fem.plots.style import band, new_figure, parameter_text
+from apm_fem.plots.style import band, legend_below, new_figure, parameter_text
 from apm_fem.storage.run import Run
 
 _EXAMPLES: dict[int, Results] = {
@@ -49,7 +49,6 @@ class Phases(LatticeFigure):
         runs, end = {key: Run(result["out"]) for key, result in results.items()}, self.size["tmax"]
         for axes, name in zip(panels, _EXAMPLES[self.q]):
             draw_profile(axes, runs[name], end)
-            legend_below(axes)
         draw_snapshot(panels[3], runs["band"], end)
         for left, right, (kind, case) in zip(panels[4::2], panels[5::2], _STRIPES[self.q].items()):
             for index, rho0 in enumerate(_STRIPE_DENSITIES[self.q]):

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from apm_fem.model.parameters import ordered_densities
-from apm_fem.paper.figure import Judgement, Plan, Results, legend_below
+from apm_fem.paper.figure import Judgement, Plan, Results
 from apm_fem.paper.lattice.runs import LatticeFigure, doubt, estimate, unsettled_text
 from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.lattice_pictures import draw_transition_panels
-from apm_fem.plots.style import new_figure
+from apm_fem.plots.style import legend_below, new_figure
 from apm_fem.storage.study_folder import csv_text
 
 _GAS_BELOW, _LIQUID_ABOVE = 0.1, 0.55  # m_max of a box that one phase has taken
