@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import tomllib
 
 import pytest
 from support import ROOT
@@ -121,3 +122,12 @@ def test_tests_mirror_the_packages():
         *packages,
         "validation",
     }
+
+
+def test_every_file_of_the_package_goes_into_the_wheel():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    packages = [path.parent for path in (ROOT / "apm_fem").rglob("__init__.py")]
+    patterns = ["*.py", *settings["package-data"]["*"]]
+    shipped = {path for folder in packages for pattern in patterns for path in folder.glob(pattern)}
+    files = {path for path in (ROOT / "apm_fem").rglob("*.*") if "__pycache__" not in path.parts}
+    assert files - shipped == set()
