@@ -87,7 +87,8 @@ class Box:
         graded_area = self._depth * (outer + 2 * np.pi * region.obstacles[:, 2].sum())
         if self._is_structured:
             return self.N * self._rows * (1 + graded_area * math.log(grading) / 2 / region.area)
-        return 1.2 * (region.area + graded_area * (grading - 1)) / self._cell**2
+        open_area = region.area * region.contains(region.even_points()).mean()
+        return 1.2 * (open_area + graded_area * (grading - 1)) / self._cell**2
 
     @property
     def grid(self) -> tuple[tuple[int, int], Floats]:
