@@ -64,7 +64,8 @@ class Kernels:
         checks = "".join(f'_Static_assert({claim}, "{claim}");\n' for claim in claims)
         self._library = _library(self._source + checks)
         addresses = {name: array.ctypes.data for name, array in self.arrays.items()}
-        self._struct = ctypes.pointer(layout(**members | addresses))
+        # `pointer` would keep each new type for good.
+        self._struct = ctypes.byref(layout(**members | addresses))
 
     def run(self, name: str, *arguments: Any) -> None:
         """Call a function of the bound struct."""
