@@ -7,6 +7,7 @@ FOLDER is a checkout of an earlier commit, whose set-up is then timed too. `larg
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -67,12 +68,24 @@ def until_first_step(**settings):
     return imported - started, times[0] - imported
 
 
-def peak_of(resumed=False, **settings):
+def peak_of(resumed=False, stop_after=None, **settings):
     """The summary of a run, with this process's greatest resident memory in MB."""
     import apm_fem
+    from apm_fem.fem.schemes.paper import PaperScheme
 
     command = (lambda **x: apm_fem.resume(x.pop("out"), **x)) if resumed else apm_fem.run
-    summary = command(**settings, quiet=True).summary
+    step = PaperScheme.step
+
+    def signalled(scheme, toward):
+        step(scheme, toward)
+        if scheme.clock.steps == stop_after:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    PaperScheme.step = signalled
+    try:
+        summary = command(**settings, quiet=True).summary
+    except apm_fem.Interrupted as stop:
+        summary = stop.summary
     lines = Path("/proc/self/status").read_text().splitlines()
     return summary | {"peak": next(int(x.split()[1]) for x in lines if "VmHWM" in x) * 1.024e-3}
 
@@ -158,10 +171,10 @@ def communication():
 
 def large():
     table(
-        "q = 4, L = 800, N = 1600, stopped after three steps and resumed for two more",
+        "q = 4, L = 800, N = 1600, stopped by a signal after three steps and resumed for two more",
         *["ranks", "unknowns", "stop reason", "steps", "mass drift", "peak MB of each rank"],
     )
-    legs = {2: {"L": 800, "N": 1600, "tmax": 0.6}, 3: {"resumed": True, "tmax": 1}}
+    legs = {2: {"L": 800, "N": 1600, "tmax": 1, "stop_after": 3}, 3: {"resumed": True}}
     with tempfile.TemporaryDirectory() as folder:
         for ranks, settings in legs.items():
             each = on_ranks(ranks, peak_of, folder, out="run", **settings)

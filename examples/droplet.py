@@ -1,4 +1,4 @@
-"""A small droplet turns a whole flock on the lattice. About 10 s on one core.
+"""A small droplet turns a whole flock on the lattice.
 
 python examples/droplet.py
 """

@@ -1,4 +1,4 @@
-"""A flip law of one's own: the paper's, with fluctuations that fade like 1 / rho^2. About 10 s:
+"""A flip law of one's own: the paper's, with fluctuations that fade like 1 / rho^2.
 
 apm-fem theory --flip-law examples/own_law.py:SteepNoise
 apm-fem run examples/own_law.toml

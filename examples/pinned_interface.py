@@ -1,4 +1,4 @@
-"""A field drives two flocks against each other, and pins their interface. About 15 s on one core.
+"""A field drives two flocks against each other, and pins their interface.
 
 python examples/pinned_interface.py
 """

@@ -1,4 +1,4 @@
-"""A run from a function, read back through xarray. About 10 s on one core.
+"""A run from a function, read back through xarray.
 
 python examples/smooth_start.py
 mpiexec -n 2 python examples/smooth_start.py

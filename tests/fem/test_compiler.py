@@ -5,7 +5,7 @@ from apm_fem import InputError, Model
 from apm_fem.fem.kernels.compiler import Kernels
 
 REALS, INTS = np.zeros(4), np.zeros(4, int)
-OPERATOR = {"nodes": 1} | dict.fromkeys(["row_of", "starts", "columns"], INTS)
+OPERATOR = {"nodes": 1} | dict.fromkeys(["row_of", "starts", "columns", "alike"], INTS)
 OPERATOR |= dict.fromkeys(["mass", "transport", "row_sums", "first", "second"], REALS)
 
 

@@ -74,3 +74,32 @@ static inline __attribute__((always_inline)) void add_net_flows(const vector *fl
 static inline vector contrasts(const double *x, int n) {
     return pick(x, FIRST + WIDTH * n) - pick(x, SECOND + WIDTH * n);
 }
+
+static inline int are_alike(const real *a, const real *b, int count) {
+    real size = 0, gap = 0;
+    for (int k = 0; k < count; k++) {
+        const real own = a[k] > 0 ? a[k] : -a[k], apart = a[k] > b[k] ? a[k] - b[k] : b[k] - a[k];
+        size = own > size ? own : size, gap = apart > gap ? apart : gap;
+    }
+    return gap <= (sizeof(real) == 8 ? 1e-13 : 2e-7) * size;
+}
+
+/* On a structured mesh a few rows, which stay in the cache, stand for all that equal them but for
+ * rounding. Entries have `width` values, and `other_width` others. `alike` comes as `starts`. */
+static inline void find_alike_rows(int nodes, const int *starts, const real *values, int width,
+                                   const real *others, int other_width, int *alike) {
+    enum { KEPT = 12 };
+    int kept[KEPT], count = 0;
+    for (int i = 0; i < nodes && count < i / 2 + 1000; i++) { /* More, and it is not structured. */
+        const size_t own = starts[i];
+        const int length = starts[i + 1] - own;
+        for (int n = 0; length && n < count && n < KEPT && alike[i] == (int)own; n++) {
+            const size_t start = starts[kept[n]];
+            if (starts[kept[n] + 1] - (int)start == length &&
+                are_alike(values + own * width, values + start * width, length * width) &&
+                are_alike(others + own * other_width, others + start * other_width, length * other_width))
+                alike[i] = start;
+        }
+        if (length && alike[i] == (int)own) kept[count++ % KEPT] = i;
+    }
+}

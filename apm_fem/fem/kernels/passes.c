@@ -40,3 +40,31 @@ void extrapolate(const Field *field, const double *restrict current, const float
         out[k] = current[k] + sum;
     }
 }
+
+/* Two mixes of `count` rows, each of which is read once. A result may be a row of no weight. */
+void mix_twice(const Field *field, int count, const double *rows, const double *weights,
+               double *first, double *second) {
+    enum { RUN = 64, MOST = 16 };
+    const size_t size = (size_t)field->rows * Q;
+    const double *used[MOST];
+    double a[MOST], b[MOST];
+    int n = 0;
+    for (int row = 0; row < count && n < MOST; row++)
+        if (weights[row] || weights[count + row])
+            used[n] = rows + row * size, a[n] = weights[row], b[n++] = weights[count + row];
+    size_t at = 0;
+    for (; at + RUN <= size; at += RUN) {
+        double x[RUN] = {0}, y[RUN] = {0};
+        for (int row = 0; row < n; row++) {
+            PREFETCH(used[row] + at, 8 * RUN, 1024);
+            for (int k = 0; k < RUN; k++) x[k] += a[row] * used[row][at + k], y[k] += b[row] * used[row][at + k];
+        }
+        for (int k = 0; k < RUN; k++) first[at + k] = x[k];
+        for (int k = 0; k < RUN; k++) second[at + k] = y[k];
+    }
+    for (; at < size; at++) {
+        double x = 0, y = 0;
+        for (int row = 0; row < n; row++) x += a[row] * used[row][at], y += b[row] * used[row][at];
+        first[at] = x, second[at] = y;
+    }
+}

@@ -6,12 +6,9 @@ The flip term I is interpolated at the nodes, which keeps the order p + 1 and ne
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError
@@ -82,8 +79,10 @@ class AccurateScheme(Scheme):
             if hopping
             else direct or FreeTransport(model, space, rtol)
         )
-        self._slopes = np.zeros((STAGES, 2, *densities.shape))
-        self._rows = self._slopes.reshape(2 * STAGES, densities.size)
+        self._first_solve = int(self._transport.is_linear)
+        self._rows = np.zeros((2 * STAGES + 1, densities.size))
+        self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
+        self._base, self._change = np.zeros((2, *densities.shape))
         self._samples = sample_indices(densities.size)
         self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
         self._last_change, self._attempts = 0.0, 0
@@ -143,61 +142,45 @@ class AccurateScheme(Scheme):
             if self._tol is None:
                 raise
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
-        if abs(self.space.mass(change)) > self._explained_leak() and self._transport.tighten():
+        if abs(self._measured(change)[0]) > self._explained_leak() and self._transport.tighten():
             return self._attempt(dt, size)  # the solves were less exact than they judged
         return change, error
 
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
-        solver, rows, shape = self._transport, self._rows, self.densities.shape
+        solver, rows, base, first = self._transport, self._rows, self._base, self._first_solve
         allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
-        weights, final_weights = dt * _STAGE_WEIGHTS, dt * _FINAL_WEIGHTS
-        if solver.is_linear:  # The place of the first slope holds the field.
-            self._slopes[0, 0], weights[:, 0], final_weights[:, 0] = self.densities, 1 + FOLDS, 0
+        # The field is a row too. With linear transport the first slope is folded into the others.
+        weights = np.column_stack([dt * _STAGE_WEIGHTS, 1 + first * FOLDS])
+        final_weights = np.column_stack([dt * _FINAL_WEIGHTS, [0, 0]])
+        weights[:, 0] *= not first
+        final_weights[:, 0] *= not first
+        rows[-1] = self.densities.ravel()
+        refits = self._attempts % _REFIT_INTERVAL == 2 and base.size and not solver.is_direct
         for stage, (transport, flips) in enumerate(self._slopes):
-            shift, base = dt * tableau.DIAGONAL * (stage > 0), self.densities
-            if stage:
-                base = (weights[stage, : 2 * stage] @ rows[: 2 * stage]).reshape(shape)
-                if not solver.is_linear:
-                    base += self.densities
-            if stage or not solver.is_linear:
-                with self._guessed(stage):
-                    reached = solver.solve(base, shift, transport, allowed, size)
+            if stage < first:
+                self._flips(self.densities, flips)
+            else:
+                # The guess is a mix of the latest slopes, fitted to what came out here before.
+                ages = np.arange(1, _GUESS_DEPTH + 1)
+                latest = 2 * (first + (stage - first - ages) % (STAGES - first))
+                mixes = np.array([weights[stage], np.zeros(len(rows))])
+                mixes[1, latest] = 0 if solver.is_direct else self._guesses[stage]
+                self._passes.mix_twice(rows, mixes, base, transport)
+                shift = dt * tableau.DIAGONAL * (stage > 0)
+                reached = solver.solve(base, shift, transport, allowed, size)
                 self._stage_tolerances[stage] = dt * reached
-            if stage:
-                _add_multiple(base, shift, transport)
-                if solver.is_linear:
-                    _add_multiple(base, -FOLDS[stage], self.densities)
-            self._flips(base, flips)
+                if refits:
+                    found, *known = rows[np.ix_([2 * stage, *latest], self._samples)]
+                    self._guesses[stage] = np.linalg.lstsq(np.transpose(known), found, 1e-4)[0]
+                self._flips(
+                    base, flips, (shift, transport), (-first * FOLDS[stage], self.densities)
+                )
             if self.source:
                 flips += self.source(self.t + tableau.TIMES[stage] * dt)
         self._attempts += 1
-        change, error = (final_weights @ rows).reshape(2, *shape)
-        return change, error
-
-    @contextmanager
-    def _guessed(self, stage: int) -> Iterator[None]:
-        """The stage's slope starts as a mix of the latest, fitted to what came out here before."""
-        if self._transport.is_direct:
-            yield
-            return
-        rows, first = self._rows, int(self._transport.is_linear)
-        ages = np.arange(1, _GUESS_DEPTH + 1)
-        latest = 2 * (first + (stage - first - ages) % (STAGES - first))
-        refits = self._attempts % _REFIT_INTERVAL == 2 and len(self._samples)
-        known = rows[np.ix_(latest, self._samples)] if refits else None
-        np.multiply(rows[latest[0]], self._guesses[stage, 0], out=rows[2 * stage])
-        for weight, row in zip(self._guesses[stage, 1:], latest[1:]):
-            _add_multiple(rows[2 * stage], weight, rows[row])
-        yield
-        if known is not None:
-            found = rows[2 * stage, self._samples]
-            self._guesses[stage] = np.linalg.lstsq(known.T, found, rcond=1e-4)[0]
-
-
-def _add_multiple(target: Floats, factor: float, addend: Floats) -> None:
-    if target.size:  # BLAS refuses the empty arrays of a rank without unknowns
-        daxpy(addend.ravel(), target.ravel(), a=factor)
+        self._passes.mix_twice(rows, final_weights, self._change, base)
+        return self._change, base
 
 
 def past_limit(dt: float, limit: float) -> str:

@@ -86,10 +86,12 @@ def _kernels(model: Model, patch: Patch, precision: type) -> Kernels:
         row_of=patch.row_of,
         starts=patch.mass.indptr,
         columns=patch.mass.indices,
+        alike=starts,
         mass=patch.mass.data,
         transport=np.pad(patch.transport, padding),
         row_sums=np.pad(row_sums, padding),
         first=np.zeros((patch.size, kernels.lanes)),
         second=np.zeros((patch.size, kernels.lanes)),
     )
+    kernels.run("share_rows")
     return kernels

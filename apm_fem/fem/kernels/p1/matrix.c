@@ -62,37 +62,9 @@ void take_transport(const Matrix *matrix, double dt, const double *restrict mass
     }
 }
 
-static int are_alike(const real *a, const real *b, int count) {
-    real size = 0, gap = 0;
-    for (int k = 0; k < count; k++) {
-        const real own = a[k] > 0 ? a[k] : -a[k], apart = a[k] > b[k] ? a[k] - b[k] : b[k] - a[k];
-        size = own > size ? own : size, gap = apart > gap ? apart : gap;
-    }
-    return gap <= (sizeof(real) == 8 ? 1e-13 : 2e-7) * size;
-}
-
-/* On a structured mesh a few rows, which stay in the cache, stand for all that equal them but for
- * rounding. The transport must not change afterwards. */
-void share_rows(const Matrix *matrix) {
-    enum { KEPT = 12 };
-    const Matrix m = *matrix;
-    int kept[KEPT], count = 0;
-    for (int i = 0; i < m.nodes; i++) {
-        const size_t own = m.starts[i];
-        const int length = m.starts[i + 1] - own;
-        int n = 0;
-        for (; length && n < count && n < KEPT; n++) {
-            const size_t other = m.starts[kept[n]];
-            if (m.starts[kept[n] + 1] - (int)other == length &&
-                are_alike(m.transport + own * Q, m.transport + other * Q, length * Q) &&
-                are_alike(m.weights + 2 * own, m.weights + 2 * other, 2 * length)) {
-                m.alike[i] = other;
-                break;
-            }
-        }
-        if (length && m.alike[i] == (int)own) kept[count++ % KEPT] = i;
-        if (count > i / 2 + 1000) return; /* The mesh is not structured. */
-    }
+/* The transport must not change afterwards. */
+void share_rows(const Matrix *m) {
+    find_alike_rows(m->nodes, m->starts, m->transport, Q, m->weights, 2, m->alike);
 }
 
 enum { FOURS = Q / 4, REST = Q % 4 };

@@ -14,10 +14,22 @@ net_flows(const real *constants, const double *rho, const double *field, double 
     UNROLLED for (int s = 0; s < Q; s++) out[s] = sum[s];
 }
 
-void flip_term(const Flips *flips, int count, const double *restrict densities,
-               const double *restrict field, double *restrict out) {
-    for (size_t at = 0; at < (size_t)count * Q; at += Q)
-        net_flows(flips->constants, densities + at, field ? field + at : NULL, out + at);
+/* At the densities base + a first + b second. */
+void flip_term(const Flips *flips, int count, const double *base, double a, const double *first,
+               double b, const double *second, const double *restrict field, double *restrict out) {
+    enum { RUN = 32 * Q };
+    for (size_t start = 0, size = (size_t)count * Q; start < size; start += RUN) {
+        const size_t length = size - start < RUN ? size - start : RUN;
+        double rho[RUN];
+        for (size_t k = 0; k < length; k++)
+            rho[k] = base[start + k] + a * first[start + k] + b * second[start + k];
+        for (size_t k = 0, at = start; k < length; k += Q, at += Q) {
+            PREFETCH(base + at, 8 * Q, 8 * RUN);
+            PREFETCH(first + at, 8 * Q, 8 * RUN);
+            PREFETCH(second + at, 8 * Q, 8 * RUN);
+            net_flows(flips->constants, rho + k, field ? field + at : NULL, out + at);
+        }
+    }
 }
 
 /* For each node, the squared norm of the flip term's derivatives along the directions. */

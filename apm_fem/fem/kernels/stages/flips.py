@@ -22,8 +22,11 @@ class NodalFlips:
         )
         self._is_fastest_at_extremes = type(model.flips) is CubicFlips
 
-    def __call__(self, densities: Floats, out: Floats) -> None:
-        self._kernels.run("flip_term", len(densities), densities, self._field, out)
+    def __call__(self, densities: Floats, out: Floats, *added: tuple[float, Floats]) -> None:
+        """At the densities, plus up to two other fields times their factors."""
+        (a, first), (b, second), *_ = *added, (0, densities), (0, densities)
+        terms = densities, float(a), first, float(b), second
+        self._kernels.run("flip_term", len(densities), *terms, self._field, out)
 
     def fastest_rate(self, densities: Floats) -> float:
         """The Jacobian's greatest eigenvalue in size, at the nodes where it may be greatest."""
