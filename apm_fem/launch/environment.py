@@ -64,3 +64,8 @@ def private_folder() -> Path:
 @cache
 def _temporary_folder() -> "tempfile.TemporaryDirectory[str]":
     return tempfile.TemporaryDirectory(prefix="apm_fem-")
+
+
+def worker_count(asked: int | None, ranks: int) -> int:
+    """The threads on each rank: all cores, unless other ranks need them."""
+    return asked or (usable_cores() if ranks == 1 else 1)

@@ -8,7 +8,7 @@ from apm_fem.cases.equations import EquationProblem
 from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.cases.model import DEFAULT_DENSITY
 from apm_fem.errors import InputError
-from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.environment import worker_count
 from apm_fem.launch.job import Job
 
 PARTICLE_TIME_PER_SECOND = 12e6
@@ -37,7 +37,7 @@ def cores_of(case: EquationProblem | LatticeProblem, job: Job) -> int:
     """Of one run."""
     if isinstance(case, EquationProblem):
         return int(job.comm.size)
-    threads = case.workers or (usable_cores() if job.comm.size == 1 else 1)
+    threads = worker_count(case.workers, job.comm.size)
     return int(min(threads * job.comm.size, case.replicas))
 
 

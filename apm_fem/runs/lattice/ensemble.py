@@ -13,7 +13,7 @@ from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.domain.fields.droplet import Droplet
 from apm_fem.errors import require
 from apm_fem.launch.communicators import Alone, from_root
-from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.environment import worker_count
 from apm_fem.launch.memory import require_memory
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.micro.placement import scattered
@@ -90,7 +90,7 @@ class Ensemble:
         rates, lattice = case.rates(field), case.lattice()
         self.method = method or choose_method(case.algorithm, rates, particles / lattice.sites)
         self.numbers = range(comm.rank, case.replicas, comm.size)
-        threads = min(case.workers or (usable_cores() if comm.size == 1 else 1), len(self.numbers))
+        threads = min(worker_count(case.workers, comm.size), len(self.numbers))
         self._lanes = []
         for lane in range(threads):
             make = factory(self.method, rates, lattice)

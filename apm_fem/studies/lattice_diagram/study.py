@@ -11,7 +11,7 @@ import numpy as np
 
 from apm_fem.errors import InputError, Interrupted
 from apm_fem.launch.communicators import from_root, on_all
-from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.environment import usable_cores, worker_count
 from apm_fem.launch.job import Job, on_stop_signals
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.plots.lattice_pictures import draw_lattice_diagram
@@ -49,7 +49,7 @@ def lattice_diagram(case: LatticeDiagramSettings) -> LatticeDiagram:
 
 def _diagram(case: LatticeDiagramSettings) -> LatticeDiagram:
     job, (span, drawn) = Job.of(case), _spans(case)
-    case.workers = case.workers or (usable_cores() if job.comm.size == 1 else 1)
+    case.workers = worker_count(case.workers, job.comm.size)
     values = np.linspace(*span, case.points).round(12).tolist()
     points = [Point(case, value, kind) for value in values for kind in _kinds(case)]
     idle = {"range", "kind", "velocity", "gluing", "beta" if case.plane == "T" else "epsilon"}

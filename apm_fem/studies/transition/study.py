@@ -10,7 +10,7 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.request import CaseFile, read_case
 from apm_fem.launch.communicators import from_root, on_all, on_root
-from apm_fem.launch.environment import usable_cores
+from apm_fem.launch.environment import worker_count
 from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.micro.algorithms import choose_method
@@ -92,7 +92,7 @@ def _run(chains: list[Chain], case: TransitionSettings, job: Job) -> str:
     comm, chains = job.comm, sorted(chains, key=lambda chain: -chain.particles)
     pending = from_root(comm, lambda: [n for n, x in enumerate(chains) if x.samples() is None])
     own = [chains[number] for number in pending[comm.rank :: comm.size]]
-    workers = case.workers or (usable_cores() if comm.size == 1 else 1)
+    workers = worker_count(case.workers, comm.size)
     announce(job, [chains[number].point for number in pending], workers * comm.size)
     on_all(comm, lambda: run_chains(own, workers, job, case.tmax))
     return comm.allreduce(job.reason_to_stop() or "", op=max)
