@@ -9,19 +9,20 @@ import numpy as np
 
 from apm_fem.domain.lattice import Lattice
 from apm_fem.errors import require
+from apm_fem.micro.board import Board
 from apm_fem.micro.bounds import RisingReplica, flip_bound
 from apm_fem.micro.event_table import EventTable, Kinds
 from apm_fem.micro.jit import compiling
 from apm_fem.micro.literal import LiteralReplica, Pace, attempt_rate, require_feasible
 from apm_fem.micro.rejection_free import RejectionFreeReplica
 from apm_fem.micro.replica import Replica, State
-from apm_fem.micro.thinning import Board, ThinningReplica, Vetoes
+from apm_fem.micro.thinning import ThinningReplica, vetoes_of
 from apm_fem.model.rates import Rates
 
 Factory = Callable[[State, tuple[int, int]], Replica]
 
 # Where the two fast methods break even.
-_MOST_ATTEMPTS_PER_HOP = 30
+_MOST_ATTEMPTS_PER_HOP = 16
 _MOST_CONTENTS = 200_000
 
 # Stored histories depend on these, and on the two above.
@@ -88,9 +89,8 @@ def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: 
 
     def on(lattice: Lattice, rates: Rates) -> Factory:
         if method == "thinning":
-            board = Board(lattice)
-            table, vetoes = EventTable(rates, kinds, bound), Vetoes.of(rates, kinds, board)
-            return partial(ThinningReplica, table, board, vetoes, level)
+            board, table = Board(lattice), EventTable(rates, kinds, lattice.moves, bound)
+            return partial(ThinningReplica, table, board, vetoes_of(rates, kinds, board), level)
         if method == "literal":
             return partial(LiteralReplica, rates, pace, lattice.neighbours())
         return partial(RejectionFreeReplica, rates, lattice.neighbours())

@@ -3,8 +3,8 @@
 A site holds an *entry*: 128 times the place of its content's record, plus its number of events.
 A record is, in 32-bit words: the entries after adding each state, those after removing each state
 (0 until first needed), the counts, and for each event a column of Walker's alias method. A column
-is a threshold and two 16-bit events. An event is `state + 8 target + 64 move`: a particle leaves
-`state`, takes the move and joins `target`. The last move is to stay.
+is a threshold and two 16-bit events. In an event a particle leaves its STATE, steps DX - 1 columns
+and DY - 1 rows, and joins its TARGET.
 
 Two words precede a record: the site's kind, which stands for its field, and the chance that it lets
 a particle in, in units of 2^-31. A content whose rates exceed the rate of attempts has no events.
@@ -17,11 +17,13 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import NumericalError
 from apm_fem.micro.extras import address_of, admission, rule_rate
-from apm_fem.micro.jit import kernel
+from apm_fem.micro.jit import kernel, pasted
 from apm_fem.model.rates import Rates
 
 FULL = -1
 KIND, ADMISSION = 2, 1  # how far before the record
+STATE, TARGET, DX, DY = 0, 4, 8, 12  # the first of each one's four bits
+BORDER = 128 * 2  # the entry of a record without links, which lets every particle in
 _MOST_WORDS = 1 << 24
 
 
@@ -51,10 +53,10 @@ class Kinds(NamedTuple):
 class EventTable:
     """Its contents change no result, so it may be shared, grown or emptied between advances."""
 
-    def __init__(self, rates: Rates, kinds: Kinds, attempt_rate: float) -> None:
+    def __init__(self, rates: Rates, kinds: Kinds, moves: Indices, attempt_rate: float) -> None:
         self.attempt_rate, self.generation, self._kinds = attempt_rate, 0, kinds.of_site
         self._flips = rates.flip, float(rates.alignment), address_of(rates), kinds.factors
-        self._hops = rates.hops, float(rates.capacity), rates.repulsion
+        self._hops = rates.hops, moves, float(rates.capacity), rates.repulsion
         self._allocate(1 << 18)
 
     def parts(self) -> tuple[Any, ...]:
@@ -80,7 +82,19 @@ class EventTable:
 
     def _allocate(self, size: int) -> None:
         self.words, self._slots = np.zeros(size, np.uint32), np.zeros(size // 4, np.uint32)
-        self._used = np.ones(1, np.int64)
+        self.words[(BORDER >> 7) - ADMISSION] = 2**31
+        self._used = np.full(1, 16)  # Places stay even, so that a column is one 64-bit word.
+
+
+@kernel
+def link(place: int, number: int, q: int, table: Any) -> bool:
+    """Fill in a link of the record at `place`. False if there is no room."""
+    words = table[0]
+    counts = words[place + 2 * q : place + 3 * q].astype(np.int64)
+    counts[number % q] += 1 if number < q else -1
+    entry = _entry_of(counts, np.int64(words[place - KIND]), table)
+    words[place + number] = max(entry, 0)
+    return entry != FULL
 
 
 @kernel
@@ -88,14 +102,14 @@ def _entries(counts: Any, kinds: Any, table: Any) -> Any:
     entries = np.full(len(counts), FULL)
     for site in range(len(counts)):
         kind = kinds[min(site, len(kinds) - 1)]
-        entries[site] = entry_of(counts[site].astype(np.int64), kind, table)
+        entries[site] = _entry_of(counts[site].astype(np.int64), kind, table)
         if entries[site] == FULL:
             break
     return entries
 
 
 @kernel
-def entry_of(counts: Any, kind: int, table: Any) -> Any:
+def _entry_of(counts: Any, kind: int, table: Any) -> Any:
     """Found by open addressing, or added. FULL if there is no room."""
     words, slots, used = table[:3]
     q, slot = len(counts), kind
@@ -115,20 +129,27 @@ def entry_of(counts: Any, kind: int, table: Any) -> Any:
     return np.int64(slots[slot])
 
 
+@pasted
+def _event(state: int, target: int, dx: int, dy: int) -> int:
+    return (state << STATE) + (target << TARGET) + ((dx + 1) << DX) + ((dy + 1) << DY)
+
+
 @kernel
 def _add_record(counts: Any, kind: int, table: Any) -> int:
-    words, _, used, attempt_rate, flip, alignment, rule, factors, hops, capacity, repulsion = table
-    (q, moves), total = hops.shape, counts.sum()
+    words, _, used, attempt_rate, flip, alignment, rule, factors = table[:8]
+    hops, moves, capacity, repulsion = table[8:]
+    q, total = len(hops), counts.sum()
     events, chances, size, idle, left_over = np.zeros(128, np.int64), np.zeros(128), 0, 0, 1.0
     for s in range(q):
         if counts[s]:
-            idle = s + 8 * s + 64 * moves
-            for option in range(moves + q):
-                t = option - moves
-                if option < moves:
-                    events[size], rate = s + 8 * s + 64 * option, hops[s, option]
+            idle = _event(s, s, 0, 0)
+            for option in range(len(moves) + q):
+                t = option - len(moves)
+                if t < 0:
+                    events[size] = _event(s, s, moves[option, 0], moves[option, 1])
+                    rate = hops[s, option]
                 elif t != s:
-                    events[size] = s + 8 * t + 64 * moves
+                    events[size] = _event(s, t, 0, 0)
                     rate = flip * rule_rate(rule, alignment, counts[s], counts[t], total)
                     rate *= factors[kind, s, t]
                 else:

@@ -1,16 +1,19 @@
-"""Random numbers: NumPy's SFC64 generator inlined, and a Poisson clock."""
+"""Random numbers: NumPy's SFC64 generator inlined, SplitMix64 for vectors, and a Poisson clock."""
 
+import math
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64
+from numba import types, uint32, uint64
 from numba.extending import intrinsic
 
-from apm_fem.micro.jit import inlined
+from apm_fem.micro.jit import inlined, pasted
 
 _TICKS_PER_BLOCK = 256
 _HALVINGS = 52
+_ROOT_OF_HALF = int(np.float64(0.5**0.5).view(np.int64))
+_LOG_SERIES = tuple(2 / odd for odd in range(19, 0, -2))
 
 
 def seeded_state(stream: np.random.SeedSequence) -> Any:
@@ -26,11 +29,42 @@ def advanced(state: Any) -> Any:
     return bits, (b ^ (b >> uint64(11)), c + (c << uint64(3)), rotated + bits, counter + uint64(1))
 
 
+@pasted
+def ahead(state: Any, steps: Any) -> Any:
+    """SplitMix64's state after so many numbers. None needs the one before, so vectors make them."""
+    return state + uint64(steps) * uint64(0x9E3779B97F4A7C15)
+
+
+@pasted
+def mixed(state: Any) -> Any:
+    """SplitMix64's 64 random bits at this state."""
+    state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return state ^ (state >> uint64(31))
+
+
 @inlined
 def uniform(state: Any) -> Any:
     """A number in [0, 1), and the next state."""
     bits, state = advanced(state)
-    return np.int64(bits >> uint64(11)) * 2.0**-53, state
+    return fraction(bits), state
+
+
+@pasted
+def fraction(bits: Any) -> Any:
+    return np.int64(bits >> uint64(11)) * 2.0**-53
+
+
+@pasted
+def exponential(bits: Any) -> Any:
+    """-log(1 - fraction(bits)). Unlike the library's logarithm, this series works on vectors."""
+    pattern = np.float64(1 - fraction(bits)).view(np.int64)
+    power = (pattern - _ROOT_OF_HALF) >> 52
+    near_one = np.int64(pattern - (power << 52)).view(np.float64)
+    z, series = (near_one - 1) / (near_one + 1), 0.0
+    for term in range(len(_LOG_SERIES)):
+        series = series * (z * z) + _LOG_SERIES[term]
+    return -(power * math.log(2) + z * series)
 
 
 @inlined
@@ -56,6 +90,14 @@ def split(_: Any, bits: Any, count: Any) -> Any:
         )
 
     return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+
+
+@pasted
+def narrow_split(bits: Any, count: Any) -> tuple[Any, Any]:
+    """`split` for a count below 2^32, with the upper half of what is left. It works on vectors."""
+    half, count = uint64(32), uint64(uint32(count))
+    product = (bits >> half) * count + (uint64(uint32(bits)) * count >> half)
+    return uint32(product >> half), uint32(product)
 
 
 class PoissonClock:

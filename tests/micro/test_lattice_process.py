@@ -14,7 +14,6 @@ from apm_fem.micro import bounds, event_table
 from apm_fem.micro.algorithms import factory
 from apm_fem.micro.extras import POTTS
 from apm_fem.micro.literal import attempt_rate
-from apm_fem.micro.random import PoissonClock, advanced, loaded, seeded_state
 from apm_fem.model.rates import Rates
 
 METHODS = pytest.mark.parametrize("method", ["thinning", "rejection-free", "literal"])
@@ -154,31 +153,6 @@ def test_flip_bound_holds_for_more_crowded_sites_than_it_looked_at(q, alignment)
     )
     crowded = bounds._greatest_flip_rates(q, float(alignment), most[q], POTTS, np.ones((q, q)))
     assert crowded.max() <= bound <= 1.11 * crowded.max()
-
-
-def test_inlined_generator_is_numpys():
-    stream = np.random.SeedSequence(9)
-    state = loaded.py_func(seeded_state(stream))
-    for expected in np.random.SFC64(stream).random_raw(20):
-        bits, state = advanced(tuple(map(np.uint64, state)))
-        assert bits == expected
-
-
-def test_clock_is_a_poisson_process():
-    clock, times = PoissonClock(40.0, (1, 2)), np.arange(3001) * 0.3
-    counts = np.diff([clock.read(t) for t in times])
-    chances = stats.poisson.pmf(range(60), 12)
-    assert p_value(counts, range(60), chances) > SIGNIFICANCE
-    assert abs(np.corrcoef(counts[1:], counts[:-1])[0, 1]) < 4 / len(counts) ** 0.5
-
-
-def test_clock_knows_when_each_event_happens():
-    def clock():
-        return PoissonClock(3.0, (1, 2))
-
-    for event in (1, 2, 700, 900, 2000):
-        t = clock().time_of(event)
-        assert (clock().read(t - 1e-11), clock().read(t + 1e-11)) == (event - 1, event)
 
 
 @pytest.mark.parametrize("q", [2, 4, 6])

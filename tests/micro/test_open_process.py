@@ -16,7 +16,7 @@ from micro.open_models import (
 
 from apm_fem import InputError, Model
 from apm_fem.domain.lattice import Lattice
-from apm_fem.micro import bounds, event_table, literal, rejection_free, thinning
+from apm_fem.micro import attempts, bounds, event_table, literal, rejection_free, thinning
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.model.rates import Rates
 
@@ -140,7 +140,7 @@ def test_a_rate_that_turns_negative_on_a_crowded_site_is_refused(method):
 def test_another_rule_or_temperature_compiles_no_kernel(method):
     def run(**model):
         factory(method, rates_of(**model), Lattice(2, 2))({"counts": np.eye(4)}, (0, 0)).advance(1)
-        kernels = thinning._advance, rejection_free._advance, literal._attempt
+        kernels = attempts.advance, rejection_free._advance, literal._attempt
         return [len(kernel.signatures) for kernel in kernels]
 
     assert run(flip_rule="ising") == run(flip_rule=users_metropolis, beta=1, J=1)

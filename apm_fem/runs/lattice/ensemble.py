@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 def expected_densities(case: LatticeProblem) -> Floats:
     """The mean of the initial counts."""
     sites = case.L * case.Ly
-    per_replica = sites * (8 * case.q + 8 * (case.rho0 or 1))
+    per_replica = sites * (100 + 8 * (case.rho0 or 1))
     needed = sites * 900 + case.replicas * per_replica
     require_memory(
         needed, f"{case.replicas} x {sites:.3g} sites", "Lower --L, --rho0 or --replicas."

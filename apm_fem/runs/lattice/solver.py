@@ -25,7 +25,7 @@ from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import Checksum, write_archive
 from apm_fem.storage.reader import RunReader
 
-_NANOSECONDS_PER_EVENT = {"thinning": 20, "rejection-free": 150, "literal": 50}
+_NANOSECONDS_PER_EVENT = {"thinning": 15, "rejection-free": 80, "literal": 50}
 
 
 class LatticeSolver:
