@@ -10,6 +10,7 @@ typedef struct {
     const int *row_of; /* see node_values */
     const int *lower_starts, *lower_columns, *upper_starts, *upper_columns;
     states *lower, *upper, *pivots;
+    states *before, *after; /* the entries next to the diagonal, which `lower` and `upper` lack */
     const float *flip_weights; /* dt times the lumped mass */
     states *inverse_blocks, *sweep;
 } Factors;
@@ -57,17 +58,36 @@ static inline states solve_block(const Factors *f, int i, states right) {
     return halves[0] + halves[1];
 }
 
-/* The newest unknown comes last, and long rows use four sums, to hide the latency of each. */
+/* start + D^-1 (right - entry newest). Each row waits for the one before, so `newest` comes last. */
+static inline states solve_row(const Factors *f, int i, states start, states right, states entry,
+                               states newest) {
+    if (FLIPS && Q > 4) return start + solve_block(f, i, right - entry * newest); /* less work */
+    states halves[2] = {start + solve_block(f, i, right), {0}};
+    if (!FLIPS) return halves[0] - f->inverse_blocks[i] * entry * newest;
+    const states *inverse = f->inverse_blocks + (size_t)i * Q, flow = entry * newest;
+    UNROLLED for (int s = 0; s < Q; s++) halves[s % 2] -= inverse[s] * flow[s];
+    return halves[0] + halves[1];
+}
+
+/* Long rows use four sums, to hide the latency of each. With FLIPS rows are short and uneven, and
+ * a loop's end would be mispredicted: MARGIN entries are read, and those beyond the row count 0. */
 static inline __attribute__((always_inline)) states
 row_sum(const states *values, const int *columns, const states *x, int e, int end, int way) {
     states sums[4] = {{0}};
+    if (FLIPS) {
+        static const float counts[2 * MARGIN] = {[0 ... MARGIN - 1] = 1};
+        const int length = (end - e) * way < MARGIN ? (end - e) * way : MARGIN;
+        UNROLLED for (int n = 0; n < MARGIN; n++)
+            sums[n % 2] += values[e + n * way] * counts[MARGIN - length + n] * x[columns[e + n * way]];
+        e += length * way;
+    }
     for (; !FLIPS && (end - e) * way >= 4; e += 4 * way) {
         PREFETCH(values + e, 4 * sizeof(states), 2048 * way);
         PREFETCH(columns + e, 1, 768 * way);
         UNROLLED for (int n = 0; n < 4; n++) sums[n] += values[e + n * way] * x[columns[e + n * way]];
     }
     for (; e != end; e += way) sums[0] += values[e] * x[columns[e]];
-    if (FLIPS) return sums[0];
+    if (FLIPS) return sums[0] + sums[1];
     return (sums[1] + sums[2]) + (sums[3] + sums[0]);
 }
 
@@ -75,6 +95,7 @@ row_sum(const states *values, const int *columns, const states *x, int e, int en
 void precondition(const Factors *factors, const double *owned, const double *overlap,
                   double *restrict out) {
     const Factors f = *factors;
+    states newest = {0};
     for (int i = 0; i < f.nodes; i++) {
         PREFETCH(f.lower + f.lower_starts[i], 4 * sizeof(states), 1024);
         if (FLIPS) PREFETCH(f.inverse_blocks + (size_t)i * Q, Q * sizeof(states), 1024);
@@ -84,7 +105,7 @@ void precondition(const Factors *factors, const double *owned, const double *ove
         states right = {0};
         UNROLLED for (int s = 0; s < Q; s++) right[s] = r[s];
         right -= row_sum(f.lower, f.lower_columns, f.sweep, f.lower_starts[i], f.lower_starts[i + 1], 1);
-        f.sweep[i] = solve_block(&f, i, right);
+        f.sweep[i] = newest = solve_row(&f, i, (states){0}, right, f.before[i], newest);
     }
     for (int i = f.nodes - 1; i >= 0; i--) {
         PREFETCH(f.upper + f.upper_starts[i], 4 * sizeof(states), -1024);
@@ -92,11 +113,11 @@ void precondition(const Factors *factors, const double *owned, const double *ove
         PREFETCH(f.upper_columns + f.upper_starts[i], 1, -512);
         const int first = f.upper_starts[i + 1] - 1, end = f.upper_starts[i] - 1;
         const states right = row_sum(f.upper, f.upper_columns, f.sweep, first, end, -1);
-        const states result = f.sweep[i] -= solve_block(&f, i, right);
+        f.sweep[i] = newest = solve_row(&f, i, f.sweep[i], -right, f.after[i], newest);
         if (f.row_of[i] < 0) continue;
         double *row = out + (size_t)f.row_of[i] * Q;
         PREFETCH(row, 8 * Q, -1024);
-        UNROLLED for (int s = 0; s < Q; s++) row[s] = result[s];
+        UNROLLED for (int s = 0; s < Q; s++) row[s] = newest[s];
     }
 }
 
@@ -118,14 +139,15 @@ void gather(int count, const int *sources, const double *mass, const double *tra
 void factorise(const Factors *factors, const int *starts, const int *columns, const int *diagonals,
                states *values, int *places, double relaxation) {
     const Factors f = *factors;
-    states *lower = f.lower, *upper = f.upper;
+    states *lower = f.lower + MARGIN, *upper = f.upper + MARGIN;
     for (int i = 0; i < f.nodes; i++) {
         const states least = values[diagonals[i]] / 4;
         states dropped = {0};
         for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = e;
         for (int e = starts[i]; e < diagonals[i]; e++) {
             const int k = columns[e];
-            const states multiple = (*lower++ = values[e]) / f.pivots[k];
+            *(k == i - 1 ? f.before + i : lower++) = values[e];
+            const states multiple = values[e] / f.pivots[k];
             for (int g = diagonals[k] + 1; g < starts[k + 1]; g++) {
                 const int place = places[columns[g]];
                 if (place >= 0) values[place] -= multiple * values[g];
@@ -133,7 +155,8 @@ void factorise(const Factors *factors, const int *starts, const int *columns, co
             }
         }
         for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = -1;
-        for (int e = diagonals[i] + 1; e < starts[i + 1]; e++) *upper++ = values[e];
+        for (int e = diagonals[i] + 1; e < starts[i + 1]; e++)
+            *(columns[e] == i + 1 ? f.after + i : upper++) = values[e];
         states pivot = values[diagonals[i]] - (float)relaxation * dropped;
         for (int s = 0; s < LANES; s++) pivot[s] = s >= Q ? 1 : pivot[s] > least[s] ? pivot[s] : least[s];
         f.pivots[i] = pivot;

@@ -14,18 +14,24 @@ from apm_fem.model.parameters import Model
 _RELAXATION = 0.5
 _LUMPED_SHARE = 0.9
 _FINE, _WORTH_A_ROUND = (2, 4), 0.03  # levels of fineness, and the least share of the nodes
+_MARGIN = 4  # blank entries at both ends of a factor
 
 
 class IncompleteLU:
     """With a `flip_step`, which needs linear elements, the pivots also hold lumped flips."""
 
     def __init__(self, model: Model, patch: Patch, fill: "Fill", flip_step: float = 0.0) -> None:
-        self._kernels = Kernels("incomplete_lu.c", model, np.float32, FLIPS=int(flip_step > 0))
+        self._kernels = Kernels(
+            "incomplete_lu.c", model, np.float32, FLIPS=int(flip_step > 0), MARGIN=_MARGIN
+        )
         self._relaxation = _RELAXATION if flip_step else 0.0
         self._starts, self._columns, self._sources = fill
         rows = np.repeat(np.arange(patch.size, dtype=np.int32), np.diff(self._starts))
         self._diagonals = np.flatnonzero(rows == self._columns).astype(np.int32)
-        lower, upper = self._columns < rows, self._columns > rows
+        lower, upper = self._columns < rows - 1, self._columns > rows + 1
+
+        def starts_of(part: Any) -> Indices:
+            return _MARGIN + np.r_[0, np.cumsum(part, dtype=np.int32)][self._starts]
 
         def blank(*shape: Any) -> Any:
             return np.broadcast_to(np.float32(0), (*shape, self._kernels.lanes))
@@ -34,13 +40,15 @@ class IncompleteLU:
             "Factors",
             nodes=patch.size,
             row_of=patch.row_of,
-            lower_starts=np.r_[0, np.cumsum(self._diagonals - self._starts[:-1])],
-            lower_columns=self._columns[lower],
-            upper_starts=np.r_[0, np.cumsum(self._starts[1:] - self._diagonals - 1)],
-            upper_columns=self._columns[upper],
-            lower=blank(lower.sum()),
-            upper=blank(upper.sum()),
+            lower_starts=starts_of(lower),
+            lower_columns=np.pad(self._columns[lower], _MARGIN),
+            upper_starts=starts_of(upper),
+            upper_columns=np.pad(self._columns[upper], _MARGIN),
+            lower=blank(lower.sum() + 2 * _MARGIN),
+            upper=blank(upper.sum() + 2 * _MARGIN),
             pivots=blank(patch.size),
+            before=blank(patch.size),
+            after=blank(patch.size),
             flip_weights=_LUMPED_SHARE * flip_step * 2 * patch.mass.diagonal(),
             inverse_blocks=blank(patch.size, model.q if flip_step else 1),
             sweep=blank(patch.size),

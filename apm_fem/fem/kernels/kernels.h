@@ -37,15 +37,16 @@ static inline __attribute__((always_inline)) vector shuffled(vector low, vector 
 }
 
 static inline __attribute__((always_inline)) vector pick(const double *x, const int *state) {
-    vector halves[2] = {{0}}, picked;
+    vector low, high, picked;
     lanes which;
     if (Q > 2 * WIDTH) {
         UNROLLED for (int k = 0; k < WIDTH; k++) picked[k] = x[state[k]];
         return picked;
     }
-    UNROLLED for (int s = 0; s < Q; s++) halves[s / WIDTH % 2][s % WIDTH] = x[s];
-    UNROLLED for (int k = 0; k < WIDTH; k++) which[k] = state[k];
-    return shuffled(halves[0], halves[Q > WIDTH], which);
+    /* Every lane is set: a vector that is partly filled goes through memory, and stalls. */
+    UNROLLED for (int k = 0; k < WIDTH; k++)
+        low[k] = x[k % Q], high[k] = x[(WIDTH + k) % Q], which[k] = state[k];
+    return shuffled(low, Q > WIDTH ? high : low, which);
 }
 
 /* Add each pair's flow to its FIRST state, and take it from its SECOND. */

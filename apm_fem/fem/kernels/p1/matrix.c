@@ -1,6 +1,15 @@
 /* The matrix of the paper's step on linear triangles, applied in one pass without assembly. */
 
-typedef struct { vector part[VECTORS]; } pairs;
+/* Sums over a row need no shuffles, so they use the widest vectors that the pairs fill. */
+#ifdef __AVX512F__
+enum { JOINED = VECTORS % 2 ? 1 : 2 };
+#else
+enum { JOINED = 1 };
+#endif
+enum { SPANS = VECTORS / JOINED };
+typedef real span __attribute__((vector_size(32 * JOINED), aligned(4), may_alias));
+typedef union { vector part[VECTORS]; span spans[SPANS]; } pairs;
+typedef struct { pairs K, g; real x[LANES], old[LANES]; } visited;
 typedef real four __attribute__((vector_size(4 * sizeof(real)), aligned(4), may_alias));
 
 typedef struct {
@@ -14,9 +23,7 @@ typedef struct {
     int *alike;          /* where each row's weights and transport start: see `share_rows` */
     const int *reach;    /* nodes up to i share no triangle with those from reach[i] on */
     pairs *couplings;    /* K */
-    /* Rings around the current row, small enough to stay in the cache. */
-    pairs *contrasts, *flows;
-    real *window, *old_window;
+    visited *window;     /* a ring around the current row, small enough to stay in the cache */
 } Matrix;
 
 static inline __attribute__((always_inline)) void
@@ -67,13 +74,13 @@ void share_rows(const Matrix *m) {
     find_alike_rows(m->nodes, m->starts, m->transport, Q, m->weights, 2, m->alike);
 }
 
-enum { FOURS = Q / 4, REST = Q % 4 };
+enum { FOURS = Q / 4, REST = Q % 4, USUAL_LENGTH = 7 /* a node and six neighbours */ };
 typedef struct { four fours[FOURS + 1]; real rest[4]; } row;
 
 static inline __attribute__((always_inline)) void
-add_transport(const Matrix *m, size_t e, size_t slot, int residual, row *moved, row *massive) {
+add_transport(const Matrix *m, size_t e, const visited *node, int residual, row *moved, row *massive) {
     const real *entry = m->transport + (size_t)e * Q, both = m->weights[2 * (size_t)e + 1];
-    const real *x = m->window + slot * Q, *old = m->old_window + slot * Q;
+    const real *x = node->x, *old = node->old;
     UNROLLED for (int n = 0; n < FOURS; n++) {
         moved->fours[n] += ((const four *)entry)[n] * ((const four *)x)[n];
         if (residual) massive->fours[n] += both * ((const four *)old)[n];
@@ -88,31 +95,29 @@ add_transport(const Matrix *m, size_t e, size_t slot, int residual, row *moved, 
  * alike. So from the contrasts g = x_s - x_t, the triangle (i, j, k) gives its corner i
  * (2 K_i + K_j + K_k) (2 g_i + g_j + g_k) + 2 K_i g_i + K_j g_j + K_k g_k. */
 static inline __attribute__((always_inline)) void
-one_row(const Matrix *m, int i, int residual, real to_mass, double *restrict result) {
-    const int own = m->starts[i], end = m->starts[i + 1], mask = m->window_mask;
-    const int last = m->columns[end - 1], *columns = m->columns + own;
-    const size_t first = m->alike[i];
+one_row(const Matrix *m, int i, int length, int residual, real to_mass, double *restrict result) {
+    const unsigned *columns = (const unsigned *)m->columns + m->starts[i];
+    const size_t first = m->alike[i], mask = m->window_mask;
+    const visited *own = m->window + (i & mask), *last = m->window + (columns[length - 1] & mask);
     row moved = {{{0}}}, massive = {{{0}}};
-    pairs flow, K_behind, g_behind, K_own, g_own;
-    add_transport(m, first, i & mask, residual, &moved, &massive);
-    UNROLLED for (int n = 0; n < VECTORS; n++) {
-        K_own.part[n] = m->couplings[i].part[n], g_own.part[n] = m->contrasts[i & mask].part[n];
-        K_behind.part[n] = K_own.part[n] + m->couplings[last].part[n];
-        g_behind.part[n] = g_own.part[n] + m->contrasts[last & mask].part[n];
-        flow.part[n] = m->weights[2 * first + 1] * m->flows[i & mask].part[n];
+    span sums[SPANS], K_behind[SPANS], g_behind[SPANS];
+    add_transport(m, first, own, residual, &moved, &massive);
+    UNROLLED for (int n = 0; n < SPANS; n++) {
+        K_behind[n] = own->K.spans[n] + last->K.spans[n], g_behind[n] = own->g.spans[n] + last->g.spans[n];
+        sums[n] = m->weights[2 * first + 1] * own->K.spans[n] * own->g.spans[n];
     }
-    for (size_t e = first + 1; e < first + (end - own); e++) {
-        const size_t j = (unsigned)*++columns, slot = j & (unsigned)mask;
-        const real behind = m->weights[2 * (size_t)e], both = m->weights[2 * (size_t)e + 1];
-        add_transport(m, e, slot, residual, &moved, &massive);
-        UNROLLED for (int n = 0; n < VECTORS; n++) {
-            const vector K = K_own.part[n] + m->couplings[j].part[n];
-            const vector g = g_own.part[n] + m->contrasts[slot].part[n];
-            const vector part = behind * (K + K_behind.part[n]) * (g + g_behind.part[n]);
-            flow.part[n] += part + both * m->flows[slot].part[n];
-            K_behind.part[n] = K, g_behind.part[n] = g;
+    _Pragma("GCC unroll 6") for (int step = 1; step < length; step++) {
+        const visited *node = m->window + (columns[step] & mask);
+        const real behind = m->weights[2 * (first + step)], both = m->weights[2 * (first + step) + 1];
+        add_transport(m, first + step, node, residual, &moved, &massive);
+        UNROLLED for (int n = 0; n < SPANS; n++) {
+            const span K = own->K.spans[n] + node->K.spans[n], g = own->g.spans[n] + node->g.spans[n];
+            sums[n] += behind * (K + K_behind[n]) * (g + g_behind[n]) + both * node->K.spans[n] * node->g.spans[n];
+            K_behind[n] = K, g_behind[n] = g;
         }
     }
+    pairs flow;
+    UNROLLED for (int n = 0; n < SPANS; n++) flow.spans[n] = sums[n];
     real net[Q] = {0};
     add_net_flows(flow.part, net);
     UNROLLED for (int n = 0; n < FOURS; n++) {
@@ -140,24 +145,26 @@ product(const Matrix *matrix, const double *x, const double *x_overlap, int resi
         const int stop = first + BATCH < m.nodes ? first + BATCH : m.nodes;
         for (; ready < m.reach[stop - 1]; ready++) {
             const int row = m.row_of[ready];
-            const size_t slot = ready & m.window_mask;
+            visited *node = m.window + (ready & m.window_mask);
             const double *rho = node_values(x, x_overlap, row);
             PREFETCH(m.couplings + ready, sizeof(pairs), 1024);
-            UNROLLED for (int n = 0; n < VECTORS; n++) {
-                const vector g = contrasts(rho, n);
-                m.contrasts[slot].part[n] = g, m.flows[slot].part[n] = m.couplings[ready].part[n] * g;
-            }
-            enter(m.window + slot * Q, rho);
-            if (residual) enter(m.old_window + slot * Q, node_values(old, old_overlap, row));
+            UNROLLED for (int n = 0; n < SPANS; n++) node->K.spans[n] = m.couplings[ready].spans[n];
+            UNROLLED for (int n = 0; n < VECTORS; n++) node->g.part[n] = contrasts(rho, n);
+            enter(node->x, rho);
+            if (residual) enter(node->old, node_values(old, old_overlap, row));
         }
         for (int i = first; i < stop; i++) {
             if (m.row_of[i] < 0) continue;
             double *result = out + (size_t)m.row_of[i] * Q;
-            PREFETCH(m.transport + (size_t)m.alike[i] * Q, 7 * Q * sizeof(real), 2048);
-            PREFETCH(m.weights + 2 * (size_t)m.alike[i], 14 * sizeof(real), 1024);
+            if (m.alike[i] == m.starts[i]) {
+                PREFETCH(m.transport + (size_t)m.starts[i] * Q, USUAL_LENGTH * Q * sizeof(real), 2048);
+                PREFETCH(m.weights + 2 * (size_t)m.starts[i], USUAL_LENGTH * 2 * sizeof(real), 1024);
+            }
             PREFETCH(m.columns + m.starts[i], 1, 512);
             PREFETCH(result, 8 * Q, 1024);
-            one_row(&m, i, residual, to_mass, result);
+            const int length = m.starts[i + 1] - m.starts[i];
+            if (Q <= 8 && length == USUAL_LENGTH) one_row(&m, i, USUAL_LENGTH, residual, to_mass, result);
+            else one_row(&m, i, length, residual, to_mass, result);
         }
     }
 }

@@ -40,10 +40,7 @@ class P1Matrix:
             alike=walks.starts[:-1],
             reach=walks.reach,
             couplings=np.broadcast_to(0.0, (patch.size, padded_pairs)),
-            contrasts=np.zeros((window, padded_pairs)),
-            flows=np.zeros((window, padded_pairs)),
-            window=np.zeros((window, model.q)),
-            old_window=np.zeros((window, model.q)),
+            window=np.zeros((window, 2 * (padded_pairs + self._kernels.lanes))),
         )
         self._kernels.arrays["weights"] *= dt / 60
         self.take_transport(patch)
