@@ -47,18 +47,39 @@ void pattern(const Element *element, int nodes, int count, const int *cells, int
     starts[nodes] = end;
 }
 
+/* Whether two cells are the same but for a shift, and the rounding of their coordinates. */
+static inline int have_one_shape(const double *a, const double *b, int points) {
+    double size = 0, gap = 0;
+    for (int k = 2; k < 2 * points; k++) {
+        const double own = a[k] - a[k % 2], other = b[k] - b[k % 2];
+        size += __builtin_fabs(own), gap += __builtin_fabs(own - other);
+    }
+    return gap <= 1e-13 * size;
+}
+
 /* Add up Q + 1 forms: the mass, and each state's transport. Each has its own `constants`. */
 void assemble(const Element *element, const Tensor *forms, const double *const *constants,
               int count, const int *cells, const double *points, const int *starts,
               const int *columns, double *mass, double *transport) {
-    const int n = element->per_cell, *basis = element->basis;
-    double coordinates[3 * MOST_NODES] = {0}, tensors[(Q + 1) * MOST_NODES * MOST_NODES];
-    for (const int *cell = cells; cell < cells + (size_t)count * n; cell += n) {
-        for (int a = 0; a < element->shaping; a++, points += 2)
-            coordinates[3 * basis[a]] = points[0], coordinates[3 * basis[a] + 1] = points[1];
-        memset(tensors, 0, (Q + 1) * n * n * sizeof(double));
-        for (int f = 0; f <= Q; f++)
-            forms[f](tensors + f * n * n, NULL, constants[f], coordinates, NULL, NULL, NULL);
+    const int n = element->per_cell, shaping = element->shaping, *basis = element->basis;
+    double coordinates[3 * MOST_NODES] = {0}, kept[2][(Q + 1) * MOST_NODES * MOST_NODES];
+    const double *kept_points[2] = {NULL, NULL}; /* A structured mesh has two shapes. */
+    int latest = 0;
+    for (const int *cell = cells; cell < cells + (size_t)count * n; cell += n, points += 2 * shaping) {
+        int is_known = 0;
+        for (int tried = 0; tried < 2 && !is_known; tried++) {
+            latest ^= tried;
+            is_known = kept_points[latest] && have_one_shape(points, kept_points[latest], shaping);
+        }
+        double *tensors = kept[latest];
+        if (!is_known) {
+            for (int a = 0; a < shaping; a++)
+                coordinates[3 * basis[a]] = points[2 * a], coordinates[3 * basis[a] + 1] = points[2 * a + 1];
+            memset(tensors, 0, (Q + 1) * n * n * sizeof(double));
+            for (int f = 0; f <= Q; f++)
+                forms[f](tensors + f * n * n, NULL, constants[f], coordinates, NULL, NULL, NULL);
+            kept_points[latest] = points;
+        }
         for (int a = 0; a < n; a++)
             for (int b = 0; b < n; b++) {
                 if (cell[a] < 0 || cell[b] < 0) continue;

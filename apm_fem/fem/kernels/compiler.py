@@ -22,6 +22,7 @@ from apm_fem.model.parameters import Model
 
 _HERE = Path(__file__).parent
 _FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+_BYTES = ctypes.c_char * 0
 
 
 class Kernels:
@@ -87,9 +88,11 @@ class Kernels:
 
 def _as_c(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
-        if not argument.flags.c_contiguous:
+        flags = argument.flags
+        if not flags.c_contiguous:
             raise ValueError("A kernel needs contiguous arrays.")
-        return ctypes.c_void_p(argument.__array_interface__["data"][0])
+        # The first way is five times faster.
+        return _BYTES.from_buffer(argument) if flags.writeable else argument.ctypes
     return ctypes.c_double(argument) if isinstance(argument, float) else argument
 
 

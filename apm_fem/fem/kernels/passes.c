@@ -41,7 +41,8 @@ void extrapolate(const Field *field, const double *restrict current, const float
     }
 }
 
-/* Two mixes of `count` rows, each of which is read once. A result may be a row of no weight. */
+/* Two mixes of `count` rows, each of which is read once. A result may be a row of no weight,
+ * and the second may be NULL. */
 void mix_twice(const Field *field, int count, const double *rows, const double *weights,
                double *first, double *second) {
     enum { RUN = 64, MOST = 16 };
@@ -60,11 +61,13 @@ void mix_twice(const Field *field, int count, const double *rows, const double *
             for (int k = 0; k < RUN; k++) x[k] += a[row] * used[row][at + k], y[k] += b[row] * used[row][at + k];
         }
         for (int k = 0; k < RUN; k++) first[at + k] = x[k];
-        for (int k = 0; k < RUN; k++) second[at + k] = y[k];
+        if (second)
+            for (int k = 0; k < RUN; k++) second[at + k] = y[k];
     }
     for (; at < size; at++) {
         double x = 0, y = 0;
         for (int row = 0; row < n; row++) x += a[row] * used[row][at], y += b[row] * used[row][at];
-        first[at] = x, second[at] = y;
+        first[at] = x;
+        if (second) second[at] = y;
     }
 }

@@ -29,6 +29,8 @@ class Passes:
         self._kernels.run("extrapolate", current, increments, weights, unused, out)
         return out
 
-    def mix_twice(self, rows: Floats, weights: Floats, first: Floats, second: Floats) -> None:
+    def mix_twice(
+        self, rows: Floats, weights: Floats, first: Floats, second: Floats | None
+    ) -> None:
         """`weights @ rows`, in one reading of them."""
         self._kernels.run("mix_twice", len(rows), rows, weights, first, second)

@@ -28,10 +28,7 @@ from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
 _SAFETY, _MOST_GROWTH = 0.9, 3.0
-_GUESS_DEPTH, _REFIT_INTERVAL = 3, 8
-# Slopes alternate, transport and flips, stage by stage.
-_STAGE_WEIGHTS = np.stack([tableau.IMPLICIT, tableau.EXPLICIT], axis=-1).reshape(STAGES, -1)
-_FINAL_WEIGHTS = np.repeat([tableau.WEIGHTS, tableau.ERROR_WEIGHTS], 2, axis=1)
+_AGES, _REFIT_INTERVAL = (1, 2, 3), 8  # of the slopes in a guess
 
 
 def stable_step(comm: Any, model: Model, densities: Floats, field: Floats | None = None) -> float:
@@ -79,11 +76,13 @@ class AccurateScheme(Scheme):
             if hopping
             else direct or FreeTransport(model, space, rtol)
         )
+        self._first = int(self._transport.is_linear)  # the first stage that needs a solve
+        self._weights = tableau.weights_of_rows(folded=self._transport.is_linear)
         self._rows = np.zeros((2 * STAGES + 1, densities.size))
         self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
         self._base, self._change = np.zeros((2, *densities.shape))
         self._samples = sample_indices(densities.size)
-        self._guesses = np.tile(np.eye(1, _GUESS_DEPTH), (STAGES, 1))
+        self._guesses = np.tile(np.eye(1, len(_AGES)), (STAGES, 1))
         self._last_change, self._attempts = 0.0, 0
         self._stage_tolerances = np.zeros(STAGES)
         options.refuse_unused(space.comm)
@@ -141,37 +140,34 @@ class AccurateScheme(Scheme):
             if self._tol is None:
                 raise
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
-        if abs(self._measured(change)[0]) > self._explained_leak() and self._transport.tighten():
+        solver = self._transport
+        leak = 0.0 if solver.is_direct else abs(self._measured(change)[0])
+        if leak > self._explained_leak() and solver.tighten():
             return self._attempt(dt, size)  # the solves were less exact than they judged
         return change, error
 
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
-        solver, rows, base = self._transport, self._rows, self._base
-        first = int(solver.is_linear)  # the first stage that needs a solve
+        solver, rows, base, first = self._transport, self._rows, self._base, self._first
         allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
-        # The field is a row too. With linear transport the first slope is folded into the others.
-        weights = np.column_stack([dt * _STAGE_WEIGHTS, 1 + first * FOLDS])
-        final_weights = np.column_stack([dt * _FINAL_WEIGHTS, [0, 0]])
-        weights[:, 0] *= not first
-        final_weights[:, 0] *= not first
-        rows[-1] = self.densities.ravel()
+        weights = self._weights * np.append(np.full(2 * STAGES, dt), 1)
+        rows[-1], mixes = self.densities.ravel(), np.empty((2, len(rows)))
         refits = self._attempts % _REFIT_INTERVAL == 2 and base.size and not solver.is_direct
         for stage, (transport, flips) in enumerate(self._slopes):
             if stage < first:
                 self._flips(self.densities, flips)
             else:
                 # The guess is a mix of the latest slopes, fitted to what came out here before.
-                ages = np.arange(1, _GUESS_DEPTH + 1)
-                latest = 2 * (first + (stage - first - ages) % (STAGES - first))
-                mixes = np.array([weights[stage], np.zeros(len(rows))])
-                mixes[1, latest] = 0 if solver.is_direct else self._guesses[stage]
-                self._passes.mix_twice(rows, mixes, base, transport)
+                latest = [first + (stage - first - age) % (STAGES - first) for age in _AGES]
+                mixes[0], mixes[1] = weights[stage], 0
+                if not solver.is_direct:
+                    mixes[1, ::2][latest] = self._guesses[stage]
+                self._passes.mix_twice(rows, mixes, base, None if solver.is_direct else transport)
                 shift = dt * tableau.DIAGONAL * (stage > 0)
                 reached = solver.solve(base, shift, transport, allowed, size)
                 self._stage_tolerances[stage] = dt * reached
                 if refits:
-                    found, *known = rows[np.ix_([2 * stage, *latest], self._samples)]
+                    found, *known = rows[::2][np.ix_([stage, *latest], self._samples)]
                     self._guesses[stage] = np.linalg.lstsq(np.transpose(known), found, 1e-4)[0]
                 self._flips(
                     base, flips, (shift, transport), (-first * FOLDS[stage], self.densities)
@@ -179,7 +175,7 @@ class AccurateScheme(Scheme):
             if self.source:
                 flips += self.source(self.t + tableau.TIMES[stage] * dt)
         self._attempts += 1
-        self._passes.mix_twice(rows, final_weights, self._change, base)
+        self._passes.mix_twice(rows, weights[STAGES:], self._change, base)
         return self._change, base
 
 

@@ -49,12 +49,11 @@ class CirculantTransport:
         angles = 2 * np.pi * (turns + np.outer(second, offsets[1])[:, None])
         kernels.bind(
             "Tiles",
-            nodes=len(slots),
             first_waves=len(first),
             second_waves=len(second),
             offsets=offsets.shape[1],
-            slots=slots,
-            rows=np.argsort(slots),
+            images=_images(np.argsort(slots).reshape(*shape, per_tile)),
+            mirroring=np.where(2 * first[:, None] % 1, np.where(2 * second % 1, 0.0, -1.0), 1.0),
             phases=np.stack([np.cos(angles), np.sin(angles)], axis=-1),
             mass=mass,
             transport=transport,
@@ -63,9 +62,7 @@ class CirculantTransport:
         )
         (self._along, self._along_back), (self._across, self._across_back) = map(_sums, shape)
         self._across_back /= 2  # two waves share each four sums
-        self._tiled = np.zeros((*shape, per_tile * kernels.lanes))
-        self._halfway = np.zeros((len(self._along), *self._tiled.shape[1:]))
-        self._spectrum = np.zeros((len(self._along), len(self._across), self._tiled.shape[2]))
+        self._sums = np.zeros((2, 2, len(first), 2, len(second), per_tile * kernels.lanes))
         self._shift, self.iterations = math.inf, 0
         self._rounding = 4e-16 * patch.transport_rate * mean_weight
 
@@ -74,18 +71,18 @@ class CirculantTransport:
 
     def solve(self, base: Floats, shift: float, slope: Floats, target: float, size: float) -> float:
         """Make `slope` solve M slope = -T (base + shift slope). Returns the rounding of that."""
-        kernels, tiled, halfway = self._kernels, self._tiled, self._halfway
+        kernels, (whole, halfway) = self._kernels, self._sums
         if abs(shift - self._shift) > 1e-13 * shift:  # an even division of time differs by less
             kernels.run("factorise", float(shift))
             self._shift = shift
-        lines, wide = (part.reshape(len(part), -1) for part in (tiled, halfway))
-        kernels.run("into_tiles", base, tiled)
-        np.matmul(self._along, lines, out=wide)
-        np.matmul(self._across, halfway, out=self._spectrum)
-        kernels.run("multiply", self._spectrum)
-        np.matmul(self._across_back, self._spectrum, out=halfway)
-        np.matmul(self._along_back, wide, out=lines)
-        kernels.run("out_of_tiles", tiled, slope)
+        lines, halfway_lines = self._sums.reshape(*self._sums.shape[:3], -1)
+        kernels.run("fold", base, whole)
+        np.matmul(self._along, lines, out=halfway_lines)
+        np.matmul(self._across, halfway, out=whole)
+        kernels.run("multiply", whole)
+        np.matmul(self._across_back, whole, out=halfway)
+        np.matmul(self._along_back, halfway_lines, out=lines)
+        kernels.run("unfold", whole, slope)
         self.iterations += 1
         return self._rounding * size
 
@@ -131,10 +128,16 @@ def _stencils(
     return np.array(np.divmod(touched, shape[1])), of_mass, of_transport
 
 
+def _images(rows: Indices) -> Indices:
+    """For each node of a quarter of the tiles, its row and those of the tiles (+-j, +-k)."""
+    first, second = (np.arange(count // 2 + 1) for count in rows.shape[:2])
+    return np.stack([rows[j][:, k] for j in (first, -first) for k in (second, -second)], axis=-1)
+
+
 def _sums(count: int) -> tuple[Floats, Floats]:
-    """The matrix of cosine and sine sums over `count` tiles, and the one that undoes it."""
+    """The cosine and the sine sums over `count` folded tiles, and what undoes them."""
     waves = np.arange(count // 2 + 1)
-    angles = 2 * np.pi / count * (np.outer(waves, np.arange(count)) % count)
-    forward = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, count)
-    weights = np.repeat(np.where(2 * waves % count, 2, 1) / count, 2)
-    return forward, np.ascontiguousarray(forward.T * weights)
+    angles = 2 * np.pi / count * (np.outer(waves, waves) % count)
+    sums = np.array([np.cos(angles), np.sin(angles)])
+    shares = np.where(2 * waves % count, 1, 0.5)  # a half for what is its own mirror image
+    return sums * shares, sums * (2 / count * shares)

@@ -59,3 +59,14 @@ TIMES = EXPLICIT.sum(axis=1)
 # With linear transport the first slope k_0 needs no solve: every later stage solves for
 # k_i + FOLDS[i] k_0 instead, and all weights of k_0 drop out.
 FOLDS = np.r_[0, np.linalg.solve(IMPLICIT[1:, 1:] + DIAGONAL * np.eye(STAGES - 1), IMPLICIT[1:, 0])]
+
+
+def weights_of_rows(folded: bool) -> Floats:
+    """Of each stage, the change and its error, at dt = 1.
+
+    The rows are the implicit and the explicit slope of each stage in turn, and then the field.
+    """
+    stages = np.stack([IMPLICIT, EXPLICIT], axis=-1).reshape(STAGES, -1)
+    slopes = np.vstack([stages, np.repeat([WEIGHTS, ERROR_WEIGHTS], 2, axis=1)])
+    slopes[:, 0] *= not folded
+    return np.column_stack([slopes, np.r_[1 + folded * FOLDS, 0, 0]])

@@ -5,10 +5,7 @@ typedef struct {
     const real *directions; /* DIRECTIONS rows of Q values, with the sum 0 */
 } Flips;
 
-static inline __attribute__((always_inline)) void
-net_flows(const real *constants, const double *rho, const double *field, double *out) {
-    vector flows[VECTORS];
-    evaluate_flows(rho, field, constants, flows);
+static inline __attribute__((always_inline)) void net_of(const vector *flows, double *out) {
     real sum[Q] = {0};
     add_net_flows(flows, sum);
     UNROLLED for (int s = 0; s < Q; s++) out[s] = sum[s];
@@ -17,18 +14,21 @@ net_flows(const real *constants, const double *rho, const double *field, double 
 /* At the densities base + a first + b second. */
 void flip_term(const Flips *flips, int count, const double *base, double a, const double *first,
                double b, const double *second, const double *restrict field, double *restrict out) {
-    enum { RUN = 32 * Q };
+    enum { NODES = Q > 8 ? 1 : 32, RUN = NODES * Q };
     for (size_t start = 0, size = (size_t)count * Q; start < size; start += RUN) {
         const size_t length = size - start < RUN ? size - start : RUN;
         double rho[RUN];
         for (size_t k = 0; k < length; k++)
             rho[k] = base[start + k] + a * first[start + k] + b * second[start + k];
+        /* In two loops, whose short chains of operations the processor can overlap. */
+        vector flows[NODES][VECTORS];
         for (size_t k = 0, at = start; k < length; k += Q, at += Q) {
             PREFETCH(base + at, 8 * Q, 8 * RUN);
             PREFETCH(first + at, 8 * Q, 8 * RUN);
             PREFETCH(second + at, 8 * Q, 8 * RUN);
-            net_flows(flips->constants, rho + k, field ? field + at : NULL, out + at);
+            evaluate_flows(rho + k, field ? field + at : NULL, flips->constants, flows[k / Q]);
         }
+        for (size_t k = 0; k < length; k += Q) net_of(flows[k / Q], out + start + k);
     }
 }
 
@@ -41,7 +41,9 @@ void squared_rates(const Flips *flips, int count, const double *restrict densiti
         for (int d = 0; d <= DIRECTIONS; d++) {
             for (int s = 0; s < Q; s++)
                 moved[s] = rho[s] + (d ? step * flips->directions[(d - 1) * Q + s] : 0);
-            net_flows(flips->constants, moved, field ? field + i * Q : NULL, terms[d]);
+            vector flows[VECTORS];
+            evaluate_flows(moved, field ? field + i * Q : NULL, flips->constants, flows);
+            net_of(flows, terms[d]);
         }
         for (int d = 1; d <= DIRECTIONS; d++)
             for (int s = 0; s < Q; s++) sum += (terms[d][s] - terms[0][s]) * (terms[d][s] - terms[0][s]);

@@ -7,6 +7,8 @@ from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.model.flips import CubicFlips
 from apm_fem.model.parameters import Model
 
+_STEP = 1e-8  # of the total density
+
 
 class NodalFlips:
     """`field`, with a row for each row of the densities, replaces the model's."""
@@ -32,10 +34,15 @@ class NodalFlips:
         """The Jacobian's greatest eigenvalue in size, at the nodes where it may be greatest."""
         if not len(densities):
             return 0.0
-        rows = self.telling_rows(densities)
-        field = None if self._field is None else self._field[rows]
+        # By differences of the kernel, at a fifth of the cost of the model's exact Jacobian.
+        rows, q = self.telling_rows(densities), self._model.q
+        field = None if self._field is None else self._field[rows].repeat(q + 1, axis=0)
         with np.errstate(all="ignore"):
-            jacobians = self._model.flip_jacobian(densities[rows], field)
+            steps = _STEP * densities[rows].sum(axis=1)[:, None, None]
+            moved = densities[rows, None] + steps * np.eye(q + 1, q)
+            terms, alone = np.empty_like(moved), (0.0, moved, 0.0, moved)
+            self._kernels.run("flip_term", moved.size // q, moved, *alone, field, terms)
+            jacobians = (terms[:, :q] - terms[:, q:]) / steps
         if not np.isfinite(jacobians).all():
             return np.inf
         return float(np.abs(np.linalg.eigvals(jacobians)).max())
