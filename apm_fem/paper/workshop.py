@@ -1,8 +1,5 @@
-"""Runs tasks as separate commands, several at a time, and keeps their results."""
+"""Runs tasks as commands in other processes, several at a time, and keeps their results."""
 
-import json
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Mapping
@@ -11,8 +8,8 @@ from pathlib import Path
 
 from apm_fem.cases.case_file import case_text
 from apm_fem.launch.job import Job
-from apm_fem.launch.mpiexec import die_with_parent, job_environment
 from apm_fem.paper.figure import Result, Task
+from apm_fem.paper.worker import CommandFailed, Worker
 from apm_fem.storage.files import read_json, write_json, write_whole
 from apm_fem.storage.layout import require_known_format
 from apm_fem.storage.study_folder import FORMAT, progress_of
@@ -31,7 +28,8 @@ class Workshop:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder.absolute(), threading.Lock()
-        self._running: dict[subprocess.Popen[str], tuple[float, float]] = {}
+        self._running: dict[Worker, tuple[float, float]] = {}
+        self._idle: list[Worker] = []
         self._stopped = False
         self.failures: dict[str, str] = {}
         self._last_warnings: dict[str, list[str]] = {}
@@ -77,6 +75,8 @@ class Workshop:
                     finished.result()
                 if not reason and (reason := job.reason_to_stop()):
                     self._stop()
+            while self._idle:
+                self._idle.pop().close()
         job.console.close()
         return reason
 
@@ -93,8 +93,8 @@ class Workshop:
     def _stop(self) -> None:
         with self._lock:
             self._stopped = True
-            for process in self._running:
-                process.terminate()
+            for worker in self._running:
+                worker.stop()
 
     def _arguments(self, task: Task) -> list[str]:
         out, case = self._folder / task.key, self._folder / f"{task.key}.toml"
@@ -123,29 +123,20 @@ class Workshop:
         with self._lock:
             if self._stopped:
                 return
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "apm_fem", *self._arguments(task), "--json"],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                text=True,
-                env=job_environment(),
-                start_new_session=True,  # so that Ctrl-C reaches it once, through `_stop`
-                preexec_fn=die_with_parent,
-            )
-            self._running[process] = started, task.seconds
-        output, errors = process.communicate()
-        with self._lock:
-            del self._running[process]
-        if process.returncode == 0:
-            seconds = time.monotonic() - started
-            write_json(
-                self._record(task),
-                {"format": FORMAT, "seconds": seconds, "result": json.loads(output)},
-            )
-        elif not self._stopped:
-            lines = errors.splitlines()
-            self.failures[task.key] = "".join(lines[-1:]) or f"exit code {process.returncode}"
-            self._last_warnings[task.key] = [
-                line.removeprefix("warning: ") for line in lines if line.startswith("warning: ")
-            ]
+            words = self._arguments(task)
+            worker = self._idle.pop() if self._idle else Worker()
+            self._running[worker] = started, task.seconds
+        try:
+            result = worker.run(words)
+        except CommandFailed as failure:
+            if not self._stopped:
+                self.failures[task.key] = failure.args[-1]
+                warnings = [line for line in failure.args if line.startswith("warning: ")]
+                self._last_warnings[task.key] = [x.removeprefix("warning: ") for x in warnings]
+            return
+        finally:
+            with self._lock:
+                del self._running[worker]
+        self._idle.append(worker)
+        seconds = time.monotonic() - started
+        write_json(self._record(task), {"format": FORMAT, "seconds": seconds, "result": result})

@@ -8,6 +8,7 @@ import apm_fem
 from apm_fem import InputError, Model, NoStripe
 from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes import continuation
+from apm_fem.fem.stripes.condensed import Condensed
 from apm_fem.fem.stripes.continuation import first_stripe
 from apm_fem.fem.stripes.undulations import leading_rate, pencil
 
@@ -17,6 +18,31 @@ GROWTH_RATES = {
     2.2: (-0.00018, -0.01256),
     2.5: (0.00159, -0.0208),
 }
+
+
+def assembled(blocks, q, shared=0):
+    count, own = len(blocks), blocks.shape[1] - shared - q
+    matrix = np.zeros((count * own + shared,) * 2, blocks.dtype)
+    for n, block in enumerate(blocks):
+        places = np.r_[(n * own + np.arange(own + q)) % (count * own), -shared:0]
+        matrix[np.ix_(places, places)] += block
+    return matrix
+
+
+def dense_spectrum(stripe, k):
+    operator, mass = (assembled(blocks, stripe.model.q) for blocks in pencil(stripe, k))
+    return scipy.linalg.eigvals(np.linalg.solve(mass, operator))
+
+
+@pytest.mark.parametrize(("q", "shared", "unit"), [(2, 0, 1j), (3, 2, 1), (6, 0, 1j)])
+def test_condensed_solve_is_the_dense_one(q, shared, unit):
+    random, size = np.random.default_rng(0), 9 * q + shared
+    blocks = random.normal(size=(7, size, size)) + unit * random.normal(size=(7, size, size))
+    matrix = assembled(blocks, q, shared)
+    expected = random.normal(size=len(matrix))
+    assert Condensed(blocks, q, shared).solve(matrix @ expected) == pytest.approx(
+        expected, abs=1e-8
+    )
 
 
 @pytest.mark.parametrize("stripe", STRIPES)
@@ -58,8 +84,7 @@ def test_growth_rates(epsilon):
 )
 def test_eigenvalue_search_finds_the_rightmost_of_the_dense_spectrum(model, kind, k):
     stripe = first_stripe(model, kind)
-    operator, mass = pencil(stripe, k)
-    spectrum = scipy.linalg.eigvals(np.linalg.solve(mass.toarray(), operator.toarray()))
+    spectrum = dense_spectrum(stripe, k)
     assert leading_rate(stripe, k).real == pytest.approx(spectrum.real.max(), abs=1e-8)
 
 
@@ -199,8 +224,7 @@ def test_undulation_grows_at_the_predicted_rate():
 
 def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
     stripe, k = first_stripe(Model(4, 0.75, 0.825), "lane", 87), 2 * np.pi / 100
-    operator, mass = pencil(stripe, k)
-    spectrum = scipy.linalg.eigvals(np.linalg.solve(mass.toarray(), operator.toarray()))
+    spectrum = dense_spectrum(stripe, k)
     found = leading_rate(stripe, k)
     assert found.real == pytest.approx(spectrum.real.max(), abs=1e-8)
     assert found.imag > 1.9 * k * stripe.model.speed

@@ -82,22 +82,15 @@ class Line:
     def weights(self) -> Floats:
         return self.matrices[0] @ np.ones(len(self.positions))
 
-    def operator(self, diffusion: Any, drift: Any, local: Any) -> Any:
-        """-(a u')' + b u' + C u, with a and b for each state and a matrix C for each node."""
+    def blocks(self, diffusion: Any, drift: Any, local: Any) -> Any:
+        """Each element's -(a u')' + b u' + C u, with a and b for each state and a matrix C for each node."""
         (mass, stiffness, propulsion), q = unit_matrices(), len(diffusion)
         lengths = self.lengths[:, None, None]
-        blocks = np.einsum("eij,ejst->eisjt", mass * lengths, local[self.cells]).astype(
-            np.result_type(drift, local)
-        )
+        local = local[self.cells].astype(np.result_type(drift, local)).transpose(0, 2, 1, 3)
+        blocks = np.multiply((mass * lengths)[:, :, None, :, None], local[:, None], order="C")
         for s in range(q):
             blocks[:, :, s, :, s] += diffusion[s] * stiffness / lengths + drift[s] * propulsion
-        unknowns = (
-            (q * self.cells[:, :, None] + np.arange(q))
-            .reshape(len(self.cells), -1)
-            .astype(np.int32)
-        )
-        rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
-        return sparse.coo_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())))
+        return blocks.reshape(len(lengths), (DEGREE + 1) * q, -1)
 
     def evaluate(self, field: Any, positions: Floats) -> Floats:
         positions = positions % self.period

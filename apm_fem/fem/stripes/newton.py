@@ -9,10 +9,9 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from apm_fem.errors import InputError, StripeNotFound
+from apm_fem.fem.stripes.condensed import Condensed
 from apm_fem.fem.stripes.stripe import Stripe
 
 _MOST_ELEMENTS = 400
@@ -33,24 +32,19 @@ def newton_step(
     except InputError as refusal:
         raise StripeNotFound(f"it leaves the range of the law ({refusal})") from None
     residual = stripe.diffusion * (stiffness @ field) + stripe.drift * gradient - mass @ flips
-    jacobian = line.operator(stripe.diffusion, stripe.drift, np.eye(q) / dt - slopes)
+    jacobian = line.blocks(stripe.diffusion, stripe.drift, np.eye(q) / dt - slopes)
     if density is None:
         behind = np.repeat(line.positions < sum(stripe.fronts) / 2, q)
         conditions, gap = [gradient.ravel() * behind, gradient.ravel() * ~behind], 0.0
     else:
         conditions, gap = [gradient.ravel(), weights / line.period], density - stripe.mean
-    columns = np.column_stack([-gradient.ravel(), weights])
-    system = sparse.bmat(
-        [
-            [jacobian, sparse.coo_matrix(columns)],
-            [sparse.coo_matrix(np.array(conditions) * 1e-3), None],
-        ],
-        "csc",
-    )
+    # Each element takes the new rows' and columns' entries for all its nodes but the last.
+    system, count = np.pad(jacobian, [(0, 0), (0, 2), (0, 2)]), len(jacobian)
+    system[:, : -q - 2, -2:] = np.column_stack([-gradient.ravel(), weights]).reshape(count, -1, 2)
+    system[:, -2:, : -q - 2] = 1e-3 * np.reshape(conditions, (2, count, -1)).swapaxes(0, 1)
     try:
-        # The order is banded already, and small conditions are not picked as pivots too early.
-        factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.1)
-    except RuntimeError:
+        factors = Condensed(system, q, shared=2)
+    except (RuntimeError, np.linalg.LinAlgError):
         raise StripeNotFound("its equations are singular") from None
     update = factors.solve(np.r_[-residual.ravel(), 0, 1e-3 * gap])
     new = field + update[:-2].reshape(field.shape)

@@ -4,24 +4,37 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from apm_fem.arrays import Complexes
 from apm_fem.errors import NumericalError
+from apm_fem.fem.stripes.condensed import Condensed
 from apm_fem.fem.stripes.stripe import Stripe
 
 
 def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
-    """The linearised operator and the mass matrix."""
+    """The linearised operator and the mass matrix, element by element."""
     model, normal = stripe.model, stripe.normal
     along, tensors = np.array([-normal[1], normal[0]]), model.diffusion_tensors
     drift = stripe.drift - 2j * wavenumber * (normal @ tensors @ along)
     loss = wavenumber**2 * (along @ tensors @ along) + 1j * wavenumber * (model.velocities @ along)
-    operator = stripe.line.operator(
-        stripe.diffusion, drift, np.diag(loss) - model.flip_jacobian(stripe.field)
+    growth, none = model.flip_jacobian(stripe.field) - np.diag(loss), np.zeros(model.q)
+    mass = stripe.line.blocks(none, none, np.broadcast_to(np.eye(model.q), growth.shape))
+    return stripe.line.blocks(-stripe.diffusion, -drift, growth), mass
+
+
+def _shift_inverted(stripe: Stripe, operator: Any, mass: Any, shift: complex) -> Any:
+    """x -> (operator - shift mass)^-1 mass x"""
+    factors, of_one_state = (
+        Condensed(operator - shift * mass, stripe.model.q),
+        stripe.line.matrices[0],
     )
-    return -operator.tocsc(), sparse.kron(stripe.line.matrices[0], sparse.identity(model.q), "csc")
+
+    def inverse(x: Complexes) -> Any:
+        parts = np.ascontiguousarray(x).view(float).reshape(len(stripe.field), -1)
+        return factors.solve((of_one_state @ parts).view(complex).ravel())
+
+    return LinearOperator((stripe.field.size,) * 2, inverse, dtype=complex)
 
 
 def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
@@ -43,13 +56,11 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
     # Near shifts cannot see a fast instability behind the crowd of slow modes.
     while (offset := 5 * offset) < 5 * stripe.model.gamma:
         shifts.append((offset + 1j * np.mean(frequencies) * carried, 1, 1))
-    start, found = np.random.default_rng(0).normal(size=mass.shape[0]) + 0j, []
+    start, found = np.random.default_rng(0).normal(size=stripe.field.size) + 0j, []
     for shift, count, restarts in shifts:
-        solve = splu(operator - shift * mass, permc_spec="NATURAL", diag_pivot_thresh=0.1).solve
-        inverse = LinearOperator(mass.shape, lambda x, solve=solve: solve(mass @ x), dtype=complex)
         try:
             values = eigs(
-                inverse,
+                _shift_inverted(stripe, operator, mass, shift),
                 count,
                 v0=start,
                 tol=1e-8,
@@ -74,11 +85,11 @@ def _shock_speed(stripe: Stripe) -> float:
 
 def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
     """The eigenvector of `leading_rate`, as a field whose largest entry is 1."""
-    operator, mass = pencil(stripe, wavenumber)
-    solve = splu(operator - (leading_rate(stripe, wavenumber) + 1e-7) * mass).solve
-    mode = np.random.default_rng(0).normal(size=mass.shape[0]) + 0j
+    shift = leading_rate(stripe, wavenumber) + 1e-7
+    inverse = _shift_inverted(stripe, *pencil(stripe, wavenumber), shift)
+    mode = np.random.default_rng(0).normal(size=stripe.field.size) + 0j
     for _ in range(3):
-        mode = solve(mass @ mode)
+        mode = inverse @ mode
         mode /= mode[np.abs(mode).argmax()]
     return mode.reshape(stripe.field.shape)
 
