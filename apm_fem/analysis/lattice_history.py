@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from apm_fem.analysis.lattice_stripes.averages import StripeAverages
 from apm_fem.analysis.lattice_stripes.forms import HOMOGENEOUS, NO_KIND, change_of_form, forms_of
 from apm_fem.analysis.lattice_stripes.lanes import LaneAverages, lanes_in
 from apm_fem.analysis.mixing import Mixing, Replicas, mixing_of
+from apm_fem.analysis.order_averages import OrderAverages
 from apm_fem.analysis.pattern import PATTERNS, Pattern
 from apm_fem.analysis.statistics import (
     Mean,
@@ -113,17 +114,11 @@ class History:
         return columns | {"profiles": self.profiles[first:]}
 
 
-class Averages(TypedDict):
-    """What a lattice run's summary says of its samples. Each error is one standard error."""
+class Averages(OrderAverages):
+    """What a lattice run's summary says of its samples."""
 
     pattern: str | None
     stripes: int | None
-    m_max: float
-    m_max_error: float | None
-    binder: float | None
-    binder_error: float | None
-    susceptibility: float
-    susceptibility_error: float | None
     rho_gas: float | None
     rho_gas_error: float | None
     rho_liq: float | None
@@ -137,8 +132,6 @@ class Averages(TypedDict):
     correlation_time: float | None
     correlation_time_error: float | None
     samples: int
-    effective_samples: float | None
-    r_hat: float | None
 
 
 def order_statistics(

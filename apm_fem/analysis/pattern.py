@@ -1,5 +1,6 @@
 """Tells a gas, a liquid, a band and a lane apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,11 @@ class Pattern:
     @classmethod
     def of_no_kind(cls, means: Floats, deviations: Floats) -> "Pattern":
         return cls(None, None, None, [], means, deviations, 0.0)
+
+    @classmethod
+    def of_moments(cls, values: Floats, mean: Callable[[Floats], Floats]) -> "Pattern":
+        means = mean(values)
+        return cls.of_no_kind(means, np.sqrt(np.abs(mean((values - means) ** 2))))
 
     @property
     def profile(self) -> Profile:

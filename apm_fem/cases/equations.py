@@ -11,6 +11,7 @@ from apm_fem.cases.start import PerturbationSettings
 from apm_fem.errors import require
 
 SCHEME = one_of("paper", "accurate")
+PAPER_STEP = 0.2
 
 
 class LinearSolverSettings(Settings, section="numerics"):

@@ -39,14 +39,10 @@ class Lattice:
             "Walls and obstacles need a box with upright sides. Drop --gluing plain.",
         )
         require(
-            not self.is_disc or self.walls in (None, "all"),
-            f"A disc has one wall all round, so it cannot have --walls {self.walls}.",
-        )
-        require(
             not self.is_disc or self.rows == self.columns, "A disc has the diameter L. Drop --Ly."
         )
         require(
-            not (self.shifted and self.rows % 2 and self.region.periodic[1]),
+            not (self.region.periodic[1] and self.shifted and self.rows % 2),
             f"{self.rows} rows are odd, but the paper's rhombus is glued with a shift of half as "
             f"many sites. Use an even number{'' if self.has_walls else ', or --gluing plain'}.",
         )

@@ -58,6 +58,10 @@ class Region:
         is_disc: bool = False,
     ) -> "Region":
         """The rectangle at the origin that `--walls`, `--obstacle` and `--shape disc` describe."""
+        require(
+            not is_disc or walls in (None, "all"),
+            f"A disc has one wall all round, so it cannot have --walls {walls}.",
+        )
         periodic = [not is_disc and walls not in (axis, "all") for axis in "xy"]
         discs = np.array(() if obstacles is None else obstacles, float).reshape(-1, 3)
         size = np.array([width, height], float)

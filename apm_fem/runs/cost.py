@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 
-from apm_fem.cases.equations import EquationProblem
+from apm_fem.cases.equations import PAPER_STEP, EquationProblem
 from apm_fem.cases.lattice import LatticeProblem
 from apm_fem.cases.model import DEFAULT_DENSITY
 from apm_fem.errors import InputError
@@ -49,7 +49,7 @@ def _of_equations(case: EquationProblem) -> float:
     unknowns = vertices * 4**case.subdivide * case.degree**2 * case.states
     is_assembled = case.scheme == "paper" and (case.assembled or case.degree > 1)
     each = _SECONDS_PER_UNKNOWN_AND_STEP["assembled" if is_assembled else case.scheme]
-    dt = case.dt or (0.2 if case.scheme == "paper" else min(4 * case.tol**0.25, 0.5))
+    dt = case.dt or (PAPER_STEP if case.scheme == "paper" else min(4 * case.tol**0.25, 0.5))
     restricted = 2 if case.max_occupancy or case.repulsion else 1
     return case.tmax / dt * (2e-4 + restricted * each * unknowns * max(case.states / 6, 1))
 

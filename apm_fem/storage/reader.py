@@ -103,10 +103,7 @@ class RunReader:
     def pattern(self, time: float | None) -> Pattern:
         densities = self.densities(time)
         if not self.region.is_filled:
-            means = self.nodes.mean(densities)
-            return Pattern.of_no_kind(
-                means, np.sqrt(np.abs(self.nodes.mean((densities - means) ** 2)))
-            )
+            return Pattern.of_moments(densities, self.nodes.mean)
         if self.kind == LATTICE:
             return LatticeViewer(self.nodes, densities.sum()).pattern(densities)
         grid = Grid.covering(self.nodes)

@@ -57,10 +57,6 @@ class Box:
             not (self.has_walls and self.gluing == "plain"),
             "Walls and obstacles need a box with upright sides. Drop --gluing plain, or give a --mesh.",
         )
-        require(
-            self.shape != "disc" or self.walls in (None, "all"),
-            f"A disc has one wall all round, so it cannot have --walls {self.walls}.",
-        )
         self._refuse_touching_walls()
         self._require_room()
 

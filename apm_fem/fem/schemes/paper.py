@@ -16,7 +16,6 @@ from apm_fem.fem.schemes.tuned_step import TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.parameters import Model
 
-PAPER_STEP = 0.2
 _MARGIN = 0.8
 _MOST_ZIGZAGS = 10
 

@@ -83,7 +83,7 @@ class Line:
         return self.matrices[0] @ np.ones(len(self.positions))
 
     def blocks(self, diffusion: Any, drift: Any, local: Any) -> Any:
-        """Each element's -(a u')' + b u' + C u, with a and b for each state and a matrix C for each node."""
+        """Each element's -(a u')' + b u' + C u. States have an a and a b, and nodes a matrix C."""
         (mass, stiffness, propulsion), q = unit_matrices(), len(diffusion)
         lengths = self.lengths[:, None, None]
         local = local[self.cells].astype(np.result_type(drift, local)).transpose(0, 2, 1, 3)

@@ -4,7 +4,7 @@ import socket
 from typing import Any
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.equations import EquationProblem
+from apm_fem.cases.equations import PAPER_STEP, EquationProblem
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.region import Region
 from apm_fem.domain.shares.numbering import share_of
@@ -13,7 +13,7 @@ from apm_fem.domain.shares.share import Share
 from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
-from apm_fem.fem.schemes.paper import PAPER_STEP, PaperScheme
+from apm_fem.fem.schemes.paper import PaperScheme
 from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import from_root, on_all, on_root

@@ -40,18 +40,18 @@ class Probe:
         scheme = self._scheme
         field = scheme.at(t)
         values = self._on_grid(field) if self.grid else field
-        pattern = find_pattern(self._slab, values) if self.grid else self._moments(field)
+        pattern = (
+            find_pattern(self._slab, values) if self.grid else Pattern.of_moments(field, self._mean)
+        )
         speed = self._speed(pattern.profile) if pattern.is_stripe else None
         row = {"t": t} | bulk_observables(field, scheme.space.weights, scheme.space.comm)
         row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
         self._check(row, field, values)
         return row, pattern
 
-    def _moments(self, field: Floats) -> Pattern:
+    def _mean(self, field: Floats) -> Floats:
         space = self._scheme.space
-        means = space.comm.allreduce(space.weights @ field) / space.area
-        variances = space.comm.allreduce(space.weights @ (field - means) ** 2) / space.area
-        return Pattern.of_no_kind(means, np.sqrt(np.abs(variances)))
+        return space.comm.allreduce(space.weights @ field) / space.area
 
     def _speed(self, profile: Profile) -> float | None:
         """Over the last step, so that it does not depend on how often the field is observed."""

@@ -1,5 +1,6 @@
 from typing import ClassVar, TypedDict
 
+from apm_fem.analysis.order_averages import OrderAverages
 from apm_fem.cases.domain import NEEDS_TORUS
 from apm_fem.cases.kinds import POSITIVE, list_of, one_of, restricted, whole_between
 from apm_fem.cases.lattice import AveragingSettings
@@ -26,17 +27,9 @@ class TransitionSettings(AveragingSettings, ResumableSettings, JobSettings, Outp
         require(len(set(self.sizes)) >= 2, "A crossing needs two or more --sizes.")
 
 
-class ScannedPoint(TypedDict):
+class ScannedPoint(OrderAverages):
     L: int
     rho0: float
-    m_max: float
-    m_max_error: float | None
-    binder: float | None
-    binder_error: float | None
-    susceptibility: float
-    susceptibility_error: float | None
-    effective_samples: float | None
-    r_hat: float | None
     equilibrated: bool
 
 
