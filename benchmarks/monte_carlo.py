@@ -1,16 +1,20 @@
-"""Particles times time per second of the Monte Carlo, on one core. About a minute.
+"""Particles times time per second of the Monte Carlo, on one core. About two minutes.
 
-python benchmarks/monte_carlo.py [kernels] [extremes]
+python benchmarks/monte_carlo.py [kernels] [extremes] [floor]
 """
 
 from statistics import median
 
+import numba
 from measuring import command, row, run_parts, seconds, table
 
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
+from apm_fem.micro.random import advanced, loaded, split, store
 from apm_fem.runs.initial_field import external_field
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
+
+import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
 
 MAIN = {"q": 4, "L": 200, "beta": 0.8, "epsilon": 0.9, "rho0": 3}
 
@@ -39,29 +43,82 @@ def kernels():
     for q, L in [(4, 200), (6, 200), (4, 640)]:
         settings = MAIN | {"q": q, "L": L}
         literal, quick = warm_ensemble(settings, "literal", 0.1), warm_ensemble(settings, time=5)
-        slow, fast = map(median, zip(*((rate(literal, 0.1), rate(quick)) for _ in range(5))))
         flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
-        whole = command("mc", *flags, "--tmax", 20 if L > 200 else 300)
-        delivered = whole["particles"] * whole["t"] / whole["seconds_stepping"] / 1e6
-        row(f"q = {q}, L = {L}", slow, fast, fast / slow, delivered, delivered / slow)
+        rounds = []
+        for _ in range(5):
+            whole = command("mc", *flags, "--tmax", 20 if L > 200 else 300)
+            delivered = whole["particles"] * whole["t"] / whole["seconds_stepping"] / 1e6
+            rounds.append((rate(literal, 0.5), rate(quick), delivered))
+        slow, fast, delivered = np.transpose(rounds)
+        columns = slow, fast, fast / slow, delivered, delivered / slow
+        row(f"q = {q}, L = {L}", *map(median, columns))
+
+
+def first_replica(ensemble):
+    return ensemble.each(lambda _, replica: replica)[0]
+
+
+def flips_per_particle(settings, counts):
+    """In a unit of time, from the paper's rule."""
+    rates, total = LatticeCase(**settings).rates(), np.maximum(counts.sum(axis=1), 1)
+    own, other = counts[:, :, None], counts[:, None]
+    each = np.exp(-rates.alignment * (own - other - 1) / total[:, None, None])
+    return rates.flip * (own * each * (1 - np.eye(rates.q))).sum() / counts.sum()
 
 
 def extremes():
     table(
-        "The same, beside the main case (medians of 5 alternating rounds)",
-        *["case", "method", "rate", "share of the main case's", "attempts per particle and time"],
+        "The same, beside the main case (medians of 9 alternating rounds)",
+        *["case", "method", "rate", "share of the main case's"],
+        *["attempts per particle and time", "of them flips", "most particles on a site"],
     )
     crowded = {"beta": 0.6, "epsilon": 1.5, "rho0": 100, "L": 50}
     cold = {"beta": 2, "epsilon": 1.5, "rho0": 3, "L": 100}
     cases = [("main", MAIN, None), ("crowded", crowded, None), ("cold", cold, None)]
     cases += [("cold, forced", cold, "rejection-free")]
     ensembles = [warm_ensemble(settings, method) for _, settings, method in cases]
-    rates = list(zip(*([rate(one, 1.0) for one in ensembles] for _ in range(5))))
-    for (name, *_), ensemble, own in zip(cases, ensembles, rates):
-        table_of_events = getattr(ensemble.each(lambda _, replica: replica)[0], "_table", None)
-        attempts = table_of_events.attempt_rate if table_of_events else ""
-        row(name, ensemble.method, median(own), median(own) / median(rates[0]), attempts)
+    rates = np.transpose([[rate(one, 1.0) for one in ensembles] for _ in range(9)])
+    for (name, settings, _), ensemble, own in zip(cases, ensembles, rates):
+        replica = first_replica(ensemble)
+        if ensemble.method == "thinning":
+            attempts = replica._table.attempt_rate
+        else:
+            model = replica._model
+            attempts = model.hop + model.cover + replica._fast.tree[0] / ensemble.particles
+        row(
+            *[name, ensemble.method, median(own), median(own / rates[0]), attempts],
+            *[flips_per_particle(settings, replica.counts), replica.counts.sum(axis=1).max()],
+        )
+
+
+@numba.njit
+def walk(steps, tokens, counts, moves, generator):
+    """Random walkers that only keep their sites' counts: no states, no flips, and no border."""
+    random, mask = loaded(generator), np.uint64(len(counts) - 1)
+    for _ in range(steps):
+        bits, random = advanced(random)
+        token, bits = split(bits, np.uint64(len(tokens)))
+        site = tokens[token]
+        tokens[token] = destination = (site + moves[bits >> np.uint64(62)]) & mask
+        counts[site] -= 1
+        counts[destination] += 1
+    store(generator, random)
+
+
+def floor():
+    ensemble, side = warm_ensemble(MAIN), MAIN["L"]
+    replica, moves = first_replica(ensemble), np.array([1, -1, side, -side]).astype(np.uint64)
+    tokens, counts = replica._tokens % 2**15, np.zeros(2**15, np.uint32)
+    walkers = 5_000_000, tokens, counts, moves, replica._generator.copy()
+    walk(*walkers)
+    rounds = [
+        (1e3 / rate(ensemble, 1.0) / replica._table.attempt_rate, seconds(lambda: walk(*walkers)))
+        for _ in range(15)
+    ]
+    ours, bare = np.transpose(rounds) * [[1], [1e9 / walkers[0]]]
+    table("Nanoseconds (medians of 15 alternating rounds)", "an attempt", "a bare hop", "ratio")
+    row(median(ours), median(bare), median(ours / bare))
 
 
 if __name__ == "__main__":
-    run_parts({"kernels": kernels, "extremes": extremes})
+    run_parts({"kernels": kernels, "extremes": extremes, "floor": floor})

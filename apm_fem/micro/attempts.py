@@ -21,6 +21,7 @@ from apm_fem.micro.random import advanced, fraction, loaded, narrow_split, split
 # Why the attempts have ended: before one that needs a link, or after one that exceeds the bound.
 ALL_MADE, NO_LINK, BEYOND_BOUND = range(3)
 
+_MUCH_BORDER = 1000  # With fewer cells, many hops cross it.
 _CACHED_TOKENS = 200_000  # With more, the lattice outgrows the second cache.
 
 
@@ -168,6 +169,9 @@ def _attempt_all(
             removals[n] = _place(seen[n]) + uint32(layout.q) + _bits(event, STATE, 4)
             targets[n] = _bits(event, TARGET, 4)
             destinations[n] = _destination(event, cells[n], layout.width)
+        if len(entries) < _MUCH_BORDER:
+            for n in range(count):
+                destinations[n] = fetch(layout.wrapped, destinations[n])
         if len(tokens) > _CACHED_TOKENS:
             for n in range(count):
                 prefetch(entries, destinations[n])

@@ -10,7 +10,7 @@ WALL = 0  # a corner of the border, and so no site's cell
 class Board:
     """The lattice with a border around it and in its obstacles, so that a move is an addition.
 
-    A cell of the border is `wrapped` to the site that it stands for, or to WALL.
+    A cell is `wrapped` to the site that it stands for, or to WALL.
     """
 
     def __init__(self, lattice: Lattice) -> None:
@@ -19,6 +19,7 @@ class Board:
         cells = (lattice.coordinates + 1) @ [1, width]
         self.cells = cells.astype(np.uint32)
         self.wrapped = np.full(cells[-1] + width + 2, WALL, np.uint32)
+        self.wrapped[cells] = cells
         for move in lattice.moves:
             found = lattice.site(*(lattice.coordinates + move).T)
             beside = cells + move @ [1, width]

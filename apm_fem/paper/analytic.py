@@ -37,7 +37,7 @@ class Magnetisation(Figure):
             6: {"rho0": [0.8, 1.3, 1.45, 1.5, 1.6, 1.8, 2.2, 2.8, 3.4]},
         }
         for q, grid in grids.items():
-            yield q, Task("sweep", {"q": q, "beta": _MODELS[q].beta, **case, "vary": grid}, 45)
+            yield q, Task("sweep", {"q": q, "beta": _MODELS[q].beta, **case, "vary": grid}, 30)
 
     def judge(self, results: Results) -> Judgement:
         numbers = []
@@ -76,7 +76,7 @@ class Stability(Figure):
             epsilons = [round((q - 1) * share, 3) for share in (0.15, 0.35, 0.55, 0.75, 0.95)]
             case = {"q": q, "beta": model.beta, "vary": {"rho0": rho0[q], "epsilon": epsilons}}
             for axis, strip in strips.items():
-                yield (q, axis), Task("sweep", case | waves | strip, seconds=12)
+                yield (q, axis), Task("sweep", case | waves | strip, seconds=6)
 
     def measure(self, results: Results) -> Results:
         for row in (row for result in results.values() for row in result["points"]):

@@ -17,7 +17,7 @@ from apm_fem.storage.run import Run
 
 MODELS = {4: {"q": 4, "beta": 0.75, "rho0": 1.33}, 6: {"q": 6, "beta": 0.65, "rho0": 1.5}}
 _RESOLUTION = {"L": 50, "N": 100, "dt": 0.2}
-_SECONDS_PER_TIME = {4: 0.014, 6: 0.024}
+_SECONDS_PER_TIME = {4: 0.014, 6: 0.02}
 _STRIPE_EPSILONS = {(4, "band"): 0.5, (6, "band"): 0.5, (4, "lane"): 2.5, (6, "lane"): 4.5}
 _PRINTED_EXTREMES = {
     (4, "band"): {"rho_gas": "1.10", "rho_liq": "1.69"},
@@ -38,14 +38,14 @@ _PLANES: list[dict[str, Any]] = [
 
 def _run(q: int, tmax: float, **settings: Any) -> Task:
     case = MODELS[q] | _RESOLUTION | settings | {"tmax": tmax}
-    return Task("run", case, seconds=2 + tmax * _SECONDS_PER_TIME[q])
+    return Task("run", case, seconds=tmax * _SECONDS_PER_TIME[q])
 
 
 def _stripe(q: int, kind: str, epsilon: float, **settings: Any) -> Task:
     sides = [50, 25 * 3**0.5 if q == 6 else 50]
     period, length = sides if kind == "band" else sides[::-1]
     case = MODELS[q] | {"kind": kind, "epsilon": epsilon, "period": period, "length": length}
-    return Task("stripe", case | settings, seconds=25 if settings else 3)
+    return Task("stripe", case | settings, seconds=4 if settings else 1)
 
 
 def _extreme(name: str, kind: str, run: Result, exact: Result) -> tuple[Finding, Finding, str]:
@@ -136,7 +136,7 @@ class PhaseDiagrams(Figure):
 
     def plan(self) -> Plan:
         for index, plane in enumerate(_PLANES):
-            yield index, Task("phase-diagram", plane["case"], seconds=12 * plane["case"]["q"])
+            yield index, Task("phase-diagram", plane["case"], seconds=30)
 
     def judge(self, results: Results) -> Judgement:
         numbers = []

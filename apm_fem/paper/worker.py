@@ -1,6 +1,7 @@
 """A process that runs one `apm-fem` command after another."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -34,23 +35,19 @@ class Worker:
         """The command's JSON."""
         self._errors.truncate(0)
         with suppress(BrokenPipeError):
-            print(json.dumps([*words, "--json"]), file=self._process.stdin, flush=True)
-        output, is_done = self._process.stdout.readline(), self._process.stdout.readline()
-        if is_done:
+            os.write(self._process.stdin.fileno(), json.dumps([*words, "--json"]).encode() + b"\n")
+        output, after = self._process.stdout.readline(), self._process.stdout.readline()
+        if after == "\n":
             return json.loads(output)
-        code = self._process.wait()
-        self._errors.seek(0)
-        lines = self._errors.read().splitlines()
-        self.close()
-        raise CommandFailed(*lines or [f"exit code {code}"])
+        raise CommandFailed(*self.close() or [f"exit code {self._process.returncode}"])
 
     def stop(self) -> None:
         """A running command saves its work first."""
         self._process.terminate()
 
-    def close(self) -> None:
-        with suppress(BrokenPipeError):
-            self._process.stdin.close()
-        self._process.wait()
-        self._process.stdout.close()
-        self._errors.close()
+    def close(self) -> list[str]:
+        """Wait for its end, and return the last command's complaints."""
+        self._process.communicate()
+        with self._errors:
+            self._errors.seek(0)
+            return self._errors.read().splitlines()

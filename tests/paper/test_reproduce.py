@@ -3,6 +3,7 @@ import io
 import re
 from pathlib import Path
 
+import pytest
 from matplotlib.image import imread
 from support import cli
 
@@ -13,6 +14,7 @@ from apm_fem.paper.figure import Figure, Judgement, Task
 from apm_fem.paper.hydrodynamic import Meshes
 from apm_fem.paper.report import Section, page
 from apm_fem.paper.verdicts import Finding, Number
+from apm_fem.paper.worker import CommandFailed, Worker
 from apm_fem.paper.workshop import Workshop
 from apm_fem.plots.style import new_figure
 from apm_fem.storage.run import Run
@@ -55,6 +57,24 @@ def test_failed_task_loses_no_other_and_its_message_stays_text():
     figure.title = "<b> & $é"
     html = page([Section(figure, ["<b>"], "<script>")], ["<i>"])
     assert not re.search("<(b|script|i)>", html)
+
+
+def test_a_worker_gives_each_command_its_own_result_and_complaints():
+    worker, lattice = Worker(), ["mc", "--L", "6", "--tmax", "3", "--quiet", "--out"]
+    first = worker.run([*lattice, "first"])
+    assert worker.run(["run", "--N", "4", "--tmax", "1", "--quiet", "--out", "between"])["t"] == 1
+    assert first["warnings"] and worker.run([*lattice, "again"])["m_max"] == first["m_max"]
+    with pytest.raises(CommandFailed) as failure:
+        worker.run(["run", "--epsilon", "9"])
+    (complaint,) = failure.value.args
+    assert "epsilon = 9" in complaint
+
+
+def test_a_worker_that_dies_fails_its_command():
+    worker = Worker()
+    worker.stop()
+    with pytest.raises(CommandFailed, match="exit code -15"):
+        worker.run(["theory"])
 
 
 class Invented(Figure):

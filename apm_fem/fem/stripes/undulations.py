@@ -87,7 +87,7 @@ def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
     """The eigenvector of `leading_rate`, as a field whose largest entry is 1."""
     shift = leading_rate(stripe, wavenumber) + 1e-7
     inverse = _shift_inverted(stripe, *pencil(stripe, wavenumber), shift)
-    mode: Complexes = np.random.default_rng(0).normal(size=stripe.field.size) + 0j
+    mode: Any = np.random.default_rng(0).normal(size=stripe.field.size) + 0j
     for _ in range(3):
         mode = inverse @ mode
         mode /= mode[np.abs(mode).argmax()]

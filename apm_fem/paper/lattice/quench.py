@@ -55,7 +55,7 @@ class Quench(NamedTuple):
                 case = self.parameters(value) | times | {"L": L, "rho0": rho0, "init": "liquid"}
                 # No two values share a seed, so that all runs are independent.
                 case |= {"solver": "mc", "vary": {"seed": [100 * index + n for n in range(seeds)]}}
-                seconds = 2 + seeds * L**2 * rho0 * tmax / PARTICLE_TIME_PER_SECOND
+                seconds = 0.5 + seeds * L**2 * rho0 * tmax / PARTICLE_TIME_PER_SECOND
                 yield ("quench", self.axis, L, value), Task("sweep", case, seconds)
 
     def ends(self, results: Results, L: int) -> dict[float, list[str]]:

@@ -23,12 +23,12 @@ class LatticeFigure(Figure):
         end = case["tmax"]
         case |= {"burn_in": end / 2, "every": end, "series_every": end / 200}
         work = case["L"] * case.get("Ly", case["L"]) * case["rho0"] * end
-        return Task("mc", case, 2 + work / PARTICLE_TIME_PER_SECOND, table)
+        return Task("mc", case, 0.2 + work / PARTICLE_TIME_PER_SECOND, table)
 
     def scan(self, densities: Any, **case: Any) -> Task:
         case |= {"q": self.q, "densities": np.round(densities, 4).tolist()}
         particles = sum(case["densities"]) * sum(L**2 for L in case["sizes"]) * case["replicas"]
-        return Task("transition", case, 4 + particles * case["tmax"] / PARTICLE_TIME_PER_SECOND)
+        return Task("transition", case, 2 + particles * case["tmax"] / PARTICLE_TIME_PER_SECOND)
 
     def size_text(self) -> str:
         size = "L = {L}, t = {tmax}, averaged over the second half".format(**self.size)
