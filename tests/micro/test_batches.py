@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 import pytest
+from micro.master_equation import SIGNIFICANCE
 from micro.open_models import users_crowding
+from scipy import stats
 
 from apm_fem import Model
 from apm_fem.domain.lattice import Lattice
@@ -122,3 +124,19 @@ def test_cold_clumps_go_on_alike_from_any_stop():
         split.advance(t)
     assert len(whole.state()["fast_sites"]) > 2
     np.testing.assert_equal(split.state(), whole.state())
+
+
+def test_both_fast_methods_clump_alike_when_cold():
+    """Here dozens of sites are in the list of fast ones, which a tiny lattice cannot show."""
+
+    def crowding(method, beta):
+        make, found = factory(method, rates_of(4, beta), Lattice(24, 24)), []
+        for number in range(150):
+            replica = make({"counts": np.ones((576, 4))}, (11, number))
+            replica.advance(2)
+            found.append(np.sum(replica.counts**2))
+        return found
+
+    tabulated = crowding("thinning", 1.5)
+    same, warmer = (stats.ttest_ind(tabulated, crowding("rejection-free", x)) for x in (1.5, 1.2))
+    assert same.pvalue > SIGNIFICANCE > warmer.pvalue
