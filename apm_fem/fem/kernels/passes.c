@@ -24,6 +24,21 @@ void measure(const Field *field, const double *weights, const double *densities,
     }
 }
 
+/* `increment` becomes `new` - `old`, and `squares` the sum of its squares. */
+void subtract(const Field *field, const double *restrict new, const double *restrict old,
+              float *restrict increment, double *squares) {
+    enum { AT_ONCE = 32 };
+    const size_t size = (size_t)field->rows * Q;
+    double sums[AT_ONCE] = {0};
+    for (size_t first = 0; first < size; first += AT_ONCE)
+        for (size_t n = 0, count = size - first < AT_ONCE ? size - first : AT_ONCE; n < count; n++) {
+            const double step = new[first + n] - old[first + n];
+            increment[first + n] = step, sums[n] += step * step;
+        }
+    *squares = 0;
+    for (int n = 0; n < AT_ONCE; n++) *squares += sums[n];
+}
+
 /* `current` plus a mix of the DEPTH + 1 rows of `increments`, but for the row `unused`. */
 void extrapolate(const Field *field, const double *restrict current, const float *restrict increments,
                  const float *weights, int unused, double *restrict out) {

@@ -23,6 +23,12 @@ class Passes:
         self._kernels.run("measure", self._weights, np.ascontiguousarray(densities), out)
         return out
 
+    def subtract(self, new: Floats, old: Floats, increment: Any) -> float:
+        """Into `increment`, which is in single precision. Returns the sum of its squares."""
+        squares = np.empty(1)
+        self._kernels.run("subtract", new, old, increment, squares)
+        return float(squares[0])
+
     def extrapolate(self, current: Floats, increments: Any, weights: Any, unused: int) -> Floats:
         """`increments` and `weights` are in single precision."""
         out = np.empty_like(current)

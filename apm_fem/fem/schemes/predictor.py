@@ -30,9 +30,8 @@ class Predictor:
     def record(self, old: Floats, new: Floats) -> float:
         """Remember a step, and return the sum of its squared increments."""
         slot = self._increments[self._recorded % (DEPTH + 1)]
-        np.subtract(new.ravel(), old.ravel(), out=slot, casting="same_kind")
         self._recorded += 1
-        return float(slot @ slot)
+        return self._passes.subtract(new, old, slot)
 
     def refit(self) -> None:
         latest, *earlier = self._increments.take(self._samples, 1)[self._newest_first()].astype(

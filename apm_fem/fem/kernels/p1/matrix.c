@@ -76,6 +76,7 @@ void share_rows(const Matrix *m) {
 
 enum { FOURS = Q / 4, REST = Q % 4, USUAL_LENGTH = 7 /* a node and six neighbours */ };
 typedef struct { four fours[FOURS + 1]; real rest[4]; } row;
+typedef struct { pairs flow; row moved, massive; } row_sums;
 
 static inline __attribute__((always_inline)) void
 add_transport(const Matrix *m, size_t e, const visited *node, int residual, row *moved, row *massive) {
@@ -95,7 +96,7 @@ add_transport(const Matrix *m, size_t e, const visited *node, int residual, row 
  * alike. So from the contrasts g = x_s - x_t, the triangle (i, j, k) gives its corner i
  * (2 K_i + K_j + K_k) (2 g_i + g_j + g_k) + 2 K_i g_i + K_j g_j + K_k g_k. */
 static inline __attribute__((always_inline)) void
-one_row(const Matrix *m, int i, int length, int residual, real to_mass, double *restrict result) {
+walk(const Matrix *m, int i, int length, int residual, row_sums *restrict out) {
     const unsigned *columns = (const unsigned *)m->columns + m->starts[i];
     const size_t first = m->alike[i], mask = m->window_mask;
     const visited *own = m->window + (i & mask), *last = m->window + (columns[length - 1] & mask);
@@ -116,19 +117,28 @@ one_row(const Matrix *m, int i, int length, int residual, real to_mass, double *
             K_behind[n] = K, g_behind[n] = g;
         }
     }
-    pairs flow;
-    UNROLLED for (int n = 0; n < SPANS; n++) flow.spans[n] = sums[n];
-    real net[Q] = {0};
-    add_net_flows(flow.part, net);
+    UNROLLED for (int n = 0; n < SPANS; n++) out->flow.spans[n] = sums[n];
     UNROLLED for (int n = 0; n < FOURS; n++) {
-        typedef double wide __attribute__((vector_size(32), aligned(8), may_alias));
-        four sum = moved.fours[n] - (four){net[4 * n], net[4 * n + 1], net[4 * n + 2], net[4 * n + 3]};
-        if (residual) sum = to_mass * massive.fours[n] - sum;
-        ((wide *)result)[n] = __builtin_convertvector(sum, wide);
+        out->moved.fours[n] = moved.fours[n];
+        if (residual) out->massive.fours[n] = massive.fours[n];
+    }
+    UNROLLED for (int n = 0; n < REST; n++)
+        out->moved.rest[n] = moved.rest[n], out->massive.rest[n] = massive.rest[n];
+}
+
+/* Apart from `walk`, so that the processor overlaps the long chains of several rows. */
+static inline __attribute__((always_inline)) void
+finish(const row_sums *sums, int residual, real to_mass, double *restrict result) {
+    real net[Q] = {0};
+    add_net_flows(sums->flow.part, net);
+    UNROLLED for (int n = 0; n < FOURS; n++) {
+        four sum = sums->moved.fours[n] - (four){net[4 * n], net[4 * n + 1], net[4 * n + 2], net[4 * n + 3]};
+        if (residual) sum = to_mass * sums->massive.fours[n] - sum;
+        UNROLLED for (int k = 0; k < 4; k++) result[4 * n + k] = sum[k];
     }
     UNROLLED for (int n = 0; n < REST; n++) {
-        const real sum = moved.rest[n] - net[4 * FOURS + n];
-        result[4 * FOURS + n] = residual ? to_mass * massive.rest[n] - sum : sum;
+        const real sum = sums->moved.rest[n] - net[4 * FOURS + n];
+        result[4 * FOURS + n] = residual ? to_mass * sums->massive.rest[n] - sum : sum;
     }
 }
 
@@ -141,6 +151,7 @@ static inline __attribute__((always_inline)) void
 product(const Matrix *matrix, const double *x, const double *x_overlap, int residual, real to_mass,
         const double *old, const double *old_overlap, double *restrict out) {
     const Matrix m = *matrix;
+    row_sums sums[BATCH];
     for (int first = 0, ready = 0; first < m.nodes; first += BATCH) {
         const int stop = first + BATCH < m.nodes ? first + BATCH : m.nodes;
         for (; ready < m.reach[stop - 1]; ready++) {
@@ -155,16 +166,20 @@ product(const Matrix *matrix, const double *x, const double *x_overlap, int resi
         }
         for (int i = first; i < stop; i++) {
             if (m.row_of[i] < 0) continue;
-            double *result = out + (size_t)m.row_of[i] * Q;
             if (m.alike[i] == m.starts[i]) {
                 PREFETCH(m.transport + (size_t)m.starts[i] * Q, USUAL_LENGTH * Q * sizeof(real), 2048);
                 PREFETCH(m.weights + 2 * (size_t)m.starts[i], USUAL_LENGTH * 2 * sizeof(real), 1024);
             }
             PREFETCH(m.columns + m.starts[i], 1, 512);
-            PREFETCH(result, 8 * Q, 1024);
             const int length = m.starts[i + 1] - m.starts[i];
-            if (Q <= 8 && length == USUAL_LENGTH) one_row(&m, i, USUAL_LENGTH, residual, to_mass, result);
-            else one_row(&m, i, length, residual, to_mass, result);
+            if (Q <= 8 && length == USUAL_LENGTH) walk(&m, i, USUAL_LENGTH, residual, sums + i - first);
+            else walk(&m, i, length, residual, sums + i - first);
+        }
+        for (int i = first; i < stop; i++) {
+            if (m.row_of[i] < 0) continue;
+            double *result = out + (size_t)m.row_of[i] * Q;
+            PREFETCH(result, 8 * Q, 1024);
+            finish(sums + i - first, residual, to_mass, result);
         }
     }
 }

@@ -25,7 +25,8 @@ class P1Matrix:
         window, lanes = walks.window, 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // lanes) * lanes
         self._dt = float(dt)
-        self._kernels = Kernels("p1/matrix.c", model, precision, BATCH=_BATCH)
+        batch = _BATCH if model.q <= 16 else 1  # Its sums are on the stack.
+        self._kernels = Kernels("p1/matrix.c", model, precision, BATCH=batch)
         self._kernels.bind(
             "Matrix",
             nodes=patch.size,
