@@ -58,6 +58,20 @@ def petsc_options(text: str, warn: Callable[[str, str], None] | None = None) -> 
         request.at_end.close()
 
 
+@contextmanager
+def on_by_default(name: str) -> Iterator[None]:
+    """For the objects that are made meanwhile. A PETSc that lacks the option passes it over."""
+    database = PETSc.Options()
+    is_given = database.hasName(name)
+    if not is_given:
+        database[name] = True
+    try:
+        yield
+    finally:
+        if not is_given:
+            del database[name]
+
+
 def has_unchecked() -> bool:
     return bool(_requests and _requests[-1].unchecked)
 

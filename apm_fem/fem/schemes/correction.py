@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.fem import krylov
+from apm_fem.fem import krylov, options
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.kernels.patch import Patch, PatchField
@@ -38,8 +38,9 @@ class Corrector:
         self.iterations = 0
         self._fetch = space.fetcher(patch.overlap, q)
         self._mean_weight = space.area / space.count
-        self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
-        self._correction = self._residual.duplicate()
+        with options.on_by_default("vec_maxpy_use_gemv"):  # FGMRES's own vectors inherit it
+            self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
+            self._correction = self._residual.duplicate()
         if not space.region.is_torus:
             precondition = _with_mean(precondition, space, q)
         self._shell = shell = _Shell(multiply, precondition, self._fetch)

@@ -113,7 +113,8 @@ walk(const Matrix *m, int i, int length, int residual, row_sums *restrict out) {
         add_transport(m, first + step, node, residual, &moved, &massive);
         UNROLLED for (int n = 0; n < SPANS; n++) {
             const span K = own->K.spans[n] + node->K.spans[n], g = own->g.spans[n] + node->g.spans[n];
-            sums[n] += behind * (K + K_behind[n]) * (g + g_behind[n]) + both * node->K.spans[n] * node->g.spans[n];
+            sums[n] += behind * (K + K_behind[n]) * (g + g_behind[n]) +
+                       both * node->K.spans[n] * node->g.spans[n];
             K_behind[n] = K, g_behind[n] = g;
         }
     }

@@ -90,7 +90,8 @@ void multiply(const Tiles *tiles, states *spectrum) {
             for (int i = 0; i < NODES; i++) first[i] = row_product(block + i * NODES, forward);
             for (int i = 0; i < NODES; i++) {
                 const number a = first[i];
-                const number b = sign ? (number){a.re, sign * a.im} : row_product(block + (NODES + i) * NODES, mirrored);
+                const number b = sign ? (number){a.re, sign * a.im}
+                                      : row_product(block + (NODES + i) * NODES, mirrored);
                 cc[i] = a.re + b.re, ss[i] = b.re - a.re, sc[i] = b.im - a.im, cs[i] = -a.im - b.im;
             }
         }
