@@ -15,7 +15,7 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.micro.board import WALL
 from apm_fem.micro.event_table import ADMISSION, BORDER, DX, DY, STATE, TARGET, link
 from apm_fem.micro.intrinsics import LONGEST_BATCH, batch_of, fetch, prefetch, rarely
-from apm_fem.micro.jit import inner_kernel, kernel, pasted
+from apm_fem.micro.jit import inlined, inner_kernel, kernel
 from apm_fem.micro.random import advanced, fraction, loaded, narrow_split, split, store
 
 # Why the attempts have ended: before one that needs a link, or after one that exceeds the bound.
@@ -78,36 +78,36 @@ def advance(
     return attempts - left, end
 
 
-@pasted
+@inlined
 def _bits(word: Any, first: int, count: int) -> Any:
     """numba widens each result to 64 bits, which would halve the vectors."""
     return uint32(uint32(word >> uint32(first)) & uint32((1 << count) - 1))
 
 
-@pasted
+@inlined
 def _place(entry: Any) -> Any:
     return _bits(entry, 7, 25)
 
 
-@pasted
+@inlined
 def _size(entry: Any) -> Any:
     return _bits(entry, 0, 7)
 
 
-@pasted
+@inlined
 def _column(entry: Any, bits: Any, q: int) -> tuple[Any, Any]:
     """Which column `bits` pick, and the next 32 bits."""
     column, rest = narrow_split(bits, _size(entry))
     return uint32(uint32(uint32(_place(entry) + uint32(3 * q)) >> uint32(1)) + column), rest
 
 
-@pasted
+@inlined
 def _event(column: Any, bits: Any) -> Any:
     events = uint32(column >> uint64(32))
     return _bits(events, 16, 16) if bits >= uint32(column) else events
 
 
-@pasted
+@inlined
 def _target_in_field(event: Any, cell: Any, lot: Any, vetoes: Any) -> Any:
     """The particle's own state, if the site's field refuses the flip."""
     state, target = _bits(event, STATE, 4), _bits(event, TARGET, 4)
@@ -116,13 +116,13 @@ def _target_in_field(event: Any, cell: Any, lot: Any, vetoes: Any) -> Any:
     return uint32(target ^ (state ^ target) * uint32(refused))
 
 
-@pasted
+@inlined
 def _destination(event: Any, cell: Any, width: int) -> Any:
     rows = uint32(_bits(event, DY, 4) * uint32(width))
     return uint32(cell + rows + _bits(event, DX, 4) - uint32(width + 1))
 
 
-@pasted
+@inlined
 def _admitted(destination: Any, cell: Any, lot: Any, entries: Any, words: Any) -> Any:
     """A hop that is refused ends where it began."""
     chance = words[uint64(_place(entries[destination])) - uint64(ADMISSION)]
@@ -184,16 +184,9 @@ def _attempt_all(
             made = uint64(_carry_out(batch, made, count, tokens, entries, words, vetoes))
             if made == count:
                 break
+            token, rest, lot = picks[made], rests[made], lots[made]
             end, place, number = _attempt_one(
-                picks[made],
-                rests[made],
-                lots[made],
-                tokens,
-                entries,
-                layout,
-                words,
-                columns,
-                vetoes,
+                token, rest, lot, tokens, entries, layout, words, columns, vetoes
             )
             made += uint64(end != NO_LINK)
             if end != ALL_MADE:
@@ -207,7 +200,7 @@ def _attempt_all(
     return 0, ALL_MADE, 0, 0
 
 
-@pasted
+@inlined
 def _carry_out(
     batch: Any, first: Any, count: Any, tokens: Any, entries: Any, words: Any, vetoes: Any
 ) -> Any:
@@ -230,7 +223,7 @@ def _carry_out(
     return count
 
 
-@pasted
+@inlined
 def _attempt_one(
     token: Any,
     bits: Any,

@@ -17,7 +17,7 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import NumericalError
 from apm_fem.micro.extras import address_of, admission, rule_rate
-from apm_fem.micro.jit import kernel, pasted
+from apm_fem.micro.jit import inlined, kernel
 from apm_fem.model.rates import Rates
 
 FULL = -1
@@ -129,7 +129,7 @@ def _entry_of(counts: Any, kind: int, table: Any) -> Any:
     return np.int64(slots[slot])
 
 
-@pasted
+@inlined
 def _event(state: int, target: int, dx: int, dy: int) -> int:
     return (state << STATE) + (target << TARGET) + ((dx + 1) << DX) + ((dy + 1) << DY)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.micro.jit import pasted
+from apm_fem.micro.jit import inlined
 
 _COUNT, _ROOT = 0, 1
 
@@ -31,17 +31,17 @@ class FastSites(NamedTuple):
         return self.members[: self.extent[_COUNT]]
 
 
-@pasted
+@inlined
 def _leaf(fast: Any, slot: Any) -> Any:
     return uint64(len(fast.tree) >> 1) + uint64(slot)
 
 
-@pasted
+@inlined
 def rate_in(fast: Any, slot: Any) -> float:
     return float(fast.tree[_leaf(fast, slot)])
 
 
-@pasted
+@inlined
 def set_rate(fast: Any, slot: Any, rate: float) -> None:
     tree, node, root = fast.tree, _leaf(fast, slot), uint64(fast.extent[_ROOT])
     while node > root:
@@ -51,7 +51,7 @@ def set_rate(fast: Any, slot: Any, rate: float) -> None:
     tree[node] = tree[0] = rate
 
 
-@pasted
+@inlined
 def _fit_root(fast: Any, count: int) -> None:
     root, leaves = fast.extent[_ROOT], len(fast.tree) >> 1
     root >>= count * root > leaves
@@ -59,7 +59,7 @@ def _fit_root(fast: Any, count: int) -> None:
     fast.extent[_COUNT], fast.extent[_ROOT] = count, root
 
 
-@pasted
+@inlined
 def append(fast: Any, site: Any) -> Any:
     """Return its slot, whose rate is to be set next."""
     slot = np.int64(fast.extent[_COUNT])
@@ -68,7 +68,7 @@ def append(fast: Any, site: Any) -> Any:
     return slot
 
 
-@pasted
+@inlined
 def remove(fast: Any, slot: Any) -> Any:
     """The last site takes over the slot, and is returned."""
     last = fast.extent[_COUNT] - 1
@@ -79,7 +79,7 @@ def remove(fast: Any, slot: Any) -> Any:
     return moved
 
 
-@pasted
+@inlined
 def site_at(fast: Any, chance: float) -> Any:
     """The one at which the running sum of the rates passes `chance`."""
     tree, node, first = fast.tree, uint64(fast.extent[_ROOT]), _leaf(fast, 0)

@@ -1,7 +1,6 @@
 """numba, with a cache that is safe to share and never stale."""
 
 import hashlib
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,6 @@ from apm_fem.launch.locks import take_lock
 # numba notices changes only in a kernel's own file, so the folder is named after all of them.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _CACHE = cache_folder() / f"numba-{hashlib.sha256(_SOURCES).hexdigest()[:16]}"
-
-inlined: Callable[[Any], Any] = numba.njit(inline="always", error_model="numpy")
 
 
 def kernel(function: Any, counts_references: bool = True) -> Any:
@@ -34,8 +31,8 @@ def inner_kernel(function: Any) -> Any:
     return kernel(function, counts_references=False)
 
 
-def pasted(function: Any) -> Any:
-    """An inner kernel that LLVM puts into its callers, which compiles faster than `inlined`."""
+def inlined(function: Any) -> Any:
+    """An inner kernel that LLVM puts into its callers. numba's own inlining compiles slowly."""
     return numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function)
 
 

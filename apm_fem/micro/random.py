@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types, uint32, uint64
 from numba.extending import intrinsic
 
-from apm_fem.micro.jit import inlined, pasted
+from apm_fem.micro.jit import inlined
 
 _TICKS_PER_BLOCK = 256
 _HALVINGS = 52
@@ -29,13 +29,13 @@ def advanced(state: Any) -> Any:
     return bits, (b ^ (b >> uint64(11)), c + (c << uint64(3)), rotated + bits, counter + uint64(1))
 
 
-@pasted
+@inlined
 def ahead(state: Any, steps: Any) -> Any:
     """SplitMix64's state after so many numbers. None needs the one before, so vectors make them."""
     return state + uint64(steps) * uint64(0x9E3779B97F4A7C15)
 
 
-@pasted
+@inlined
 def mixed(state: Any) -> Any:
     """SplitMix64's 64 random bits at this state."""
     state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
@@ -50,12 +50,12 @@ def uniform(state: Any) -> Any:
     return fraction(bits), state
 
 
-@pasted
+@inlined
 def fraction(bits: Any) -> Any:
     return np.int64(bits >> uint64(11)) * 2.0**-53
 
 
-@pasted
+@inlined
 def exponential(bits: Any) -> Any:
     """-log(1 - fraction(bits)). Unlike the library's logarithm, this series works on vectors."""
     pattern = np.float64(1 - fraction(bits)).view(np.int64)
@@ -92,7 +92,7 @@ def split(_: Any, bits: Any, count: Any) -> Any:
     return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
 
 
-@pasted
+@inlined
 def narrow_split(bits: Any, count: Any) -> tuple[Any, Any]:
     """`split` for a count below 2^32, with the upper half of what is left. It works on vectors."""
     half, count = uint64(32), uint64(uint32(count))

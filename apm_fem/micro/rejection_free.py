@@ -19,7 +19,7 @@ from apm_fem.micro.bounds import flip_bounds_from
 from apm_fem.micro.extras import admission, extras_of
 from apm_fem.micro.fast_sites import FastSites, append, rate_in, remove, set_rate, site_at
 from apm_fem.micro.intrinsics import LONGEST_BATCH, batch_of, fetch, prefetch, rarely
-from apm_fem.micro.jit import inner_kernel, kernel, pasted
+from apm_fem.micro.jit import inlined, inner_kernel, kernel
 from apm_fem.micro.random import ahead, exponential, fraction, mixed, narrow_split
 from apm_fem.micro.replica import Replica, State
 from apm_fem.micro.site_flips import SITE_WORDS, TOTAL, Flips, at, flip_at, flip_rate
@@ -88,7 +88,7 @@ def _model_of(rates: Rates) -> _Model:
     return _Model(hop, cover, surely_covered, covers_pure, limits.flatten(), moves, Flips.of(rates))
 
 
-@pasted
+@inlined
 def _refresh(model: Any, extras: Any, sites: Any, fast: Any, site: Any) -> None:
     excess = flip_rate(model.flips, extras, sites, site) - model.cover * sites[at(site, TOTAL)]
     slot = np.int64(sites[at(site, _SLOT)])
@@ -110,7 +110,7 @@ def _list(model: Any, extras: Any, sites: Any, fast: Any, candidates: Any) -> No
         _refresh(model, extras, sites, fast, uint64(site))
 
 
-@pasted
+@inlined
 def _state_at(model: Any, sites: Any, site: Any, bits: Any) -> Any:
     """That of a random particle of the site."""
     number = uint64(bits) * uint64(fetch(sites, at(site, TOTAL))) >> uint64(32)
@@ -121,7 +121,7 @@ def _state_at(model: Any, sites: Any, site: Any, bits: Any) -> Any:
     return state
 
 
-@pasted
+@inlined
 def _destination(model: Any, sites: Any, site: Any, state: Any, chance: float) -> Any:
     move, first = uint64(_NEIGHBOURS), state * uint64(len(model.moves))
     for option in range(len(model.moves)):
@@ -129,7 +129,7 @@ def _destination(model: Any, sites: Any, site: Any, state: Any, chance: float) -
     return uint64(sites[at(site, move)])
 
 
-@pasted
+@inlined
 def _may_be_fast(model: Any, sites: Any, site: Any, state: Any) -> Any:
     """Before or after a particle in `state` came or went."""
     total = sites[at(site, TOTAL)]
@@ -137,7 +137,7 @@ def _may_be_fast(model: Any, sites: Any, site: Any, state: Any) -> Any:
     return (total <= model.surely_covered) & ~is_pure
 
 
-@pasted
+@inlined
 def _bits(start: Any, attempt: int, use: int) -> Any:
     return mixed(ahead(start, _VETO * attempt + use))
 

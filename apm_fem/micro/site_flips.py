@@ -15,7 +15,7 @@ from numba import float64, uint64
 from apm_fem.arrays import Floats
 from apm_fem.micro.extras import POTTS, boost, rule_rate
 from apm_fem.micro.intrinsics import batch_of, rarely
-from apm_fem.micro.jit import inner_kernel, kernel, pasted
+from apm_fem.micro.jit import inlined, inner_kernel, kernel
 from apm_fem.model.rates import Rates
 
 # A site is one cache line: its counts by state, their total, and what `rejection_free.py` adds.
@@ -36,7 +36,7 @@ class Flips(NamedTuple):
         return cls(float(rates.flip), alignment, tuple(range(rates.q)), powers)
 
 
-@pasted
+@inlined
 def at(site: Any, word: Any) -> Any:
     return uint64(site) * uint64(SITE_WORDS) + uint64(word)
 
@@ -60,7 +60,7 @@ def _powers(alignment: float, most: int) -> Any:
 _shared_powers = lru_cache(maxsize=2)(_powers)
 
 
-@pasted
+@inlined
 def _looked_up(flips: Any, count: Any, total: Any) -> tuple[float, float]:
     first = uint64(total) * uint64(total + 1)
     if rarely(first >= uint64(len(flips.powers))):
@@ -69,7 +69,7 @@ def _looked_up(flips: Any, count: Any, total: Any) -> tuple[float, float]:
     return flips.powers[first], flips.powers[first + uint64(1)]
 
 
-@pasted
+@inlined
 def _pull_and_push(flips: Any, extras: Any, sites: Any, site: Any, s: int) -> Any:
     pull, push = _looked_up(flips, sites[at(site, s)], sites[at(site, TOTAL)])
     if extras is not None:
@@ -78,7 +78,7 @@ def _pull_and_push(flips: Any, extras: Any, sites: Any, site: Any, s: int) -> An
     return pull, push
 
 
-@pasted
+@inlined
 def _lift(flips: Any, total: Any) -> float:
     return float(flips.flip * _looked_up(flips, min(total, 1), total)[0])
 
@@ -100,7 +100,7 @@ def _by_pairs(flips: Any, extras: Any, sites: Any, site: Any, chance: float) -> 
     return q, q, rate
 
 
-@pasted
+@inlined
 def flip_rate(flips: Any, extras: Any, sites: Any, site: Any) -> float:
     if extras is not None and extras.rule != POTTS:
         return float(_by_pairs(flips, extras, sites, site, math.inf)[2])
@@ -112,7 +112,7 @@ def flip_rate(flips: Any, extras: Any, sites: Any, site: Any) -> float:
     return _lift(flips, sites[at(site, TOTAL)]) * pairs
 
 
-@pasted
+@inlined
 def flip_at(flips: Any, extras: Any, sites: Any, site: Any, chance: float) -> Any:
     """The state and the target at which the sum of the rates passes `chance`. Else the state is q."""
     if extras is not None and extras.rule != POTTS:

@@ -11,7 +11,7 @@ from apm_fem.errors import InputError
 from apm_fem.launch.environment import worker_count
 from apm_fem.launch.job import Job
 
-PARTICLE_TIME_PER_SECOND = 15e6
+PARTICLE_TIME_PER_SECOND = 14e6
 _PAPERS_ATTEMPTS_PER_SECOND = 3e7
 _SECONDS_PER_UNKNOWN_AND_STEP = {"paper": 5e-8, "assembled": 2e-6, "accurate": 3e-7}
 _BYTES_PER_VERTEX = 100  # of a mesh file
