@@ -71,8 +71,8 @@ def draw_phase_curves(axes: Any, result: Mapping[str, Any], case: dict[str, Any]
         gas, liquid = (np.r_[edge, np.interp(thresholds, y, edge)][order] for edge in edges)
         tint = {"color": colour, "alpha": 0.22, "linewidth": 0, "label": f"stable {kind}s"}
         axes.fill_betweenx(heights, gas, liquid, stable, **tint)
-        for edge in (gas, liquid):
-            axes.plot(edge, heights, color=colour, linewidth=0.6, alpha=0.7)
+        for edge, label in [(gas, f"unstable {kind}s"), (liquid, None)]:
+            axes.plot(edge, heights, color=colour, linewidth=0.6, alpha=0.7, label=label)
             axes.plot(np.where(stable, edge, np.nan), heights, color=colour, linewidth=1.8)
         densities += [*gas[stable], *liquid[stable]]
     if any(row["stable"] == "both" for row in rows):

@@ -29,7 +29,7 @@ def save(figure: Figure, path: Path) -> Path:
 def as_data_address(figure: Figure, dpi: int) -> str:
     """For an HTML page that holds its own pictures."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=dpi)
+    figure.savefig(image, format="png", dpi=dpi, bbox_inches="tight")
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
