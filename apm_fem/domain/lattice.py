@@ -41,8 +41,9 @@ class Lattice:
         require(
             not self.is_disc or self.rows == self.columns, "A disc has the diameter L. Drop --Ly."
         )
+        region = self.region  # which refuses walls and obstacles that do not fit
         require(
-            not (self.region.periodic[1] and self.shifted and self.rows % 2),
+            not (self.shifted and self.rows % 2 and region.periodic[1]),
             f"{self.rows} rows are odd, but the paper's rhombus is glued with a shift of half as "
             f"many sites. Use an even number{'' if self.has_walls else ', or --gluing plain'}.",
         )

@@ -1,11 +1,11 @@
 """The kernels' batches, tables and trees, each against a plain statement of the same thing."""
 
 import itertools
-import math
+from functools import partial
 
 import numpy as np
 import pytest
-from micro.master_equation import SIGNIFICANCE
+from micro.master_equation import SIGNIFICANCE, potts
 from micro.open_models import users_crowding
 from scipy import stats
 
@@ -79,14 +79,11 @@ def pair_rates(rates, counts, rule):
 )
 def test_a_sites_flips_lie_in_order_with_their_rates(counts, model):
     rates = rates_of(len(counts), 0.9, **model)
-
-    def potts(own, other, total):
-        return math.exp(-rates.alignment * (own - other - 1) / total)
-
+    rule = model.get("flip_rule", partial(potts, a=rates.alignment))
     site, passed = np.zeros(SITE_WORDS, np.int32), 0.0
     site[: rates.q], site[TOTAL] = counts, sum(counts)
     given = Flips.of(rates), extras_of(rates), site, 0
-    for pair, rate in pair_rates(rates, counts, model.get("flip_rule", potts)).items():
+    for pair, rate in pair_rates(rates, counts, rule).items():
         assert {flip_at(*given, passed + share * rate) for share in (1e-6, 1 - 1e-6)} == {pair}
         passed += rate
     assert flip_rate(*given) == pytest.approx(passed, rel=1e-13)

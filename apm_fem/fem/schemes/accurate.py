@@ -76,7 +76,6 @@ class AccurateScheme(Scheme):
             if hopping
             else direct or FreeTransport(model, space, rtol)
         )
-        self._first = int(self._transport.is_linear)  # the first stage that needs a solve
         self._weights = tableau.weights_of_rows(folded=self._transport.is_linear)
         self._rows = np.zeros((2 * STAGES + 1, densities.size))
         self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
@@ -148,7 +147,8 @@ class AccurateScheme(Scheme):
 
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         """The change of the field over one step, and an estimate of its error."""
-        solver, rows, base, first = self._transport, self._rows, self._base, self._first
+        solver, rows, base = self._transport, self._rows, self._base
+        first = int(solver.is_linear)  # the first stage that needs a solve
         allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
         weights = self._weights * np.append(np.full(2 * STAGES, dt), 1)
         rows[-1], mixes = self.densities.ravel(), np.empty((2, len(rows)))

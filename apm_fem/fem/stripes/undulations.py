@@ -25,10 +25,8 @@ def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
 
 def _shift_inverted(stripe: Stripe, operator: Any, mass: Any, shift: complex) -> Any:
     """x -> (operator - shift mass)^-1 mass x"""
-    factors, of_one_state = (
-        Condensed(operator - shift * mass, stripe.model.q),
-        stripe.line.matrices[0],
-    )
+    factors = Condensed(operator - shift * mass, stripe.model.q)
+    of_one_state = stripe.line.matrices[0]
 
     def inverse(x: Complexes) -> Any:
         parts = np.ascontiguousarray(x).view(float).reshape(len(stripe.field), -1)

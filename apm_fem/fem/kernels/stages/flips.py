@@ -34,7 +34,7 @@ class NodalFlips:
         """The Jacobian's greatest eigenvalue in size, at the nodes where it may be greatest."""
         if not len(densities):
             return 0.0
-        # By differences of the kernel, at a fifth of the cost of the model's exact Jacobian.
+        # By differences of the kernel, which costs less than the model's exact Jacobian.
         rows, q = self.telling_rows(densities), self._model.q
         field = None if self._field is None else self._field[rows].repeat(q + 1, axis=0)
         with np.errstate(all="ignore"):
