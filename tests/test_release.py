@@ -1,4 +1,4 @@
-"""What the first release offered still works. `data/release_1.json` is `surface()` of that release."""
+"""What each release offered still works. `data/release_N.json` is `surface()` of release N."""
 
 import contextlib
 import inspect
@@ -36,6 +36,10 @@ COMMAND_LINES = [
     f"sweep {TINY} --ranks 1 --vary beta=0.7",
     "reproduce --figures meshes",
     "reproduce --estimate",
+    f"run {TINY} --walls x",
+    "compare --L 12 --Ly 4 --tmax 0.2 --replicas 2 --gammas 0.9",
+    "compare --steady --flip-law poisson --rho0 2.3 --gamma 0.25 --epsilon 0.75 --L 80 --Ly 2 --tmax 8",
+    "phase-diagram --solver mc --kind lane --L 24 --Ly 4 --tmax 20 --points 2 --max-occupancy 40",
 ]
 COMMANDS = dict.fromkeys(line.split()[0] for line in COMMAND_LINES)
 
@@ -106,10 +110,12 @@ def surface():
 
 @pytest.mark.parametrize("part", [python_names, flags, json_keys])
 def test_nothing_released_is_gone(part):
-    released, now = json.loads((DATA / "release_1.json").read_text())[part.__name__], part()
-    assert released.keys() - now.keys() == set()
-    lost = {name: set(entries) - set(now[name]) for name, entries in released.items()}
-    assert {name: entries for name, entries in lost.items() if entries} == {}
+    now = part()
+    for number in (1, 2):
+        released = json.loads((DATA / f"release_{number}.json").read_text())[part.__name__]
+        assert released.keys() - now.keys() == set()
+        lost = {name: set(entries) - set(now[name]) for name, entries in released.items()}
+        assert {name: entries for name, entries in lost.items() if entries} == {}
 
 
 def test_flip_law_recipe(monkeypatch):
