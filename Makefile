@@ -1,5 +1,5 @@
 BIN := .venv/bin
-.PHONY: setup demo test validate lint benchmark
+.PHONY: setup demo test validate lint stubs benchmark
 
 setup: .venv/installed
 
@@ -20,6 +20,10 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy apm_fem/api.py  # which its stub hides from the line above
+
+stubs: setup
+	$(BIN)/python scripts/write_stubs.py
 
 benchmark: setup
 	$(BIN)/pip install --quiet py-pde

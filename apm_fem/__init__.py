@@ -1,4 +1,4 @@
-"""The q-state active Potts model of flocking.
+"""This package solves and simulates the q-state active Potts model of flocking.
 
 The names in `__all__`, here and in `apm_fem.theory`, are the public interface. All other modules
 are internal and may change. Names are loaded on first use, so that importing this is instant.
@@ -11,21 +11,27 @@ from apm_fem.errors import InputError, Interrupted, NoStripe, NumericalError, St
 from apm_fem.launch.threads import use_one_thread
 
 if TYPE_CHECKING:
+    from apm_fem import theory
+    from apm_fem.api import (
+        compare,
+        converge,
+        info,
+        mc,
+        phase_diagram,
+        reproduce,
+        resume,
+        run,
+        stripe,
+        sweep,
+        transition,
+        write_mesh,
+    )
     from apm_fem.model.flips import FlipLaw
     from apm_fem.model.parameters import Model
-    from apm_fem.paper.reproduce import reproduce
     from apm_fem.plots.run_pictures import plot
     from apm_fem.plots.theory_pictures import plot_theory
-    from apm_fem.runs.commands import mc, resume, run
-    from apm_fem.storage.mesh_export import write_mesh
-    from apm_fem.storage.provenance import info
     from apm_fem.storage.run import Run, open_run
-    from apm_fem.studies.comparison.study import compare
-    from apm_fem.studies.convergence.study import converge
-    from apm_fem.studies.stripes.phase_diagram import phase_diagram
-    from apm_fem.studies.stripes.stripe import stripe
-    from apm_fem.studies.sweep.study import sweep
-    from apm_fem.studies.transition.study import transition
+    from apm_fem.studies.result import Result
 
 use_one_thread()
 
@@ -34,27 +40,43 @@ _HOMES = {
     "FlipLaw": "model.flips",
     "Model": "model.parameters",
     **dict.fromkeys(["Run", "open_run"], "storage.run"),
-    **dict.fromkeys(["run", "mc", "resume"], "runs.commands"),
-    "info": "storage.provenance",
-    "write_mesh": "storage.mesh_export",
+    "Result": "studies.result",
     "plot": "plots.run_pictures",
     "plot_theory": "plots.theory_pictures",
-    "converge": "studies.convergence.study",
-    "compare": "studies.comparison.study",
-    "phase_diagram": "studies.stripes.phase_diagram",
-    "stripe": "studies.stripes.stripe",
-    "sweep": "studies.sweep.study",
-    "transition": "studies.transition.study",
-    "reproduce": "paper.reproduce",
 }
-__all__ = ["InputError", "Interrupted", "NoStripe", "NumericalError", "StripeNotFound", *_HOMES]
+__all__ = [
+    "FlipLaw",
+    "InputError",
+    "Interrupted",
+    "Model",
+    "NoStripe",
+    "NumericalError",
+    "Result",
+    "Run",
+    "StripeNotFound",
+    "compare",
+    "converge",
+    "info",
+    "mc",
+    "open_run",
+    "phase_diagram",
+    "plot",
+    "plot_theory",
+    "reproduce",
+    "resume",
+    "run",
+    "stripe",
+    "sweep",
+    "transition",
+    "write_mesh",
+]
 
 
 def __getattr__(name: str) -> Any:
     if name == "theory":
         return importlib.import_module("apm_fem.theory")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"apm_fem.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(importlib.import_module(f"apm_fem.{_HOMES.get(name, 'api')}"), name)
     raise AttributeError(f"module 'apm_fem' has no attribute {name!r}")
 
 

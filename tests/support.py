@@ -1,5 +1,6 @@
 """Helpers and reference values that several test files use. data/README.md gives their origin."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -13,6 +14,7 @@ import numpy as np
 
 import apm_fem
 from apm_fem.cli.main import main
+from apm_fem.launch.job import Job
 from apm_fem.launch.mpiexec import job_environment, mpiexec
 
 ROOT = Path(__file__).parents[1]
@@ -91,6 +93,12 @@ def finish(process, timeout=120):
         os.killpg(process.pid, 9)
         raise
     return process.returncode, output, errors
+
+
+def stop_after(polls, monkeypatch, reason="signal"):
+    """Tell every job to stop, once jobs have asked that many times."""
+    asked = itertools.count()
+    monkeypatch.setattr(Job, "reason_to_stop", lambda _: reason if next(asked) >= polls else None)
 
 
 def slow_disk():

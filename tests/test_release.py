@@ -61,10 +61,14 @@ def key_paths(value, start=""):
 
 def parameters(function):
     """Each one's name, kind and default, with the place of those that may be positional."""
-    return [
+    own = inspect.signature(function).parameters
+    # Named keywords stand for a catch-all. test_interface.py checks that each flag is among them.
+    has_keywords = any(one.kind is one.KEYWORD_ONLY for one in own.values())
+    catch_alls = ["VAR_KEYWORD settings", "VAR_KEYWORD others"] * has_keywords
+    return catch_alls + [
         f"{place if one.kind < one.VAR_POSITIONAL else one.kind.name} {one.name}"
         + ("" if one.default is one.empty else f"={one.default!r}")
-        for place, one in enumerate(inspect.signature(function).parameters.values())
+        for place, one in enumerate(own.values())
     ]
 
 

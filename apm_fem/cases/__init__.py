@@ -1,1 +1,1 @@
-"""What was asked for: groups of settings, and case files. No numerical library is loaded."""
+"""This package declares every setting and reads case files. It loads no numerical library."""

@@ -1,4 +1,4 @@
-"""Case files: TOML whose keys are the command's flags."""
+"""This module reads and writes case files, which are TOML with the command's flags as keys."""
 
 import json
 import re
@@ -17,9 +17,9 @@ _ESCAPED = re.compile("[\x7f\xa0\ufeff]")  # TOML forbids the first, and the rea
 
 
 def read_case_file(path: Path) -> tuple[Values, Values | None]:
-    """Its settings, and from format 2 on the record of what was derived from them.
+    """Return the file's settings, and the record of derived values that format 2 adds.
 
-    Sections only group the settings, but for a sweep's [vary].
+    Sections only group the settings, except for a sweep's [vary].
     """
     with reading(path, CASE_FILE) as content:
         return _parsed(decode(content))
@@ -45,6 +45,7 @@ def _parsed(text: str) -> tuple[Values, Values | None]:
 
 
 def case_text(values: Values, given: Container[str]) -> str:
+    """Return a case file that sets the `given` values, and records the others as derived."""
     lines = {True: f"format = {_FORMAT}\n", False: "\n[derived]  # a record: this sets nothing\n"}
     for name, value in values.items():
         text = _ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))
@@ -57,7 +58,7 @@ def _escape(match: re.Match[str]) -> str:
 
 
 def _tidied(text: str) -> str:
-    """Without a title, and with decimal commas as points. Line numbers stay as they are."""
+    """Remove a title, and turn decimal commas into points. Line numbers stay as they are."""
     lines = text.replace("\xa0", " ").split("\n")
     for number, line in enumerate(lines):
         # A first line like `beta 0.6` is a mistyped setting, not a title.

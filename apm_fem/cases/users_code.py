@@ -1,54 +1,54 @@
-"""Settings whose value may be the user's own code."""
+"""The values of these settings may be the user's own classes and functions."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from apm_fem.cases.kinds import Kind, as_path
+from apm_fem.cases.settings import ValueType, as_path
 
 
-class Supplied(str):
-    """The text that is stored for a class, a function or a stored formula, with the thing itself."""
+class NamedCode(str):
+    """A `NamedCode` is the name under which a user's law or rule is stored, and carries its `code`."""
 
-    thing: Any
+    code: Any
 
     @classmethod
-    def of(cls, text: str, thing: Any) -> "Supplied":
-        supplied = cls(text)
-        supplied.thing = thing
-        return supplied
+    def of(cls, text: str, code: Any) -> "NamedCode":
+        named = cls(text)
+        named.code = code
+        return named
 
 
-def thing_of(value: Any) -> Any:
-    return value.thing if isinstance(value, Supplied) else value
+def code_of(value: Any) -> Any:
+    return value.code if isinstance(value, NamedCode) else value
 
 
 def from_folder(value: Any, folder: Path) -> Any:
-    """With the file of any "FILE.py:name" taken from that folder."""
+    """Return the value with the file of each "FILE.py:name" in it taken from `folder`."""
     if isinstance(value, list):
         return [from_folder(entry, folder) for entry in value]
-    if not isinstance(value, str) or ":" not in value or isinstance(value, Supplied):
+    if not isinstance(value, str) or ":" not in value or isinstance(value, NamedCode):
         return value
     file, _, name = value.rpartition(":")
     return f"{os.path.abspath(folder / as_path(file))}:{name}"
 
 
 def _code(value: Any) -> str:
-    """A file is read once, and a name that the program has registered is looked up once."""
+    """Look a law or a rule up once, so that all later uses see the same file or registered name."""
     from apm_fem.model import users_code
     from apm_fem.model.flips import BUILT_IN_LAWS, FLIP_LAWS
 
-    if isinstance(value, Supplied):
+    if isinstance(value, NamedCode):
         return value
     if not isinstance(value, str):
-        return Supplied.of(getattr(value, "__name__", type(value).__name__), value)
+        return NamedCode.of(getattr(value, "__name__", type(value).__name__), value)
     if value in FLIP_LAWS:
         is_own = FLIP_LAWS[value] is not BUILT_IN_LAWS.get(value)
-        return Supplied.of(value, FLIP_LAWS[value]) if is_own else str(value)
+        return NamedCode.of(value, FLIP_LAWS[value]) if is_own else str(value)
     if users_code.names_a_file(value):
         reference = from_folder(value, Path())
-        return Supplied.of(reference, users_code.pin(reference))
+        return NamedCode.of(reference, users_code.pin(reference))
     return value.strip().lower()
 
 
@@ -66,10 +66,16 @@ def _functions(values: Any) -> dict[str, Any]:
     return dict(values)
 
 
-CODE = Kind("a name, FILE.py:name, or the thing itself", _code, "NAME")
-FUNCTIONS = Kind(
+CODE = ValueType(
+    "a name, FILE.py:name, or the class or function itself",
+    _code,
+    "str | Callable[..., Any]",
+    "NAME",
+)
+FUNCTIONS = ValueType(
     "functions of different names, as FILE.py:name, or in a dict by names like mean_x",
     _functions,
+    "Any",
     "FILE.py:NAME",
     is_list=True,
 )

@@ -1,1 +1,1 @@
-"""The command `apm-fem`: parse, call the library, print."""
+"""The command `apm-fem` parses its flags, calls the library and prints the result."""

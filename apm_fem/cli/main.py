@@ -1,11 +1,10 @@
-"""Parsing, printing and exit codes."""
+"""This module parses the command line, prints the result and chooses the exit code."""
 
 import argparse
 import gc
 import json
 import os
 import re
-import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,18 +12,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import apm_fem
-from apm_fem.cases.kinds import SWITCH
 from apm_fem.cases.request import accepted, canonical, flag
+from apm_fem.cases.settings import SECTIONS, SWITCH
 from apm_fem.cli.commands import COMMANDS, Command
-from apm_fem.cli.text import failure_text
-from apm_fem.errors import InputError, Interrupted, NumericalError
+from apm_fem.errors import InputError, NumericalError
 from apm_fem.launch.agreement import ending_together
 from apm_fem.launch.communicators import Alone, world_or_alone
+from apm_fem.launch.job import EARLY_STOPS
 from apm_fem.launch.launchers import is_started_by_launcher
+from apm_fem.studies.result import complaint
 
 DONE, NUMERICAL_FAILURE, BAD_INPUT, STOPPED_EARLY = range(4)
 _HELP = re.compile(r"^(\S+): (.*)((?:\n .*)+)", re.MULTILINE)
-_SECTIONS = ("study", "model", "domain", "start", "numerics", "output")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -32,34 +31,36 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments is None:  # Collecting during the imports would take a sixth of the start-up.
         gc.set_threshold(50_000)
     try:
-        comm = _company(words)
-        speaks = _answers_for_its_like(comm, words)
+        comm = _communicator(words)
+        speaks = _is_first_of_its_kind(comm, words)
         with ending_together(comm if _is_collective(words) else Alone()):
             command, operand, settings, as_json = _parse(words)
             if not (command.parallel or speaks):
                 return DONE
             with _output_to_stderr(as_json):
-                try:
-                    result = command(operand, settings)
-                except Interrupted as stop:
-                    result = stop.summary
-        code, complaint = _verdict(result)
+                result = command.action(operand, settings)
+        message = complaint(result)
+        is_stopped = result.get("stop_reason") in EARLY_STOPS
+        code = STOPPED_EARLY if is_stopped else NUMERICAL_FAILURE if message else DONE
     except (InputError, OSError) as error:
-        code, complaint = BAD_INPUT, f"error: {error}"
+        code, message = BAD_INPUT, f"error: {error}"
     except NumericalError as error:
-        code, complaint = NUMERICAL_FAILURE, f"error: {error}"
+        code, message = NUMERICAL_FAILURE, f"error: {error}"
     except KeyboardInterrupt:
-        code, complaint = STOPPED_EARLY, "error: Interrupted."
+        code, message = STOPPED_EARLY, "error: Interrupted."
     else:
         if speaks:
-            _print(json.dumps(result, allow_nan=False) if as_json else command.as_text(result))
-    if speaks and complaint:
-        print(f"apm-fem: {complaint}", file=sys.stderr, flush=True)
+            _print(json.dumps(result, allow_nan=False) if as_json else str(result))
+    if speaks and message:
+        print(f"apm-fem: {message}", file=sys.stderr, flush=True)
     return code
 
 
-def _company(words: list[str]) -> Any:
-    """A launched script may run any number of serial commands, but can start MPI only once."""
+def _communicator(words: list[str]) -> Any:
+    """Start MPI only if the command needs it.
+
+    A launched script may run any number of serial commands, but can start MPI only once.
+    """
     if not words or words[0] not in COMMANDS or {"-h", "--help"} & set(words):
         return Alone()
     return world_or_alone() if _is_collective(words) or is_started_by_launcher() else Alone()
@@ -71,22 +72,12 @@ def _is_collective(words: list[str]) -> bool:
     return name in COMMANDS and COMMANDS[name].parallel and not is_about_a_run
 
 
-def _answers_for_its_like(comm: Any, words: list[str]) -> bool:
-    """The first of the ranks that share one problem, or that were given the very same task."""
+def _is_first_of_its_kind(comm: Any, words: list[str]) -> bool:
+    """Tell whether this is the first of the ranks that work on one problem or on identical ones."""
     if comm.size == 1:
         return True
     task = None if "ranks" in COMMANDS[words[0]].settings.declared else (os.getcwd(), words)
     return comm.allgather(task).index(task) == comm.rank
-
-
-def _verdict(result: Any) -> tuple[int, str]:
-    if result.get("stop_reason") in ("max_wall", "signal"):
-        folder = shlex.quote(result["out"])
-        again = f"the same command and `--out {folder}`"
-        advice = f"`apm-fem resume {folder}`" if "t" in result else again
-        return STOPPED_EARLY, f"Stopped early. Continue with {advice}."
-    failure = failure_text(result)
-    return (NUMERICAL_FAILURE, f"error: {failure}") if failure else (DONE, "")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -137,22 +128,19 @@ def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
     if command.operand:
         count = "?" if command.operand.startswith("[") else None
         parser.add_argument("operand", metavar=command.operand.strip("[]"), nargs=count)
-    groups = {section: parser.add_argument_group(section) for section in _SECTIONS}
+    groups = {section: parser.add_argument_group(section) for section in SECTIONS}
     for name, own in accepted(command.settings).items():
         options: dict[str, Any] = {
-            "metavar": own.kind.metavar,
-            "nargs": "+" if own.kind.is_list else None,
+            "metavar": own.type.metavar,
+            "nargs": "+" if own.type.is_list else None,
         }
-        if own.kind.group:
-            names = tuple(own.kind.metavar.split())
-            options = {"metavar": names, "nargs": own.kind.group, "action": "append"}
-        if own.kind is SWITCH:
+        if own.type.group:
+            names = tuple(own.type.metavar.split())
+            options = {"metavar": names, "nargs": own.type.group, "action": "append"}
+        if own.type is SWITCH:
             options = {"action": "store_const", "const": True}
-        text = (
-            own.help if own.default is None or own.kind is SWITCH else f"{own.help} ({own.default})"
-        )
         is_used = name in command.settings.declared or command.settings.forwards
-        options["help"] = text.replace("%", "%%") if is_used else argparse.SUPPRESS
+        options["help"] = own.help_with_default.replace("%", "%%") if is_used else argparse.SUPPRESS
         groups[own.section].add_argument(flag(name), dest=name, **options)
     groups["output"].add_argument("--json", action="store_true", help="print one JSON object")
 

@@ -1,4 +1,4 @@
-"""`apm-fem sample`."""
+"""This module evaluates a run at the points of a user's table, for `apm-fem sample`."""
 
 import io
 import warnings
@@ -16,7 +16,7 @@ from apm_fem.storage.run import Run
 
 
 def sample_table(run: Run, at: Path, time: float | None, console: Console) -> str:
-    """CSV text with x, y, rho, rho_1 .. rho_q at the points listed in the table `at`."""
+    """Return CSV text with x, y, rho, rho_1 .. rho_q at the points listed in the table `at`."""
     points = read_table(at, ["x", "y"])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -1,1 +1,3 @@
-"""Processes: MPI launchers, communicators, signals, threads and the console."""
+"""This package deals with processes: MPI launchers, communicators, signals, threads and the
+console.
+"""

@@ -1,4 +1,4 @@
-"""Makes sure that the ranks of one job were all asked the same, and all end alike."""
+"""This module makes sure that the ranks of one job were all asked the same, and all end alike."""
 
 import functools
 import math
@@ -16,13 +16,13 @@ from typing import Any, NoReturn
 from apm_fem.errors import InputError, Interrupted, NumericalError, require
 
 EXPECTED_ERRORS = (InputError, NumericalError, Interrupted, OSError)
-"""Those that are meant to be raised on all ranks at once."""
+"""These errors are meant to be raised on all ranks at once."""
 _SECONDS_FOR_OTHERS_TO_FAIL = 15.0
 
 
 @contextmanager
 def ending_together(comm: Any) -> Iterator[None]:
-    """An error that the other ranks do not share ends the job, or they would wait for ever."""
+    """End the whole job on an error that only some ranks raise, or the rest would wait for ever."""
     if comm.size == 1:
         yield
         return
@@ -78,7 +78,7 @@ def require_same_on_all(comm: Any, values: Mapping[str, Any]) -> None:
 
 
 def _described(value: Any, depth: int = 4) -> Any:
-    """What tells values apart across processes. Of a function: its code and the data that it reads."""
+    """Return what tells values apart across processes. For a function, that is its code and data."""
     if isinstance(value, Path):
         return os.path.abspath(value)
     if isinstance(value, str | bytes | int | float | None):

@@ -1,15 +1,17 @@
-"""MPI, started only when it is needed."""
+"""This module starts MPI only when it is needed, and makes all ranks fail together."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from apm_fem.errors import InputError, NumericalError
 from apm_fem.launch.launchers import environment_for_mpi, may_have_company
 
 Result = TypeVar("Result")
-_IN_TURN = 7411  # the tag of its messages
+_IN_TURN = 7411  # the tag of the messages of `in_turn_on_root`
+_this_rank_only = ContextVar("this_rank_only", default=False)
 
 
 def without_dolfinx(error: ImportError) -> InputError:
@@ -38,7 +40,7 @@ def _mpi() -> Any:
 
 
 class Alone:
-    """The communicator of a process that has no need of MPI."""
+    """This stands in for an MPI communicator in a process that works by itself."""
 
     rank, size = 0, 1
 
@@ -54,9 +56,26 @@ class Alone:
     allgather = gather
 
 
+@contextmanager
+def on_this_rank_only() -> Iterator[None]:
+    """Make commands ignore the other ranks meanwhile, because those have tasks of their own."""
+    token = _this_rank_only.set(True)
+    try:
+        yield
+    finally:
+        _this_rank_only.reset(token)
+
+
+def is_on_this_rank_only() -> bool:
+    return _this_rank_only.get()
+
+
 def world_or_alone() -> Any:
-    """MPI is asked if it runs already, or if a launcher may have started this process."""
-    if "mpi4py.MPI" in sys.modules or may_have_company():
+    """Return the communicator of this MPI job, or a serial one if there is only one process.
+
+    MPI is asked only if it runs already, or if a launcher may have started this process.
+    """
+    if not is_on_this_rank_only() and ("mpi4py.MPI" in sys.modules or may_have_company()):
         with suppress(InputError):  # Without MPI there is no job to be in.
             if _mpi().Is_initialized() and not _mpi().Is_finalized() and world().size > 1:
                 return world()
@@ -76,7 +95,7 @@ def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:
 
 
 def from_root(comm: Any, action: Callable[[], Result]) -> Result:
-    """Like `on_root`, but every rank gets the result."""
+    """Run `action` on rank 0, and give every rank its result or its error."""
     return comm.bcast(on_root(comm, action))
 
 
@@ -95,7 +114,10 @@ def on_all(comm: Any, action: Callable[[], Result]) -> Result:
 def in_turn_on_root(
     comm: Any, rounds: Sequence[Iterable[Any]], consume: Callable[[Iterable[Any]], Result]
 ) -> Result | None:
-    """Like `on_root`. `consume` gets, round by round, the items of each rank, one at a time."""
+    """Call `consume` on rank 0 with the items of all ranks, which arrive one at a time.
+
+    In each of the `rounds` the ranks send their items in order. If it fails, every rank raises.
+    """
 
     def received() -> Iterator[Any]:
         for own in rounds:
@@ -120,7 +142,7 @@ def in_turn_on_root(
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    """A stand-in that is sure to survive pickling."""
+    """Return a stand-in for the error that is sure to survive pickling."""
     if error is None or isinstance(error, InputError | NumericalError | OSError):
         return error
     return RuntimeError(f"Another rank failed with {error!r}")

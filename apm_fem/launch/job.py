@@ -1,4 +1,4 @@
-"""The process's side of a run: its console, its wall clock, and the signals it is sent."""
+"""This module has the process's side of a command: its console, its wall clock and its signals."""
 
 import math
 import signal
@@ -6,46 +6,75 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-from apm_fem.launch.communicators import Alone, own_rank, world, world_or_alone
+from apm_fem.errors import Interrupted
+from apm_fem.launch.communicators import (
+    Alone,
+    is_on_this_rank_only,
+    own_rank,
+    world,
+    world_or_alone,
+)
 from apm_fem.launch.console import Console
 
+EARLY_STOPS = ("max_wall", "signal")
+"""These values of "stop_reason" mean that the work is unfinished, and can be continued."""
+
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-_heard: set[int] = set()
+_heard: list[int] = []
+_enclosing_stop = ContextVar[Callable[[], str | None]]("enclosing_stop", default=lambda: None)
 
 
 class Job:
+    """A `Job` has a command's communicator and console, and tells the command when to stop.
+
+    Inside `with`, Ctrl-C, SIGTERM and SIGUSR1 become a reason to stop instead of ending the process.
+    """
+
     def __init__(self, comm: Any, quiet: bool, max_wall: float | None) -> None:
-        self.comm, self.console = comm, Console(comm.rank == 0, quiet)
+        # Tasks that run side by side are silent, and their study reports for them.
+        self.comm, self.console = (
+            comm,
+            Console(comm.rank == 0 and not is_on_this_rank_only(), quiet),
+        )
         self._deadline = time.monotonic() + (max_wall or math.inf)
-        self._signalled = False
+        self._signals_before, self._enclosing_stop = len(_heard), _enclosing_stop.get()
 
     @classmethod
-    def of(cls, case: Any, alone: bool = False) -> "Job":
-        """For a command's settings, whose warnings it gives. Signals are heard inside `with`."""
-        if case.needs_mpi:
-            comm = own_rank() if alone else world()
-        else:
-            comm = Alone() if alone else world_or_alone()
-        job = cls(comm, case.quiet, case.given.get("max_wall"))
+    def of(cls, case: Any, serial: bool = False) -> "Job":
+        """Return the job for a command's settings, and give their notes and warnings."""
+        job = cls(cls.communicator_for(case, serial), case.quiet, case.given.get("max_wall"))
         for message in case.notes:
             job.console.note(message)
         for message in case.warnings:
             job.console.warn(message, message)
         return job
 
-    def reason_to_stop(self) -> str | None:
-        """As this rank sees it."""
-        if self._signalled:
-            return "signal"
-        return "max_wall" if time.monotonic() > self._deadline else None
+    @staticmethod
+    def communicator_for(case: Any, serial: bool = False) -> Any:
+        if serial or is_on_this_rank_only():
+            return own_rank() if case.needs_mpi else Alone()
+        return world() if case.needs_mpi else world_or_alone()
 
-    def seconds_left(self) -> float | None:
-        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 1e-3)
+    def reason_to_stop(self) -> str | None:
+        """Return why the work should stop now, as this rank sees it."""
+        if len(_heard) > self._signals_before:
+            return "signal"
+        return "max_wall" if time.monotonic() > self._deadline else self._enclosing_stop()
+
+    def agreed_reason_to_stop(self) -> str:
+        """Return the same reason on all ranks, which see different clocks and signals."""
+        return self.comm.allreduce(self.reason_to_stop() or "", op=max)
+
+    def raise_if_stopped(self) -> None:
+        """Raise `Interrupted` on all ranks if work that has no checkpoint should end."""
+        if reason := self.agreed_reason_to_stop():
+            raise Interrupted({"stop_reason": reason})
 
     def __enter__(self) -> "Job":
-        self._signals = on_stop_signals(lambda: setattr(self, "_signalled", True))
+        self._signals = on_stop_signals(lambda: None)
         self._signals.__enter__()
         return self
 
@@ -55,11 +84,21 @@ class Job:
 
 
 @contextmanager
+def stopping_when(reason_to_stop: Callable[[], str | None]) -> Iterator[None]:
+    """Make every job that begins meanwhile in this thread also stop for this reason."""
+    token = _enclosing_stop.set(reason_to_stop)
+    try:
+        yield
+    finally:
+        _enclosing_stop.reset(token)
+
+
+@contextmanager
 def on_stop_signals(handler: Callable[[], object]) -> Iterator[None]:
     """Call `handler` on Ctrl-C, SIGTERM or SIGUSR1 instead of dying. Only the main thread can."""
 
     def hear(number: int, _: object) -> None:
-        _heard.add(number)
+        _heard.append(number)
         handler()
 
     numbers = list(_STOP_SIGNALS)
@@ -77,7 +116,10 @@ def on_stop_signals(handler: Callable[[], object]) -> Iterator[None]:
 
 
 def die_of_unheard_stops() -> None:
-    """For a rank that gets one stop twice: from the scheduler, and through its launcher."""
+    """End this rank on a stop signal, unless a job has already heard one and saved its work.
+
+    A rank may get one stop twice: from the scheduler, and through its launcher.
+    """
 
     def die(*_: object) -> None:
         if not _heard:

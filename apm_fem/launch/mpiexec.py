@@ -1,6 +1,7 @@
-"""Starts MPI ranks with the mpiexec that belongs to this installation."""
+"""This module starts MPI ranks with the mpiexec that belongs to this installation."""
 
 import ctypes
+import importlib.util
 import os
 import pickle
 import secrets
@@ -16,7 +17,13 @@ from typing import Any, TypeVar
 
 from apm_fem.errors import InputError, NumericalError, require
 from apm_fem.launch.agreement import EXPECTED_ERRORS, ending_together
-from apm_fem.launch.communicators import from_root, on_root, world, world_or_alone
+from apm_fem.launch.communicators import (
+    from_root,
+    is_on_this_rank_only,
+    on_root,
+    world,
+    world_or_alone,
+)
 from apm_fem.launch.environment import cache_folder
 from apm_fem.launch.job import die_of_unheard_stops, on_stop_signals
 from apm_fem.launch.launchers import claimed_ranks, is_slurms_terminal_task, outside_any_job
@@ -45,22 +52,23 @@ def mpiexec() -> str | None:
     return next((str(path) for path in beside_python if path.exists()), shutil.which("mpiexec"))
 
 
-def is_alone() -> bool:
-    """Neither a rank among others, nor one of a launcher's separate copies."""
-    return world_or_alone().size == 1 and claimed_ranks() == 1
+def may_start_ranks() -> bool:
+    """Tell whether MPI is installed, and this process is neither a rank nor a launcher's copy."""
+    is_free = not is_on_this_rank_only() and world_or_alone().size == 1 and claimed_ranks() == 1
+    return bool(is_free and importlib.util.find_spec("mpi4py") and mpiexec())
 
 
 def on_ranks(
     ranks: int | None, function: Callable[[Settings], Result], settings: Settings
 ) -> Result:
-    """`function(settings)` on that many ranks: those of this job, or of a new one."""
+    """Return `function(settings)`, computed on this job's ranks or on that many new ones."""
     comm = world_or_alone()
     if comm.size > 1:
         require(
             ranks in (None, comm.size),
             f"ranks = {ranks}, but the launcher started {comm.size}. Give only one of the two.",
         )
-    else:
+    elif not is_on_this_rank_only():
         require(
             claimed_ranks() == 1 or ranks == 1 or (ranks and is_slurms_terminal_task()),
             _FOREIGN.format(claimed_ranks())
@@ -68,27 +76,30 @@ def on_ranks(
             "info` names. For independent tasks, give each `--ranks 1`.",
         )
         if ranks and ranks > 1:
-            return _on_new_ranks(ranks, _packed((function, settings)))
+            return _on_new_ranks(ranks, pickled((function, settings)))
     turn = PETSC_TURN if getattr(settings, "needs_mpi", False) else nullcontext()
     with turn, ending_together(comm):
         return function(settings)
 
 
-def _packed(request: object) -> bytes:
-    """With the code of the user's own functions and classes."""
+def pickled(request: object) -> bytes:
+    """Pickle a request for another process, with the code of the user's functions and classes."""
     import cloudpickle
 
     try:
         return cloudpickle.dumps(request)
     except Exception as error:
         raise InputError(
-            f"A function or class among the settings cannot be sent to new ranks ({error}). "
+            f"A function or class among the settings cannot be sent to other processes ({error}). "
             "Start the script itself with mpiexec."
         ) from None
 
 
 def _on_new_ranks(ranks: int, packed: bytes) -> Any:
-    """Rank 0 may be on another host, so the request and the reply lie where that sees them."""
+    """Start the ranks, and return or raise what they reply.
+
+    Rank 0 may be on another host, so the request and the reply are files that it can see.
+    """
     try:
         descriptor, name = tempfile.mkstemp(prefix=".apm-fem-request-", dir=Path.cwd())
     except OSError:
@@ -119,7 +130,7 @@ def _death(code: int, was_stopped: bool) -> BaseException:
 
 
 def _launch(arguments: list[str]) -> tuple[int, bool]:
-    """The exit code, and whether a stop was asked for.
+    """Run mpiexec, and return its exit code and whether a stop was asked for.
 
     On SIGTERM or Ctrl-C, Open MPI kills its ranks within a second. So mpiexec hears neither, and
     gets SIGUSR1, which MPICH and Open MPI both just pass on.
@@ -128,8 +139,8 @@ def _launch(arguments: list[str]) -> tuple[int, bool]:
     if launcher is None:
         raise InputError("No mpiexec is beside this Python or on the PATH. See docs/install.md.")
 
-    def shield() -> None:
-        die_with_parent()
+    def prepare_child() -> None:
+        _die_with_parent()
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])  # Slurm sends it to all
 
     def stop() -> None:
@@ -141,14 +152,14 @@ def _launch(arguments: list[str]) -> tuple[int, bool]:
         stdin=subprocess.DEVNULL,
         env=job_environment(),
         start_new_session=True,
-        preexec_fn=shield,
+        preexec_fn=prepare_child,
     )
     with on_stop_signals(stop):
         return process.wait(), bool(stops)
 
 
 def job_environment() -> dict[str, str]:
-    """The variables of a new job, which must run this copy of the package."""
+    """Return the environment of a new job, which must run this copy of the package."""
     variables = outside_any_job()
     if "SLURM_STEP_ID" in variables:  # mpiexec calls srun, which would wait for this step's cores
         variables.setdefault("SLURM_OVERLAP", "1")
@@ -159,7 +170,7 @@ def job_environment() -> dict[str, str]:
     return _OPEN_MPI_DEFAULTS | variables
 
 
-def die_with_parent() -> None:
+def _die_with_parent() -> None:
     if sys.platform == "linux":
         set_parent_death_signal = 1
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
@@ -194,7 +205,7 @@ def _serve(ranks: int, request: Path) -> None:
 
 
 def _taken(request: Path) -> Any:
-    """It is removed at once, so that a kill leaves nothing behind."""
+    """Read the request and remove it at once, so that a kill leaves nothing behind."""
     require(request.exists(), f"Rank 0 cannot see {request.parent}. Work in a shared folder.")
     content = request.read_bytes()
     request.unlink()

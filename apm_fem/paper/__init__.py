@@ -1,1 +1,1 @@
-"""The figures and the numbers of Phys. Rev. E 102, 042601, computed again."""
+"""This package computes the figures and numbers of Phys. Rev. E 102, 042601 again."""

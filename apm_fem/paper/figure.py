@@ -1,4 +1,4 @@
-"""What a figure needs computed, and what it then shows."""
+"""A figure says what it needs computed, and what it shows once that is done."""
 
 import hashlib
 import json
@@ -7,23 +7,28 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from apm_fem.cases.settings import Values
 from apm_fem.paper.verdicts import Number
 
-Result = dict[str, Any]
-Results = dict[Any, Result]
+Results = dict[Any, Values]
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """An `apm-fem` command. `seconds` estimates its cost; `table` is the text of its init_file."""
+class Computation:
+    """A `Computation` is a call of one command that a figure needs.
+
+    `seconds` estimates its cost. `table` is the text of its init_file, if it has one.
+    """
 
     command: str
     settings: dict[str, Any]
     seconds: float
     table: str = ""
 
-    def with_solver_options(self, options: dict[str, Any]) -> "Task":
-        """They become part of the key, so that no result is taken for one with other options."""
+    def with_solver_options(self, options: dict[str, Any]) -> "Computation":
+        """Add PETSc's options. They change the key, so that no result is taken for one without
+        them.
+        """
         steps_equations = self.command in ("run", "sweep") and self.settings.get("solver") != "mc"
         return replace(self, settings=self.settings | options) if steps_equations else self
 
@@ -33,7 +38,7 @@ class Task:
         return f"{self.command}-{hashlib.sha256(content).hexdigest()[:10]}"
 
 
-Plan = Iterable[tuple[Any, Task]]
+Plan = Iterable[tuple[Any, Computation]]
 
 
 class Judgement(NamedTuple):
@@ -42,25 +47,25 @@ class Judgement(NamedTuple):
 
 
 class Figure(ABC):
-    """Three steps: `measure` takes the results of the planned tasks, for `judge` and for `draw`."""
+    """A `Figure` plans its computations, and then measures, judges and draws their results."""
 
     number: int
     title: str
 
     def __init__(self, full: bool) -> None:
         self.full = full
-        self.tasks = dict(self.plan())
+        self.computations = dict(self.plan())
 
     def plan(self) -> Plan:
         return ()
 
     def measure(self, results: Results) -> Results:
-        """With whatever else must be read from the tasks' folders."""
+        """Return the results, with whatever else must be read from their folders."""
         return results
 
     @abstractmethod
     def judge(self, results: Results) -> Judgement:
-        """Reads no files, so that it can be tried on invented results."""
+        """Return the caption and the numbers. This reads no files, so tests can invent results."""
 
     @abstractmethod
     def draw(self, results: Results) -> Any: ...

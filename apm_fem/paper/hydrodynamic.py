@@ -1,19 +1,23 @@
-"""Figs. 2, 3, 4 and 7: the hydrodynamic equations, solved numerically."""
+"""These are Figs. 2 to 7 of the paper: the hydrodynamic equations and their theory."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from apm_fem import theory
+from apm_fem.cases.settings import Values
 from apm_fem.domain.meshes.box import Box
 from apm_fem.model.parameters import Model
-from apm_fem.paper.changeover import REVERSED, changeover
-from apm_fem.paper.figure import Figure, Judgement, Plan, Result, Results, Task
-from apm_fem.paper.verdicts import Finding, Number
+from apm_fem.paper.figure import Computation, Figure, Judgement, Plan, Results
+from apm_fem.paper.verdicts import REVERSED, Finding, Number, changeover
 from apm_fem.plots.run_pictures import draw_profile, draw_snapshot
-from apm_fem.plots.stripe_pictures import draw_phase_panel
+from apm_fem.plots.study_pictures import draw_phase_panel
 from apm_fem.plots.style import legend_below, new_figure
+from apm_fem.plots.theory_pictures import draw_branches, draw_epsilon_star, draw_stability
 from apm_fem.storage.run import Run
+from apm_fem.theory.onsets import critical_temperature_limit
 
 MODELS = {4: {"q": 4, "beta": 0.75, "rho0": 1.33}, 6: {"q": 6, "beta": 0.65, "rho0": 1.5}}
 _RESOLUTION = {"L": 50, "N": 100, "dt": 0.2}
@@ -36,20 +40,20 @@ _PLANES: list[dict[str, Any]] = [
 ]
 
 
-def _run(q: int, tmax: float, **settings: Any) -> Task:
+def _run(q: int, tmax: float, **settings: Any) -> Computation:
     case = MODELS[q] | _RESOLUTION | settings | {"tmax": tmax}
-    return Task("run", case, seconds=tmax * _SECONDS_PER_TIME[q])
+    return Computation("run", case, seconds=tmax * _SECONDS_PER_TIME[q])
 
 
-def _stripe(q: int, kind: str, epsilon: float, **settings: Any) -> Task:
+def _stripe(q: int, kind: str, epsilon: float, **settings: Any) -> Computation:
     sides = [50, 25 * 3**0.5 if q == 6 else 50]
     period, length = sides if kind == "band" else sides[::-1]
     case = MODELS[q] | {"kind": kind, "epsilon": epsilon, "period": period, "length": length}
-    return Task("stripe", case | settings, seconds=4 if settings else 1)
+    return Computation("stripe", case | settings, seconds=4 if settings else 1)
 
 
-def _extreme(name: str, kind: str, run: Result, exact: Result) -> tuple[Finding, Finding, str]:
-    """By the paper's method, converged, and a remark."""
+def _extreme(name: str, kind: str, run: Values, exact: Values) -> tuple[Finding, Finding, str]:
+    """Return the density by the paper's method, the converged one, and a remark."""
     converged = Finding.value(exact[name], exact["error"], 11)
     if run["pattern"] != kind:
         return Finding.unknown(f"no {kind}"), converged, f"The run ends as: {run['pattern']}."
@@ -59,7 +63,7 @@ def _extreme(name: str, kind: str, run: Result, exact: Result) -> tuple[Finding,
 
 
 def _overlap(lanes_above: float | None, bands_below: float | None) -> tuple[Finding, str]:
-    """The window between the ends of the ranges in which each stripe is stable, and a remark."""
+    """Return the window between the ends of the two stripes' stable ranges, and a remark."""
     remark = ""
     if lanes_above is not None and bands_below is not None:
         stable = "both kinds of stripe are" if lanes_above < bands_below else "neither stripe is"
@@ -136,7 +140,7 @@ class PhaseDiagrams(Figure):
 
     def plan(self) -> Plan:
         for index, plane in enumerate(_PLANES):
-            yield index, Task("phase-diagram", plane["case"], seconds=30)
+            yield index, Computation("phase-diagram", plane["case"], seconds=30)
 
     def judge(self, results: Results) -> Judgement:
         numbers = []
@@ -192,3 +196,127 @@ class Reorientation(Figure):
             for axes, moment in zip(panels[4 * row :], [0, *between, run.times[-1]]):
                 draw_snapshot(axes, run, float(run.times[np.abs(run.times - moment).argmin()]))
         return picture
+
+
+_MODELS = {q: Model(q, case["beta"], 0.0) for q, case in MODELS.items()}
+_MARKERS = {
+    (False, False): ("o", "run: waves decay"),
+    (True, False): ("^", "run: a wave along $x$ grows"),
+    (False, True): (">", "run: a wave along $y$ grows"),
+    (True, True): ("s", "run: both grow"),
+}
+_PRINTED_T_C = {2: "2", 4: "2.417", 6: "2.820"}
+_PRINTED_SLOPES = {4: "0.981", 6: "0.869"}
+
+
+class Magnetisation(Figure):
+    number, title = 5, "Homogeneous states"
+
+    def plan(self) -> Plan:
+        # The fields do not depend on y, so a strip three cells high stands for the paper's square.
+        strip = {"epsilon": 0, "L": 100, "N": 200, "Ly": 1.5}
+        case = strip | {"tmax": 2000, "every": 2000, "series_every": 500}
+        grids = {
+            4: {"rho0": [0.8, 1.2, 1.3, 1.36, 1.45, 1.6, 2.0, 2.5, 3.0]},
+            6: {"rho0": [0.8, 1.3, 1.45, 1.5, 1.6, 1.8, 2.2, 2.8, 3.4]},
+        }
+        for q, grid in grids.items():
+            yield (
+                q,
+                Computation("sweep", {"q": q, "beta": _MODELS[q].beta, **case, "vary": grid}, 30),
+            )
+
+    def judge(self, results: Results) -> Judgement:
+        numbers = []
+        for q, printed in _PRINTED_T_C.items():
+            found = Finding.value(theory.critical_temperature(Model(q, 0.5, 0)), digits=7)
+            numbers.append(Number(f"T_c({q})", printed, None, found))
+        limit = Finding.value(critical_temperature_limit(_MODELS[4]), digits=7)
+        remark = "From the paper's own closed form."
+        caption = (
+            "Squares are the paper's scheme at epsilon = 0, L = 100, N = 200 and t = 2000, from a "
+            "phase-separated start."
+        )
+        return Judgement(caption, [*numbers, Number("T_c(infinity)", "4.770", None, limit, remark)])
+
+    def draw(self, results: Results) -> Any:
+        picture, panels = new_figure(1, 2, size=(5.2, 4.6))
+        for axes, (q, model) in zip(panels, _MODELS.items()):
+            draw_branches(axes, model, MODELS[q]["rho0"])
+            points = [(row["rho0"], row["m_1"] / row["rho0"]) for row in results[q]["points"]]
+            axes.plot(*zip(*points), "ks", fillstyle="none", label="the paper's scheme")
+            legend_below(axes)
+        return picture
+
+
+class Stability(Figure):
+    number, title = 6, "Linear stability"
+
+    def plan(self) -> Plan:
+        rho0 = {4: [1.36, 1.44, 1.52, 1.6, 1.75, 1.9], 6: [1.46, 1.49, 1.52, 1.55, 1.58, 1.61]}
+        strips = {
+            "x": {"L": 200, "N": 8, "Ly": 30, "Ny": 3, "mode": [1, 0]},
+            "y": {"L": 30, "N": 3, "Ly": 200, "Ny": 8, "mode": [0, 1]},
+        }
+        waves = {"init": "liquid", "scheme": "accurate", "degree": 4, "tmax": 10, "every": 10}
+        for q, model in _MODELS.items():
+            epsilons = [round((q - 1) * fraction, 3) for fraction in (0.15, 0.35, 0.55, 0.75, 0.95)]
+            case = {"q": q, "beta": model.beta, "vary": {"rho0": rho0[q], "epsilon": epsilons}}
+            for axis, strip in strips.items():
+                yield (q, axis), Computation("sweep", case | waves | strip, seconds=6)
+
+    def measure(self, results: Results) -> Results:
+        for row in (row for result in results.values() for row in result["points"]):
+            first, last = (Run(row["out"]).densities(t).std(axis=0).sum() for t in (0, None))
+            row["grows"] = bool(last > first)
+        return results
+
+    def judge(self, results: Results) -> Judgement:
+        numbers, matches = [], []
+        for q, model in _MODELS.items():
+            for (rho0, epsilon), seen in _waves(results, q):
+                point = replace(model, epsilon=epsilon), rho0
+                signs = theory.lambda_parallel(*point) > 0, theory.lambda_perp(*point) > 0
+                matches.append(seen == signs)
+            name = f"slope of epsilon_* at T_c, q = {q}"
+            numbers.append(Number(name, _PRINTED_SLOPES[q], None, _slope(model)))
+        crossing = Finding.value(theory.epsilon_star(_MODELS[4]), digits=7)
+        densest = Finding.value(theory.liquid_spinodal(replace(_MODELS[4], epsilon=3), "perp"))
+        numbers += [
+            Number("crossing of the spinodals, q = 4", "2.0", None, crossing),
+            Number("density above which the q = 4 liquid is always stable", "2", None, densest),
+        ]
+        caption = (
+            "Symbols are runs from the liquid with a small wave of length 200. "
+            f"{sum(matches)} of {len(matches)} agree with the signs of lambda. Without self-propulsion, "
+            f"lambda is {theory.lambda_parallel(_MODELS[6], 2):.3g} D at q = 6; the paper's formula has -D."
+        )
+        return Judgement(caption, numbers)
+
+    def draw(self, results: Results) -> Any:
+        picture, panels = new_figure(2, 2, size=(5.2, 4.6))
+        for left, right, (q, model) in zip(panels[::2], panels[1::2], _MODELS.items()):
+            draw_stability(left, model, 0.0)
+            for kind, (marker, label) in _MARKERS.items():
+                if points := [point for point, seen in _waves(results, q) if seen == kind]:
+                    left.plot(*zip(*points), "k" + marker, markersize=4, label=label)
+            draw_epsilon_star(right, model, 0.0)
+            legend_below(left)
+            legend_below(right)
+        return picture
+
+
+def _waves(results: Results, q: int) -> Iterator[tuple[tuple[float, float], tuple[bool, bool]]]:
+    """Yield each density and epsilon, and whether a wave grows there along x and along y."""
+    for x, y in zip(results[q, "x"]["points"], results[q, "y"]["points"]):
+        yield (x["rho0"], x["epsilon"]), (x["grows"], y["grows"])
+
+
+def _slope(model: Model) -> Finding:
+    """Return the slope of epsilon_* / (q - 1) in T / T_c, extrapolated from two distances to T_c."""
+    q, critical = model.q, theory.critical_temperature(model)
+    near, far = (
+        (1 - theory.epsilon_star(Model(q, 1 / (critical * (1 - distance)), 0)) / (q - 1)) / distance
+        for distance in (1e-3, 2e-3)
+    )
+    return Finding.value(2 * near - far, abs(near - far))

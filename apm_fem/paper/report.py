@@ -1,4 +1,4 @@
-"""The report: one HTML file that holds its pictures."""
+"""This module writes the report, which is one HTML file that holds its own pictures."""
 
 from html import escape
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ _COLUMNS = "quantity", "printed", "ours, paper's method", "ours, converged", "ag
 
 
 class Section(NamedTuple):
-    """It has a `failure`, or else a picture and a judgement."""
+    """A `Section` is one figure of the report. It has a `failure`, or a picture and a judgement."""
 
     figure: Figure
     warnings: list[str]

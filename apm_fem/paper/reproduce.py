@@ -1,119 +1,220 @@
-"""`apm-fem reproduce`."""
+"""This study computes all figures of the paper, and judges the numbers that it prints."""
 
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import apm_fem
-from apm_fem.cases.request import read_case
-from apm_fem.errors import Interrupted, require
+from apm_fem.cases.commands import (
+    FIGURES,
+    PhaseDiagramSettings,
+    ReproduceSettings,
+    StripeSettings,
+    SweepSettings,
+    TransitionSettings,
+)
+from apm_fem.cases.request import flag, read_case
+from apm_fem.cases.settings import Values
+from apm_fem.cases.solvers import SOLVERS
+from apm_fem.errors import NumericalError
+from apm_fem.launch.communicators import Alone, from_root
 from apm_fem.launch.environment import usable_cores
-from apm_fem.launch.job import Job
-from apm_fem.launch.mpiexec import is_alone
-from apm_fem.paper import analytic, hydrodynamic
-from apm_fem.paper.figure import Figure
-from apm_fem.paper.interface import FIGURES, ReproduceSettings, Reproduction
-from apm_fem.paper.lattice import diagrams, phases, transition
+from apm_fem.launch.job import EARLY_STOPS, Job
+from apm_fem.launch.mpiexec import may_start_ranks
+from apm_fem.paper import hydrodynamic, lattice
+from apm_fem.paper.figure import Computation, Figure
 from apm_fem.paper.report import Section, page
 from apm_fem.paper.verdicts import RULE
-from apm_fem.paper.workshop import Workshop
-from apm_fem.storage.files import read_json, write_json, write_whole
-from apm_fem.storage.study_folder import FORMAT, claimed_work, csv_text
+from apm_fem.runs.fingerprint import Fingerprint
+from apm_fem.storage.files import read_json, write_whole
+from apm_fem.storage.layout import Layout
+from apm_fem.studies.phase_diagram import phase_diagram
+from apm_fem.studies.result import Result, StudyFolder, complaint, csv_text, listing
+from apm_fem.studies.stripe import stripe
+from apm_fem.studies.sweep import sweep
+from apm_fem.studies.tasks import Outcome, Task, TaskRunner, run_in, start_study
+from apm_fem.studies.transition import transition
 
 _MAKERS: list[Callable[[bool], Figure]] = [
     hydrodynamic.Meshes,
     hydrodynamic.Stripes,
     hydrodynamic.PhaseDiagrams,
-    analytic.Magnetisation,
-    analytic.Stability,
+    hydrodynamic.Magnetisation,
+    hydrodynamic.Stability,
     hydrodynamic.Reorientation,
     *(
         partial(make, q=q)
         for q in (4, 6)
-        for make in (phases.Phases, diagrams.PhaseDiagrams, transition.Binder)
+        for make in (lattice.Phases, lattice.LatticeDiagrams, lattice.Binder)
     ),
-    phases.Variance,
+    lattice.Variance,
 ]
+_STUDIES: dict[str, tuple[Any, Callable[[Any], Result], Values]] = {
+    "sweep": (SweepSettings, partial(sweep, executor=None), {}),
+    "transition": (TransitionSettings, partial(transition, executor=None), {"workers": 1}),
+    "stripe": (StripeSettings, stripe, {"overwrite": True}),
+    "phase-diagram": (PhaseDiagramSettings, phase_diagram, {"overwrite": True}),
+}
 
 
-def reproduce(**settings: Any) -> Reproduction:
-    """Compute the paper's figures into one HTML report, with the settings of `apm-fem reproduce`."""
-    case = read_case(ReproduceSettings, None, settings)
-    require(is_alone(), "reproduce starts its own processes. Use --workers, not mpiexec.")
+class Reproduction(Result):
+    """Its pictures are in the report, whose HTML is `report_page` once all tasks have ended."""
+
+    _stem: ClassVar = "reproduce"
+    _picture_formats: ClassVar = ()
+    report_page = ""
+
+    def __str__(self) -> str:
+        return listing(self, numbers=[row | {"remark": None} for row in self.get("numbers", [])])
+
+    def _text_files(self) -> dict[str, str]:
+        files = {"reproduce.json": self._json()}
+        if self.report_page:
+            files |= {"numbers.csv": csv_text(self["numbers"]), "report.html": self.report_page}
+        return files
+
+    @classmethod
+    def _file_names(cls) -> list[str]:
+        return ["reproduce.json", "numbers.csv", "report.html"]
+
+
+def reproduce(case: ReproduceSettings, executor: Executor | None) -> Reproduction:
+    figures = _figures(case)
+    cores = case.ranks or case.workers or usable_cores()
+    left = _left_to_do(_tasks(figures), _runner(case, Job(Alone(), True, None), None))
+    if case.estimate:
+        return Reproduction(_estimate(figures, left, cores), case)
+    if executor is None and may_start_ranks():
+        case.ranks = max(min(cores, len(left)), 1)
+    return start_study(partial(_reproduce, figures, cores), case, executor)
+
+
+def _figures(case: ReproduceSettings) -> list[Figure]:
+    chosen = case.figures or FIGURES
     figures = [
-        make(case.full)
-        for name, make in zip(FIGURES, _MAKERS, strict=True)
-        if name in (case.figures or FIGURES)
+        make(case.full) for name, make in zip(FIGURES, _MAKERS, strict=True) if name in chosen
     ]
-    options: dict[str, Any] = {
-        name: x for name, x in case.given.items() if name in ("rtol", "petsc_options")
-    }
+    options = {name: x for name, x in case.given.items() if name in ("rtol", "petsc_options")}
     for figure in figures:
-        figure.tasks = {key: x.with_solver_options(options) for key, x in figure.tasks.items()}
-    workshop, workers = Workshop(case.out / "work"), case.workers or usable_cores()
-    tasks = {task.key: task for figure in figures for task in figure.tasks.values()}
-    names = {x.key: f"Fig. {one.number}" for one in figures[::-1] for x in one.tasks.values()}
-    pending = {task: names[key] for key, task in tasks.items() if not workshop.is_done(task)}
-    costs = [task.seconds for task in pending]
-    minutes = max(sum(costs) / workers, max(costs, default=0)) / 60
-    result: Reproduction = {
-        "tasks": len(tasks),
-        "computed": len(pending),
+        planned = figure.computations.items()
+        figure.computations = {key: one.with_solver_options(options) for key, one in planned}
+    used = {
+        name for figure in figures for one in figure.computations.values() for name in one.settings
+    }
+    if options and not used & options.keys():
+        case.warnings += (
+            f"{' and '.join(map(flag, options))}: no effect, as these figures step no equations.",
+        )
+    return figures
+
+
+def _tasks(figures: list[Figure]) -> list[Task]:
+    """Return each computation once. Its key is a digest of its settings, so no two can clash."""
+    unique = {one.key: one for figure in figures for one in figure.computations.values()}
+    return [
+        Task(key, Fingerprint({}, {}), x.seconds, partial(_compute, x)) for key, x in unique.items()
+    ]
+
+
+def _runner(case: ReproduceSettings, job: Job, executor: Executor | None) -> TaskRunner:
+    return TaskRunner(
+        case.out.absolute() / "work",
+        job,
+        case.overwrite,
+        executor,
+        keeps_current_work=True,
+        needs_petsc=True,
+        records="",
+    )
+
+
+def _left_to_do(tasks: list[Task], runner: TaskRunner) -> list[Task]:
+    return [task for task in tasks if not runner.is_finished(task)]
+
+
+def _estimate(figures: list[Figure], left: list[Task], cores: int) -> Values:
+    costs = [task.cost for task in left]
+    minutes = max(sum(costs) / cores, max(costs, default=0)) / 60
+    return {
+        "tasks": len(_tasks(figures)),
+        "computed": len(left),
         "estimated_minutes": round(minutes, 1),
     }
-    if case.estimate:
-        return result
-    with (
-        Job.of(case) as job,
-        claimed_work(job.comm, case.out, ("report.html", "numbers.csv", "work")),
-    ):
-        job.console.note(
-            f"{len(pending)} of {len(tasks)} runs to do: about {minutes:.0f} minutes on {workers} cores"
+
+
+def _compute(computation: Computation, folder: Path) -> Values:
+    settings = computation.settings | {"quiet": True}
+    if computation.table:
+        settings["init_file"] = folder.with_suffix(".csv")
+        write_whole(settings["init_file"], computation.table)
+    if computation.command in SOLVERS:
+        return run_in(read_case(SOLVERS[computation.command], None, settings), folder)
+    kind, study, own = _STUDIES[computation.command]
+    result = study(read_case(kind, None, settings | own | {"out": folder}))
+    if result.get("stop_reason") not in EARLY_STOPS and (failure := complaint(result)):
+        raise NumericalError(failure.removeprefix("error: "))
+    return dict(result)
+
+
+def _reproduce(
+    figures: list[Figure], cores: int, case: ReproduceSettings, executor: Executor | None
+) -> Reproduction:
+    with Job.of(case) as job, (study := StudyFolder(Reproduction, case, job)).locked() as folder:
+        runner, tasks, started = _runner(case, job, executor), _tasks(figures), time.monotonic()
+        cores = cores if executor or job.comm.size == 1 else job.comm.size
+        result = Reproduction(
+            from_root(job.comm, lambda: _estimate(figures, _left_to_do(tasks, runner), cores)), case
         )
-        if options and not any(options.keys() & task.settings.keys() for task in tasks.values()):
-            flags = " and ".join(f"--{name.replace('_', '-')}" for name in options)
-            job.console.warn("idle", f"{flags}: no effect, as these figures step no equations.")
-        started = time.monotonic()
-        reason = workshop.work(pending, workers, job)
-        seconds = _add_running_time(case.out / "reproduce.json", time.monotonic() - started)
-        result |= {"seconds": seconds, "stop_reason": reason or "done", "out": str(case.out)}
-        if reason == "signal":
-            raise Interrupted(result)
-        if reason:
-            return result
-        sections = [_section(figure, workshop) for figure in figures]
-        own = list(job.console.warnings.values())
-        return result | _write_report(case, sections, own, seconds, workers)
+        outcomes = runner.run(tasks)
+        earlier = folder / "reproduce.json"
+        seconds = from_root(
+            job.comm, lambda: read_json(earlier)["seconds"] if earlier.exists() else 0.0
+        )
+        result |= {"seconds": seconds + time.monotonic() - started, "stop_reason": "done"}
+
+        def write_report() -> Reproduction:
+            sections = [_section(figure, outcomes.of, runner.folder) for figure in figures]
+            return _with_report(result, sections, case, list(job.console.warnings.values()), cores)
+
+        if not outcomes.stop_reason:
+            result = from_root(job.comm, write_report)
+            job.console.warnings.update({text: text for text in result["warnings"]})
+        return study.finish(result, outcomes.stop_reason, saves_unfinished=True)
 
 
-def _add_running_time(path: Path, seconds: float) -> float:
-    seconds += read_json(path)["seconds"] if path.exists() else 0.0
-    write_json(path, {"format": FORMAT, "seconds": seconds})
-    return seconds
-
-
-def _section(figure: Figure, workshop: Workshop) -> Section:
-    tasks = figure.tasks
-    warnings = [
-        f"{' '.join(map(str, key)) if isinstance(key, tuple) else key} (work/{task.key}): {warning}"
-        for key, task in tasks.items()
-        for warning in workshop.warnings(task)
-    ]
-    for task in tasks.values():
-        if task.key in workshop.failures:
-            return Section(figure, warnings, failure=workshop.failures[task.key])
-    results = figure.measure({key: workshop.result(task) for key, task in tasks.items()})
+def _section(figure: Figure, outcomes: dict[str, Outcome], work: Path) -> Section:
+    results, warnings, failures = {}, [], []
+    for key, computation in figure.computations.items():
+        outcome, folder = outcomes[computation.key], work / computation.key
+        # A run that failed has left its warnings in its folder.
+        summary = Layout(folder).summary
+        found = outcome.result or (read_json(summary) if summary.exists() else {})
+        label = " ".join(map(str, key)) if isinstance(key, tuple) else key
+        texts = dict.fromkeys([*found.get("warnings", []), *found.get("notes", [])])
+        warnings += [f"{label} (work/{computation.key}): {text}" for text in texts]
+        failures += [str(outcome.error)] if outcome.error else []
+        # Folders are named as they lie now, since the whole may have been moved.
+        results[key] = found | {"out": str(folder)}
+        for row in found.get("points", []) if computation.command == "sweep" else []:
+            row["out"] = str(folder / "points" / Path(row["out"]).name)
+    if failures:
+        return Section(figure, warnings, failure=failures[0])
+    results = figure.measure(results)
     return Section(figure, warnings, picture=figure.draw(results), judgement=figure.judge(results))
 
 
-def _write_report(
-    case: ReproduceSettings, sections: list[Section], own: list[str], seconds: float, workers: int
+def _with_report(
+    result: Reproduction,
+    sections: list[Section],
+    case: ReproduceSettings,
+    general_warnings: list[str],
+    cores: int,
 ) -> Reproduction:
-    """`own` are the warnings that belong to no figure."""
-    rows, failed, warnings = [], [], list(own)
+    rows, failed, warnings = [], [], []
     for section in sections:
         number = section.figure.number
         rows += [{"figure": number} | entry.row() for entry in section.judgement.numbers]
@@ -122,7 +223,7 @@ def _write_report(
     verdicts = Counter(row["agree"] for row in rows)
     introduction = [
         "M. Mangeat, S. Chatterjee, R. Paul and H. Rieger, Phys. Rev. E 102, 042601 (2020), computed "
-        f"again by apm_fem {apm_fem.__version__} in {seconds / 60:.1f} minutes on {workers} cores. "
+        f"again by apm_fem {apm_fem.__version__} in {result['seconds'] / 60:.1f} minutes on {cores} cores. "
         + (
             "Lattice sizes are the paper's, unless a caption says otherwise."
             if case.full
@@ -133,7 +234,7 @@ def _write_report(
         + ", ".join(f"{count} {word}" for word, count in verdicts.items())
         + ".",
     ]
-    write_whole(case.out / "report.html", page(sections, introduction + own))
-    write_whole(case.out / "numbers.csv", csv_text(rows))
-    report = str(case.out / "report.html")
-    return {"numbers": rows, "failed": failed, "warnings": warnings, "report": report}
+    result.report_page = page(sections, introduction + general_warnings)
+    result |= {"numbers": rows, "failed": failed, "warnings": warnings}
+    result["report"] = str(case.out / "report.html")
+    return result

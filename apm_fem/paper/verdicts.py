@@ -1,29 +1,34 @@
-"""The one rule by which a printed number is held against ours."""
+"""This module holds a number that the paper prints against ours, by one rule."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Self
 
+import numpy as np
+from scipy.special import log_expit
+
 YES, NO, INCONCLUSIVE = "yes", "no", "inconclusive"
 ONLY_PAPERS_METHOD, NOT_DETERMINED = "only with the paper's method", "not determined"
 RULE = (
-    "A printed number stands for the range of its printed error, or else for all that rounds to it. "
-    "Of three digits or more, the last may miss the paper's method by one or, where there is no such "
-    "method, be cut off. Each result of ours is a range too: a window, or a value with its error, "
-    "which is two standard errors on the lattice. The verdict is no if a range of ours misses the "
-    "printed one. Else it is inconclusive if a range of ours is too wide to have disagreed: wider "
-    "than five units of the last digit (ten printed errors, if there is one), or than a quarter of "
-    "the value. A result with no error bar, with the wrong pattern, or whose averages have not "
-    "equilibrated has no bounds. Else it is yes. Where the paper's method says yes and the converged "
-    "result misses by less than a tenth, it is only with the paper's method. With no result at all, "
-    "it is not determined."
+    "A printed number stands for the range of its printed error, or else for all that rounds to it: "
+    "2.40 is read as 2.395 to 2.405. For a number of three digits or more, we allow the last digit "
+    "to be off by one when we repeat the paper's own method. Where there is no such method, we allow "
+    "it to have been cut off instead of rounded. Each result of ours is a range too: a window, or a "
+    "value with its error, which is two standard errors on the lattice. The verdict is no if a range "
+    "of ours misses the printed one. It is inconclusive if a range of ours is too wide to have "
+    "disagreed, that is, wider than five units of the last digit (or ten printed errors), or wider "
+    "than a quarter of the value. A result counts as infinitely wide if it has no error bar, has the "
+    "wrong pattern, or has not equilibrated. Otherwise the verdict is yes. If the paper's method says "
+    "yes and the converged result misses by less than a tenth, the verdict is 'only with the paper's "
+    "method'. Without any result, it is 'not determined'."
 )
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The range from `low` to `high` in which we put a number."""
+    """A `Finding` is the range from `low` to `high` in which we put a number."""
 
     low: float
     high: float
@@ -33,12 +38,12 @@ class Finding:
     def value(cls, value: float, error: float = 0, digits: int = 5) -> Self:
         if not math.isfinite(value + error):
             return cls.unknown("not finite")
-        bar = f" \u00b1 {error:.1g}" if error else ""
-        return cls(value - error, value + error, f"{value:.{digits}g}{bar}")
+        margin = f" \u00b1 {error:.1g}" if error else ""
+        return cls(value - error, value + error, f"{value:.{digits}g}{margin}")
 
     @classmethod
     def window(cls, low: float | None, high: float | None) -> Self:
-        """Open at an end that is None."""
+        """Return the range between two values. It is open at an end that is None."""
         if low is not None and high is not None:
             low, high = sorted((low, high))
             return cls(low, high, f"{low:.3g} to {high:.3g}")
@@ -50,16 +55,16 @@ class Finding:
 
     @classmethod
     def unknown(cls, text: str) -> Self:
-        """It neither confirms nor refutes any number."""
+        """Return a finding that neither confirms nor refutes any number."""
         return cls(-math.inf, math.inf, text)
 
     @classmethod
     def impossible(cls, text: str) -> Self:
-        """It refutes every number."""
+        """Return a finding that refutes every number."""
         return cls(math.inf, -math.inf, text)
 
     def doubted(self, reason: str) -> Self:
-        """Without its bounds, if there is a reason."""
+        """Return this finding without its bounds, if there is a reason to doubt it."""
         return self.unknown(f"{self.text} ({reason})") if reason else self
 
     def meets(self, low: float, high: float) -> bool:
@@ -68,7 +73,10 @@ class Finding:
 
 @dataclass(frozen=True)
 class Number:
-    """`printed` is as in the paper, with its error if it has one. See RULE."""
+    """A `Number` is one that the paper prints, with our findings for it. `RULE` gives its verdict.
+
+    `printed` is as in the paper, with its error if it has one.
+    """
 
     name: str
     printed: str
@@ -98,7 +106,9 @@ class Number:
         return dict(zip(names, (self.name, self.printed, *texts, self.verdict, remark.strip())))
 
     def _reading(self) -> tuple[float, float, bool]:
-        """The value, the width that it stands for, and whether its last digit may be off."""
+        """Return the printed value, the width that it stands for, and whether its last digit may be
+        off.
+        """
         value, _, error = self.printed.partition(" \u00b1 ")
         if error:
             return float(value), 2 * float(error), False
@@ -115,3 +125,59 @@ class Number:
         value, unit, _ = self._reading()
         found = self.converged
         return bool(self.verdict == YES and found and found.low > value + unit / 2)
+
+
+Ends = Mapping[float, Collection[str]]
+"""This has the patterns that runs end in, for each value of a parameter."""
+REVERSED = Finding.impossible("in the reverse order")
+# Half the 97.5% point of chi-squared. With a few runs the 95% point covers too seldom.
+_LIKELIHOOD_DROP = 2.51
+
+
+def changeover(ends: Ends, rising: bool = True) -> Finding | None:
+    """Return the window between the last value with only bands and the first with only lanes.
+
+    The window is open on a side where no such value was seen. Lanes lie at the greater values if
+    `rising`.
+    """
+    bands, lanes = (
+        [value for value, seen in ends.items() if {"band", "lane"}.intersection(seen) == {kind}]
+        for kind in ("band", "lane")
+    )
+    lower, upper = (bands, lanes) if rising else (lanes, bands)
+    if lower and upper and max(lower) > min(upper):
+        mixed = min(lower) < max(upper)
+        return Finding.unknown("bands and lanes alternate") if mixed else REVERSED
+    return (
+        Finding.window(max(lower, default=None), min(upper, default=None))
+        if lower + upper
+        else None
+    )
+
+
+def even_odds(ends: Ends, rising: bool = True) -> Finding:
+    """Return a 95% window for the value at which a run ends in a lane as often as in a band.
+
+    It comes from the profile likelihood of a logistic curve of any steepness, and so exists even if
+    no value has both kinds. Runs that end in neither are left out.
+    """
+    values = np.array(list(ends), float)
+    bands, lanes = (
+        np.array([list(seen).count(kind) for seen in ends.values()]) for kind in ("band", "lane")
+    )
+    lower, upper = (bands, lanes) if rising else (lanes, bands)
+    span = np.ptp(values)
+    centres = np.linspace(values.min(), values.max(), 501)
+    logits = np.geomspace(0.1, 3e3, 60)[:, None, None] * (values - centres[:, None]) / span
+    expected, reverse = (
+        (log_expit(sign * logits) @ upper + log_expit(-sign * logits) @ lower).max(axis=0)
+        for sign in (1, -1)
+    )
+    if reverse.max() > expected.max() + _LIKELIHOOD_DROP:
+        return REVERSED
+    low, high = centres[expected > expected.max() - _LIKELIHOOD_DROP][[0, -1]].tolist()
+    # An end counts only if its kind of stripe was seen beyond it.
+    return Finding.window(
+        low if low > centres[0] and lower[values < low].any() else None,
+        high if high < centres[-1] and upper[values > high].any() else None,
+    )

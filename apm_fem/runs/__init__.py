@@ -1,1 +1,1 @@
-"""What happens: the two solvers, the one driver that steps them, and its observers."""
+"""This package has the two solvers, the driver that steps them, and the recorder of a run."""

@@ -1,20 +1,14 @@
-"""`run`, `mc` and `resume`: a solver, driven into a run folder."""
+"""This module starts a run in a new folder, or resumes the one in an existing folder."""
 
-import functools
-import os
 from pathlib import Path
 from typing import Any
 
 from apm_fem.cases.case_file import read_case_file
-from apm_fem.cases.equations import Case
-from apm_fem.cases.kinds import as_path
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.cases.output import ResumeSettings
-from apm_fem.cases.request import CaseFile, canonical, read_case, stored_flips, underived
+from apm_fem.cases.request import canonical, stored_flips, without_derived
+from apm_fem.cases.solvers import Case, LatticeCase, ResumeSettings
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.job import Job
-from apm_fem.launch.mpiexec import on_ranks
 from apm_fem.runs.cost import announce, cores_of, expected_seconds
 from apm_fem.runs.driver import built_solver
 from apm_fem.runs.recorder import Recorder
@@ -28,32 +22,9 @@ from apm_fem.storage.writer import RunWriter
 _EDITABLE = ("tmax", "target_error", "checkpoint_every", "burn_in", "petsc_options")
 
 
-def run(case_file: CaseFile = None, /, **settings: Any) -> Run:
-    """Solve the hydrodynamic equations, and return the run folder.
-
-    The settings are the flags of `apm-fem run`, and win over the case file. `init` may also be a
-    function of arrays x and y that returns the q state densities.
-    """
-    case = read_case(Case, case_file, settings)
-    return on_ranks(case.ranks, start_run, case)
-
-
-def mc(case_file: CaseFile = None, /, **settings: Any) -> Run:
-    """Simulate the lattice model, with the settings of `apm-fem mc`, and return the run folder."""
-    case = read_case(LatticeCase, case_file, settings)
-    case.rates()
-    return on_ranks(case.ranks, start_run, case)
-
-
-def resume(folder: str | os.PathLike[str], /, **settings: Any) -> Run:
-    """Continue a run from its checkpoint, to its own `tmax` or a new one, on any `ranks`."""
-    changes = read_case(ResumeSettings, None, settings, folder=as_path(folder))
-    return on_ranks(changes.ranks, functools.partial(resume_run, as_path(folder)), changes)
-
-
-def start_run(case: Case | LatticeCase, alone: bool = False) -> Run:
-    """On the ranks of this job, or else on this one alone."""
-    with Job.of(case, alone) as job, RunWriter(job.comm, case.out) as writer:
+def start_run(case: Case | LatticeCase) -> Run:
+    """Run the case on the ranks of this job, into a new run folder."""
+    with Job.of(case) as job, RunWriter(job.comm, case.out) as writer:
         on_root(job.comm, lambda: require_available(case.out or Path("run-0"), case.overwrite))
         announce(job, [case], cores_of(case, job))
         with built_solver(case, job) as solver:
@@ -66,9 +37,10 @@ def start_run(case: Case | LatticeCase, alone: bool = False) -> Run:
             return recorder.run_to_end()
 
 
-def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
-    case = on_all(Job.of(changes, alone).comm, lambda: _continued_case(RunReader(path), changes))
-    with Job.of(case, alone) as job, RunWriter(job.comm) as writer:
+def resume_run(path: Path, changes: ResumeSettings) -> Run:
+    """Continue the run in `path` from its checkpoint, on the ranks of this job."""
+    case = on_all(Job.communicator_for(changes), lambda: _continued_case(RunReader(path), changes))
+    with Job.of(case) as job, RunWriter(job.comm) as writer:
         writer.reopen(path)
         saved = from_root(job.comm, lambda: checkpoint.load(writer.layout))
         state = saved.state
@@ -92,8 +64,8 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
         if case.tmax > reached:
             job.console.warnings.pop("steady", None)
         _check_observables(case, state["recorder"].get("observables", []), job)
-        share = 1 - reached / case.tmax if case.tmax else 0.0
-        job.console.forecast(share * expected_seconds(case) / cores_of(case, job), at_most=True)
+        left = 1 - reached / case.tmax if case.tmax else 0.0
+        job.console.forecast(left * expected_seconds(case) / cores_of(case, job), at_most=True)
         with built_solver(case, job, saved=saved) as solver:
             solver.nodes = solver.external_field = None
             writer.rewind(state["recorder"]["counts"], case, solver.versions)
@@ -101,7 +73,10 @@ def resume_run(path: Path, changes: ResumeSettings, alone: bool = False) -> Run:
 
 
 def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCase:
-    """What was derived stays as it is. Where it would now come out otherwise, it counts as given."""
+    """Return the stored case with the changes.
+
+    Derived values stay as they were. One that would now come out otherwise counts as given.
+    """
     solver = LatticeCase if run.kind == LATTICE else Case
     foreign = " and ".join(name for name in changes.given if name not in solver.declared)
     require(
@@ -112,13 +87,13 @@ def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCa
     given = canonical(given, solver.declared)
     given |= stored_flips(given, run.description)
     given |= {name: _lost_function for name in ("init", "field") if given.get(name) == "callable"}
-    case = solver(**(underived(solver, given) if derived is None else given) | changes.given)
+    case = solver(**(without_derived(solver, given) if derived is None else given) | changes.given)
     now = case.stored()
     return case.changed(**{k: x for k, x in stored.items() if now.get(k) != x} | changes.given)
 
 
 def _check_observables(case: Case | LatticeCase, earlier: list[str], job: Job) -> None:
-    """A folder stores no code, so they must be passed again."""
+    """Compare the observables with the run's first ones. A folder stores no code."""
     passed = case.observables or {}
     added = ", ".join(name for name in passed if name not in earlier)
     require(not added, f"A run keeps the columns it began with, and {added} is not among them.")
@@ -127,4 +102,4 @@ def _check_observables(case: Case | LatticeCase, earlier: list[str], job: Job) -
 
 
 def _lost_function(*_: Any) -> None:
-    """Stands for the function of a run's start or field. A resumed run never calls it."""
+    """Stand in for the function of a run's start or field, which a resumed run never calls."""

@@ -1,12 +1,10 @@
-"""Rough running times on one core of an ordinary server, to tell users before they wait."""
+"""This module estimates running times on an ordinary server, to tell users before they wait."""
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 
-from apm_fem.cases.equations import PAPER_STEP, EquationProblem
-from apm_fem.cases.lattice import LatticeProblem
-from apm_fem.cases.model import DEFAULT_DENSITY
+from apm_fem.cases.groups import DEFAULT_DENSITY
+from apm_fem.cases.solvers import PAPER_STEP, EquationProblem, LatticeProblem
 from apm_fem.errors import InputError
 from apm_fem.launch.environment import worker_count
 from apm_fem.launch.job import Job
@@ -18,23 +16,25 @@ _BYTES_PER_VERTEX = 100  # of a mesh file
 
 
 def expected_seconds(case: EquationProblem | LatticeProblem) -> float:
-    """From t = 0 to `tmax`."""
-    return _of_lattice(case) if isinstance(case, LatticeProblem) else _of_equations(case)
+    """Return the seconds that one core needs for the case, from t = 0 to `tmax`."""
+    try:
+        return _of_lattice(case) if isinstance(case, LatticeProblem) else _of_equations(case)
+    except InputError:  # The work itself raises it, in its proper place.
+        return 0.0
 
 
 def announce(job: Job, cases: Sequence[EquationProblem | LatticeProblem], cores: int = 1) -> None:
-    """Say how long these will take together, if that is long."""
-    with suppress(InputError):  # which the work itself raises, in its proper place
-        seconds = sum(map(expected_seconds, cases)) / cores
-        job.console.forecast(seconds, at_most=any(map(_may_end_early, cases)))
+    """Tell the user how long these cases will take together, if that is long."""
+    seconds = sum(map(expected_seconds, cases)) / cores
+    job.console.forecast(seconds, at_most=any(map(may_end_early, cases)))
 
 
-def _may_end_early(case: EquationProblem | LatticeProblem) -> bool:
+def may_end_early(case: EquationProblem | LatticeProblem) -> bool:
     return bool(case.given.get("until_steady") or case.given.get("target_error"))
 
 
 def cores_of(case: EquationProblem | LatticeProblem, job: Job) -> int:
-    """Of one run."""
+    """Return the number of cores that one run of the case keeps busy."""
     if isinstance(case, EquationProblem):
         return int(job.comm.size)
     threads = worker_count(case.workers, job.comm.size)

@@ -1,4 +1,4 @@
-"""The one way in which every command builds a solver and steps it."""
+"""Every command builds its solver and steps it through this module."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from apm_fem.cases.equations import EquationProblem
-from apm_fem.cases.lattice import LatticeProblem
+from apm_fem.cases.solvers import EquationProblem, LatticeProblem
 from apm_fem.errors import NumericalError
 from apm_fem.launch.job import Job
 from apm_fem.launch.threads import PETSC_TURN, one_thread_meanwhile
@@ -16,7 +15,7 @@ from apm_fem.runs.solver import Measurement, Solver
 
 @dataclass
 class Schedule:
-    """The times to measure at: 0, each multiple of any of `intervals`, and `tmax`."""
+    """A `Schedule` yields the times to measure at: 0, each multiple of an interval, and `tmax`."""
 
     tmax: float
     intervals: tuple[float, ...]
@@ -35,7 +34,10 @@ class Schedule:
 
 @contextmanager
 def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: Any) -> Iterator[Any]:
-    """An `EquationSolver` or a `LatticeSolver`, which take the `options`. Only that one is loaded."""
+    """Yield an `EquationSolver` or a `LatticeSolver` for the case, made with the `options`.
+
+    Only the libraries of that solver are loaded.
+    """
     if isinstance(case, LatticeProblem):
         from apm_fem.runs.lattice.solver import LatticeSolver
 
@@ -84,5 +86,5 @@ def drive(
 
 
 def next_multiple(t: float, interval: float) -> float:
-    """The first multiple of `interval` after `t`, without the rounding noise of the product."""
+    """Return the first multiple of `interval` after `t`, without the rounding noise of a product."""
     return float(f"{(math.floor(t / interval + 1e-8) + 1) * interval:.15g}")

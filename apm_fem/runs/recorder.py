@@ -1,4 +1,4 @@
-"""The observer that fills a run folder: rows, frames, checkpoints and the summary."""
+"""The recorder fills a run folder with rows, frames, checkpoints and the summary."""
 
 import math
 import time
@@ -6,21 +6,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from apm_fem.cases.output import RecordingSettings
+from apm_fem.cases.groups import RecordingSettings
 from apm_fem.errors import InputError, Interrupted, NumericalError
-from apm_fem.launch.job import Job
+from apm_fem.launch.job import EARLY_STOPS, Job
 from apm_fem.runs.driver import Schedule, drive, next_multiple
 from apm_fem.runs.solver import Measurement, Row, Solver, is_multiple
 from apm_fem.storage import checkpoint
 from apm_fem.storage.run import Run
 from apm_fem.storage.writer import RunWriter
 
-_STOPPED_EARLY = ("max_wall", "signal")
 _SECONDS_BETWEEN_CHECKPOINTS = 300
 
 
 class Recorder:
-    """A row at each multiple of `series_every`, a frame at each of `every`, and both at the end."""
+    """A `Recorder` observes a solver and writes its run folder.
+
+    It stores a row at each multiple of `series_every`, a frame at each multiple of `every`, and
+    both at the end. `saved` is its own part of a checkpoint, or empty for a new run.
+    """
 
     def __init__(
         self,
@@ -30,7 +33,6 @@ class Recorder:
         writer: RunWriter,
         saved: dict[str, Any],
     ) -> None:
-        """`saved` is the recorder's part of a checkpoint, or empty."""
         self._case, self._job, self._solver, self._writer = case, job, solver, writer
         self._last_row: Row = saved.get("last_row", {})
         self._observables = saved.get("observables", list(case.observables or ()))
@@ -96,7 +98,7 @@ class Recorder:
         verdict = self._job.comm.allreduce(self._job.reason_to_stop() or "checkpoint" * due, op=max)
         if verdict == "checkpoint":
             self.save_checkpoint()
-        return verdict if verdict in _STOPPED_EARLY else None
+        return verdict if verdict in EARLY_STOPS else None
 
     def _schedule_checkpoint(self) -> None:
         every = self._case.checkpoint_every
@@ -106,7 +108,7 @@ class Recorder:
     def _finish(self, reason: str, **extra: str) -> None:
         seconds = self._seconds
         self.save_checkpoint()
-        summary = self._solver.summary(None if reason in _STOPPED_EARLY else self._last_row) | {
+        summary = self._solver.summary(None if reason in EARLY_STOPS else self._last_row) | {
             "stop_reason": reason,
             "seconds_stepping": seconds,
             "ranks": self._job.comm.size,

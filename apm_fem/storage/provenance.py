@@ -1,8 +1,9 @@
-"""The versions of this package and of what it runs on."""
+"""This module reports the versions of this package and of what it runs on."""
 
 import hashlib
 import os
 import platform
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,20 +17,32 @@ from apm_fem.launch.threads import threads_per_rank
 _PACKAGES = ("numpy", "scipy", "gmsh", "numba", "mpi4py", "fenics-ffcx", "fenics-ufl")
 
 
-def versions() -> dict[str, str | None]:
-    """`source` is a digest of the package's files, which also tells edited copies apart."""
+@cache
+def _source_digest() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(apm_fem.__file__).parent.rglob("*")):
         if path.suffix in (".py", ".c", ".h"):
             digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def versions() -> dict[str, str | None]:
+    """Return the versions in use. "source" is a digest that also tells edited copies apart."""
     return {
         "apm_fem": apm_fem.__version__,
-        "source": digest.hexdigest()[:12],
+        "source": _source_digest(),
         "python": platform.python_version(),
         **{name: _installed(name) for name in _PACKAGES},
     }
 
 
+def code_name(recorded: dict[str, Any] | None = None) -> str:
+    """Return the name of the code that has these recorded versions, or else of this code."""
+    known = recorded or {"apm_fem": apm_fem.__version__, "source": _source_digest()}
+    return f"apm_fem {known['apm_fem']}, source {known.get('source')}"
+
+
+@cache
 def _installed(name: str) -> str | None:
     try:
         return metadata.version(name)
@@ -37,8 +50,8 @@ def _installed(name: str) -> str | None:
         return None
 
 
-def info() -> dict[str, Any]:
-    """What is installed, and how it runs in parallel."""
+def installation() -> dict[str, Any]:
+    """Return what is installed, and how it runs in parallel."""
     report: dict[str, Any] = versions()
     try:
         from apm_fem.fem import backend

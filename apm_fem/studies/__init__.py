@@ -1,1 +1,1 @@
-"""Work of many solves. Each `interface` has a study's settings and result, and loads no NumPy."""
+"""A study needs many solves. `tasks` runs them, and `result` prints, draws and saves the answer."""

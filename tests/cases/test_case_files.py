@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from apm_fem import InputError
 from apm_fem.cases.case_file import case_text
-from apm_fem.cases.equations import Case
 from apm_fem.cases.request import read_case
+from apm_fem.cases.solvers import Case
 
 
 @given(

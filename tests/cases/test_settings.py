@@ -10,14 +10,16 @@ from support import DATA, ROOT, SMALL, cli, mc, run, small_run
 
 import apm_fem
 from apm_fem import InputError
-from apm_fem.cases.equations import Case
-from apm_fem.cases.lattice import LatticeCase
+from apm_fem.cases.commands import (
+    ConvergenceSettings,
+    PhaseDiagramSettings,
+    StripeSettings,
+    TransitionSettings,
+)
 from apm_fem.cases.request import read_case
+from apm_fem.cases.solvers import Case, LatticeCase
 from apm_fem.cli.commands import COMMANDS
 from apm_fem.cli.main import _parse, main
-from apm_fem.studies.convergence.interface import ConvergenceSettings
-from apm_fem.studies.stripes.interface import PhaseDiagramSettings, StripeSettings
-from apm_fem.studies.transition.interface import TransitionSettings
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,8 @@ import pytest
 
 from apm_fem import theory
 from apm_fem.model.parameters import Model
-from apm_fem.paper import analytic, hydrodynamic
-from apm_fem.paper.lattice import diagrams, phases, transition
-from apm_fem.paper.lattice.quench import QUENCHES, ending
+from apm_fem.paper import hydrodynamic, lattice
+from apm_fem.paper.quench import QUENCHES, ending
 
 SWAPPED = {"band": "lane", "lane": "band"}
 
@@ -17,7 +16,7 @@ def row_of(figure, results, quantity):
 
 
 def invented(figure, result_of):
-    return {key: result_of(key, task.settings) for key, task in figure.tasks.items()}
+    return {key: result_of(key, task.settings) for key, task in figure.computations.items()}
 
 
 def stripe_result(key, case):
@@ -65,7 +64,9 @@ def test_phase_diagrams_of_the_equations(stable, lane, band, verdict, remark):
     figure = hydrodynamic.PhaseDiagrams(full=False)
     points = [{"stable": kind} for kind in stable]
     result = {"points": points, "lane_thresholds": lane, "band_thresholds": band}
-    row = row_of(figure, dict.fromkeys(figure.tasks, result), "epsilon of the reorientation, q = 4")
+    row = row_of(
+        figure, dict.fromkeys(figure.computations, result), "epsilon of the reorientation, q = 4"
+    )
     assert row["agree"] == verdict
     assert remark in row["remark"] if remark else not row["remark"]
 
@@ -77,7 +78,7 @@ def test_reorientation_says_what_the_runs_end_as():
 
 
 def test_critical_temperatures(monkeypatch):
-    figure = analytic.Magnetisation(full=False)
+    figure = hydrodynamic.Magnetisation(full=False)
     rows = [number.row() for number in figure.judge({}).numbers]
     assert [row["agree"] for row in rows] == ["yes", "yes", "yes", "no"]
     assert ["cut off" in row["remark"] for row in rows] == [False, False, True, False]
@@ -89,13 +90,13 @@ def test_critical_temperatures(monkeypatch):
 @pytest.mark.parametrize(("grows", "count"), [(False, 4), (True, 0)])
 def test_waves_are_counted_against_the_theory(grows, count):
     assert theory.lambda_perp(Model(4, 0.75, 1), 5) < 0
-    figure = analytic.Stability(full=False)
+    figure = hydrodynamic.Stability(full=False)
     result = {"points": [{"rho0": rho0, "epsilon": 1, "grows": grows} for rho0 in (5, 6)]}
-    assert f"{count} of 4 agree" in figure.judge(dict.fromkeys(figure.tasks, result)).caption
+    assert f"{count} of 4 agree" in figure.judge(dict.fromkeys(figure.computations, result)).caption
 
 
 def test_lattice_phases_count_wrong_patterns_and_unsettled_runs():
-    figure = phases.Phases(full=False)
+    figure = lattice.Phases(full=False)
     results = invented(figure, lambda _, case: {"pattern": case["init"], "equilibrated": True})
     assert figure.judge(results).caption.endswith(
         "9 of 9 runs keep the pattern that the paper shows."
@@ -106,9 +107,9 @@ def test_lattice_phases_count_wrong_patterns_and_unsettled_runs():
 
 
 def test_variance_is_taken_from_gases_only():
-    figure = phases.Variance(full=False)
+    figure = lattice.Variance(full=False)
     gas = {"pattern": "gas", "alpha_m": 0.4, "alpha_m_error": 0.01, "implied_r": 1.5}
-    results = dict.fromkeys(figure.tasks, gas) | {10: {"pattern": "other", "alpha_m": None}}
+    results = dict.fromkeys(figure.computations, gas) | {10: {"pattern": "other", "alpha_m": None}}
     caption = figure.judge(results).caption
     assert "5 of 6 runs stay a gas" in caption
     assert caption.endswith("At rho0 = 8, alpha_m = 0.4 \u00b1 0.02, which implies r = 1.50.")
@@ -137,7 +138,7 @@ def transition_result(key, case):
     ],
 )
 def test_transition(key, change, verdict):
-    figure = transition.Binder(full=False)
+    figure = lattice.Binder(full=False)
     results = invented(figure, transition_result)
     results[key] |= change
     row = row_of(figure, results, "rho_*")
@@ -171,7 +172,7 @@ def test_lanes_belong_to_low_temperatures(cold, verdict):
     def result(key, case):
         return {"ends": [cold if case["beta"] > 1 / 1.2 else SWAPPED[cold]] * 8}
 
-    figure = diagrams.PhaseDiagrams(full=False, q=6)
+    figure = lattice.LatticeDiagrams(full=False, q=6)
     assert row_of(figure, invented(figure, result), "T of the")["agree"] == verdict
 
 

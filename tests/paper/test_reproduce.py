@@ -3,26 +3,21 @@ import io
 import re
 from pathlib import Path
 
-import pytest
 from matplotlib.image import imread
 from support import cli
 
 import apm_fem
-from apm_fem.launch.communicators import Alone
-from apm_fem.launch.job import Job
-from apm_fem.paper.figure import Figure, Judgement, Task
+from apm_fem.paper.figure import Computation, Figure, Judgement
 from apm_fem.paper.hydrodynamic import Meshes
 from apm_fem.paper.report import Section, page
 from apm_fem.paper.verdicts import Finding, Number
-from apm_fem.paper.worker import CommandFailed, Worker
-from apm_fem.paper.workshop import Workshop
 from apm_fem.plots.style import new_figure
 from apm_fem.storage.run import Run
 
 
 def test_report_is_stopped_continued_and_then_kept(capfd):
     words = ["reproduce", "--figures", "variance", "2"]
-    assert cli(capfd, *words, max_wall=0.1)[0] == 3
+    assert cli(capfd, *words, max_wall=0.01, workers=1)[0] == 3
     code, result, _ = cli(capfd, *words)
     assert (code, result["computed"]) == (0, 6)
     html = Path(result["report"]).read_text()
@@ -43,38 +38,11 @@ def test_cost_is_estimated_without_working(capfd):
     assert not list(Path().iterdir())
 
 
-def test_failed_task_loses_no_other_and_its_message_stays_text():
-    workshop, bad, good = (
-        Workshop(Path("work")),
-        Task("run", {"epsilon": 9}, 2),
-        Task("run", {"N": 4, "tmax": 1}, 1),
-    )
-    with Job(Alone(), True, None) as job:
-        workshop.work({bad: "Fig. 1", good: "Fig. 2"}, 2, job)
-    assert workshop.result(good)["t"] == 1
-    assert "epsilon = 9" in workshop.failures[bad.key]
+def test_messages_stay_text_in_the_report():
     figure = Meshes(full=False)
     figure.title = "<b> & $é"
     html = page([Section(figure, ["<b>"], "<script>")], ["<i>"])
     assert not re.search("<(b|script|i)>", html)
-
-
-def test_a_worker_gives_each_command_its_own_result_and_complaints():
-    worker, lattice = Worker(), ["mc", "--L", "6", "--tmax", "3", "--quiet", "--out"]
-    first = worker.run([*lattice, "first"])
-    assert worker.run(["run", "--N", "4", "--tmax", "1", "--quiet", "--out", "between"])["t"] == 1
-    assert first["warnings"] and worker.run([*lattice, "again"])["m_max"] == first["m_max"]
-    with pytest.raises(CommandFailed) as failure:
-        worker.run(["run", "--epsilon", "9"])
-    (complaint,) = failure.value.args
-    assert "epsilon = 9" in complaint
-
-
-def test_a_worker_that_dies_fails_its_command():
-    worker = Worker()
-    worker.stop()
-    with pytest.raises(CommandFailed, match="exit code -15"):
-        worker.run(["theory"])
 
 
 class Invented(Figure):
@@ -83,8 +51,8 @@ class Invented(Figure):
     number, title = 2, "Invented"
 
     def plan(self):
-        yield "short", Task("mc", {"L": 6, "tmax": 3}, 1)
-        yield "step", Task("run", {"N": 4, "tmax": 1, "epsilon": 9 if self.full else 1}, 1)
+        yield "short", Computation("mc", {"L": 6, "tmax": 3}, 1)
+        yield "step", Computation("run", {"N": 4, "tmax": 1, "epsilon": 9 if self.full else 1}, 1)
 
     def judge(self, results):
         return Judgement("", [Number("t", "1.00", Finding.value(results["step"]["t"]))])
@@ -96,17 +64,17 @@ class Invented(Figure):
 def test_warnings_stand_under_their_figure_even_if_it_fails(monkeypatch):
     monkeypatch.setattr("apm_fem.paper.reproduce._MAKERS", [Invented, *[Meshes] * 12])
     for fails in (False, True):
-        result = apm_fem.reproduce(figures=[2], full=fails, quiet=True, rtol=1e-9)
+        result = apm_fem.reproduce(figures=[2], full=fails, quiet=True, rtol=1e-9, workers=1)
         assert [row["agree"] for row in result["numbers"]] == ([] if fails else ["yes"])
-        assert len(result["failed"]) == fails
+        assert ["epsilon = 9" in text for text in result["failed"]] == [True] * fails
         assert any(re.match("Fig. 2: short .*equilibrated", text) for text in result["warnings"])
         assert "equilibrated" in Path(result["report"]).read_text().partition('id="fig2"')[2]
     assert [Run(folder).case["rtol"] for folder in Path().glob("*/work/run-*/")] == [1e-9]
 
 
 def test_solver_options_renew_just_the_tasks_that_step_equations():
-    tasks = [Task(command, {}, 1) for command in ("run", "sweep", "mc", "stripe")]
-    tasks.append(Task("sweep", {"solver": "mc"}, 1))
+    tasks = [Computation(command, {}, 1) for command in ("run", "sweep", "mc", "stripe")]
+    tasks.append(Computation("sweep", {"solver": "mc"}, 1))
     options = {"petsc_options": "-ksp_type gmres"}
     renewed = [task.with_solver_options(options).key != task.key for task in tasks]
     assert renewed == [True, True, False, False, False]

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from apm_fem.paper.changeover import REVERSED, changeover, even_odds
-from apm_fem.paper.verdicts import Finding, Number
+from apm_fem.paper.verdicts import REVERSED, Finding, Number, changeover, even_odds
 
 value, window = Finding.value, Finding.window
 

@@ -4,17 +4,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from support import ROOT, cli
+from support import ROOT
 
 import apm_fem
-from apm_fem.cli.text import comparison_text
+from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.launch.communicators import Alone
 from apm_fem.runs.initial_field import external_field
 from apm_fem.runs.lattice.ensemble import LatticeStart
-from apm_fem.studies.comparison.band import Stationary
-from apm_fem.studies.comparison.equations import mean_start
-from apm_fem.studies.comparison.interface import ComparisonSettings
+from apm_fem.studies.comparison.band import StationaryBand
 from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
+from apm_fem.studies.comparison.transient import mean_start
 
 BAND = ROOT / "examples" / "limit_q4.toml"
 LINEAR = {"beta": 0, "flip_law": "sinh", "r": 0, "gamma": 0.1, "epsilon": 0.6, "rho0": 20}
@@ -22,12 +21,6 @@ LINEAR = {"beta": 0, "flip_law": "sinh", "r": 0, "gamma": 0.1, "epsilon": 0.6, "
 
 def compare(*case_file, **settings):
     return apm_fem.compare(*case_file, **{"quiet": True, "workers": 1} | settings)
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """A picture costs more than these runs."""
-    monkeypatch.setattr("apm_fem.studies.comparison.study.draw_comparison", lambda *_: None)
 
 
 def wave(q, L):
@@ -64,11 +57,11 @@ def test_linear_flips_agree_within_the_noise(undrawn, q, flip_rate):
     assert abs(row["m_lattice"] - row["m_equations"]) > 10 * row["m_lattice_error"]
 
 
-def test_report(capfd):
-    code, result, _ = cli(capfd, "compare", rho0=3, L=24, Ly=6, tmax=2, replicas=2, out="report")
-    assert (code, result["quantitative"]) == (0, False)
+def test_report():
+    result = compare(rho0=3, L=24, Ly=6, tmax=2, replicas=2, out="report")
+    assert result["quantitative"] is False
     assert (result["verdict"], result["distance_error"]) == ("inconclusive", None)
-    assert comparison_text(result).split()[:2] == ["t", "distance"]
+    assert str(result).split()[:2] == ["t", "distance"]
     assert 0 <= result["mass_correction"] < 1e-4
     assert "Qualitative only" in result["expected"]
     assert result["equations"]["gamma"] == pytest.approx(np.exp(4 * 0.75 / 3) / 3)
@@ -206,7 +199,7 @@ def test_stripe_is_smoothed_as_the_lattice_is():
     case = ComparisonSettings(L=50, Ly=4, steady=True)
     x = case.lattice().nodes.positions[:, :1]
     peak = np.exp(8 * (np.cos(2 * np.pi * x / 50) - 1))
-    measured = Stationary({}, 0.25 + peak * [4, 0, 0, 0]).as_measured(case)
+    measured = StationaryBand({}, 0.25 + peak * [4, 0, 0, 0]).as_measured(case)
     assert measured["rho_liq"] == pytest.approx(1 + 4 * peak[[0, 1, 49]].mean(), abs=1e-5)
 
 

@@ -3,13 +3,17 @@
 import numpy as np
 import pytest
 
-from apm_fem.studies.comparison.band import QUANTITIES, BandPoint, at_own_gamma, in_the_limit
+from apm_fem.cases.commands import ComparisonSettings
+from apm_fem.studies.comparison.band import (
+    QUANTITIES,
+    BandPoint,
+    at_own_gamma,
+    in_the_limit,
+    limit_of,
+)
 from apm_fem.studies.comparison.distance import Distance, extreme, overlaps
-from apm_fem.studies.comparison.expectation import Expectation
-from apm_fem.studies.comparison.interface import ComparisonSettings
-from apm_fem.studies.comparison.limit import limit_of
 from apm_fem.studies.comparison.transient import Evidence, judged
-from apm_fem.studies.comparison.verdict import Gap, judge
+from apm_fem.studies.comparison.verdict import Difference, Expectation, judge
 
 X = np.arange(100) * 2 * np.pi / 100
 
@@ -23,7 +27,7 @@ def rms(values):
 
 
 @pytest.mark.parametrize(
-    ("gaps", "doubts", "blind", "verdict"),
+    ("gaps", "doubts", "weaknesses", "verdict"),
     [
         ([(0.01, 0.029)], [], [], "agree"),
         ([(0.0, 0.031)], [], [], "inconclusive"),
@@ -38,8 +42,8 @@ def rms(values):
         ([(0.5, 0.6)], [], ["Nothing to see."], "disagree"),
     ],
 )
-def test_rule(gaps, doubts, blind, verdict):
-    assert judge([Gap("It", *gap) for gap in gaps], 0.03, doubts, blind).verdict == verdict
+def test_rule(gaps, doubts, weaknesses, verdict):
+    assert judge([Difference("It", *gap) for gap in gaps], 0.03, doubts, weaknesses).word == verdict
 
 
 @pytest.mark.parametrize(
@@ -108,7 +112,7 @@ MOVING = [wave(0.3 * step) for step in range(11)]
 )
 def test_what_cannot_earn_agreement(changes, verdict, words):
     judgement = verdict_on(**{"equations": MOVING} | changes)
-    assert judgement.verdict == verdict and words in judgement.reason
+    assert judgement.word == verdict and words in judgement.reason
 
 
 @pytest.mark.parametrize("noise", [1e-5, 0.005])
@@ -165,7 +169,7 @@ def metropolis(own, other, total):
 
 
 @pytest.mark.parametrize(
-    ("settings", "is_owed", "words"),
+    ("settings", "is_quantitative", "words"),
     [
         ({}, False, "cubic law"),
         ({"beta": 0, "r": 0}, True, "linear"),
@@ -178,7 +182,7 @@ def metropolis(own, other, total):
         ({"flip_law": "poisson", "gamma": 0.01, "flip_rule": metropolis}, True, "gamma / D"),
     ],
 )
-def test_expectations(settings, is_owed, words):
+def test_expectations(settings, is_quantitative, words):
     case = ComparisonSettings(**{"rho0": 3} | settings)
     expectation = Expectation.of(case, case.rho0)
-    assert expectation.is_owed == is_owed and words in expectation.text
+    assert expectation.is_quantitative == is_quantitative and words in expectation.text

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import apm_fem
+from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.domain.lattice import Lattice
 from apm_fem.launch.communicators import Alone
 from apm_fem.studies.comparison import equations
-from apm_fem.studies.comparison.expectation import Expectation
-from apm_fem.studies.comparison.interface import ComparisonSettings
 from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
+from apm_fem.studies.comparison.verdict import Expectation
 
 LINEAR = {"beta": 0, "flip_law": "sinh", "r": 0, "gamma": 0.1, "epsilon": 0.3, "rho0": 20}
 CHANNEL = LINEAR | {"L": 32, "Ly": 8, "walls": "x", "init": "liquid", "tmax": 10}
@@ -15,11 +15,6 @@ CHANNEL = LINEAR | {"L": 32, "Ly": 8, "walls": "x", "init": "liquid", "tmax": 10
 
 def compare(**settings):
     return apm_fem.compare(**{"quiet": True, "workers": 1} | settings)
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    monkeypatch.setattr("apm_fem.studies.comparison.study.draw_comparison", lambda *_: None)
 
 
 def test_a_flock_that_meets_a_wall_agrees(undrawn):

@@ -6,24 +6,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from support import cli
+from support import cli, stop_after
 
 import apm_fem
-from apm_fem.cli.text import diagram_text
-from apm_fem.launch.job import Job
-from apm_fem.studies.lattice_diagram import equations, study
-from apm_fem.studies.lattice_diagram.interface import LatticeDiagramSettings
-from apm_fem.studies.lattice_diagram.plateaus import plateau_offsets
-from apm_fem.studies.lattice_diagram.point import Point
-from apm_fem.studies.lattice_diagram.search import Outcome, find_binodal
+from apm_fem.cases.commands import LatticeDiagramSettings
+from apm_fem.studies import lattice_diagram
+from apm_fem.studies.binodal_search import DiagramPoint, FinishedRun, find_binodal
+from apm_fem.studies.plateaus import plateau_offsets
 
 PLACES = np.arange(200) / 200
 TINY = {"solver": "mc", "L": 24, "Ly": 5, "tmax": 100, "points": 2, "range": (2, 2.5)}
 TINY |= {"beta": 1, "kind": "lane", "quiet": True}
 
 
-def stripe(gas, liquid, share=0.5, width=0.01):
-    return gas + (liquid - gas) * (1 + np.tanh((share / 2 - abs(PLACES - 0.5)) / width)) / 2
+def stripe(gas, liquid, fraction=0.5, width=0.01):
+    return gas + (liquid - gas) * (1 + np.tanh((fraction / 2 - abs(PLACES - 0.5)) / width)) / 2
 
 
 @pytest.mark.parametrize(
@@ -31,8 +28,8 @@ def stripe(gas, liquid, share=0.5, width=0.01):
     [
         3 + np.cos(2 * np.pi * PLACES),
         stripe(1, 5, width=0.1),
-        stripe(1, 5, share=0.05),
-        stripe(1, 5, share=0.95),
+        stripe(1, 5, fraction=0.05),
+        stripe(1, 5, fraction=0.95),
         stripe(1, 5) + (stripe(0, 1) * (PLACES - 0.5)) * 0.7,
         stripe(1, 5) + 0.3 * np.exp(-(((PLACES - 0.7) / 0.02) ** 2)),
     ],
@@ -57,18 +54,24 @@ def invented(gas, liquid, width=1.0, **long_run):
 
     def run(case):
         cases.append(case)
-        share = (case.rho0 - gas) / (liquid - gas)
-        pattern = "gas" if share < 0.1 else "liquid" if share > 0.9 else "band"
-        summary = {"pattern": pattern, "equilibrated": True, "m_max": share, "rho_mean": case.rho0}
+        fraction = (case.rho0 - gas) / (liquid - gas)
+        pattern = "gas" if fraction < 0.1 else "liquid" if fraction > 0.9 else "band"
+        summary = {
+            "pattern": pattern,
+            "equilibrated": True,
+            "m_max": fraction,
+            "rho_mean": case.rho0,
+        }
         summary |= {"rho_gas": gas, "rho_liq": liquid, "speed": 1, "t": case.tmax}
         summary |= dict.fromkeys(["rho_gas_error", "rho_liq_error", "speed_error"], 0.01)
         summary |= {"stop_reason": "tmax", "last": None} | (long_run if case.target_error else {})
-        densities = stripe(gas, liquid, share, width / case.L) if pattern == "band" else None
-        return Outcome(summary, densities, [summary["last"] or summary["pattern"]])
+        densities = stripe(gas, liquid, fraction, width / case.L) if pattern == "band" else None
+        return FinishedRun(summary, densities, [summary["last"] or summary["pattern"]])
 
     cases = []
-    point = Point(LatticeDiagramSettings(), 1.5, "band")
-    return find_binodal(point, Path("points"), run), cases
+    point = DiagramPoint(LatticeDiagramSettings(), 1.5, "band")
+    found = find_binodal(point, Path("points"), run)
+    return (found, found["remark"]), cases
 
 
 @pytest.mark.parametrize(("gas", "liquid"), [(1, 5), (2.8, 9), (1.2, 1.9), (6, 8), (3.4, 3.9)])
@@ -80,7 +83,7 @@ def test_the_long_run_is_half_liquid_wherever_the_coexistence_lies(gas, liquid):
 
 
 def test_the_period_doubles_for_wide_fronts():
-    found = invented(1, 5, width=11)[0].binodal
+    found = invented(1, 5, width=11)[0][0]
     assert (found["status"], found["period"]) == ("binodal", 256)
 
 
@@ -108,14 +111,17 @@ def test_a_missed_target_is_noted():
 
 
 @pytest.fixture
-def bare(monkeypatch):
-    """Without the equations and the picture."""
-    monkeypatch.setattr(study, "matching_diagram", lambda *_: "Left out.")
-    monkeypatch.setattr(study, "draw_lattice_diagram", lambda *_: None)
+def bare(monkeypatch, undrawn):
+    """Leave out the equations and the picture."""
+
+    def left_out(*_):
+        raise apm_fem.InputError("They are left out.")
+
+    monkeypatch.setattr(lattice_diagram, "matching_diagram", left_out)
 
 
 def test_diagram_over_the_matched_equations(capfd, monkeypatch):
-    monkeypatch.setattr(equations, "_POINTS", 2)
+    monkeypatch.setattr(lattice_diagram, "_POINTS_OF_EQUATIONS", 2)
     Path("case.toml").write_text('beta = 0.75\nN = 40\nrho0 = 3\nflip_law = "paper"')
     own = {name: x for name, x in TINY.items() if name not in ("beta", "quiet")}
     code, result, errors = cli(
@@ -129,14 +135,15 @@ def test_diagram_over_the_matched_equations(capfd, monkeypatch):
     onset = apm_fem.theory.rho_star(apm_fem.Model(4, 0.75, 2))
     assert behind["gamma"] == pytest.approx(np.exp(3 / onset) / 3)
     assert behind["points"][1]["lane_liq"] > 2
-    assert "2.5  lane  not equilibrated" in diagram_text(result)
     with open("d/phase-diagram.csv") as file:
         assert [row["lane_status"] for row in csv.DictReader(file)][1] == "not equilibrated"
     assert json.loads(Path("d/phase-diagram.json").read_text())["format"] == 1
     assert imread("d/phase-diagram.png").std() > 0.05
-    monkeypatch.delattr(equations, "equations_diagram")
-    monkeypatch.setattr(study, "draw_lattice_diagram", lambda *_: None)
-    assert apm_fem.phase_diagram("case.toml", **own, tol=0.01, out="d")["equations"] == behind
+    monkeypatch.delattr(lattice_diagram, "equations_diagram")
+    monkeypatch.setattr(lattice_diagram.LatticeDiagram, "_picture_formats", ())
+    again = apm_fem.phase_diagram("case.toml", **own, tol=0.01, out="d")
+    assert again["equations"] == behind
+    assert "2.5  lane  not equilibrated" in str(again)
 
 
 @pytest.mark.validation
@@ -149,16 +156,21 @@ def test_a_core_is_drawn_without_the_equations_in_the_plane_t_on_two_ranks():
     assert (run.case["beta"], run.case["max_occupancy"]) == (1.25, 12)
 
 
+def signalled(*_):
+    signal.raise_signal(signal.SIGTERM)
+    return {"stop_reason": "signal"}
+
+
 def test_diagram_stops_goes_on_and_grows(bare, capfd, monkeypatch):
     whole = apm_fem.phase_diagram(**TINY, workers=1)
     with monkeypatch.context() as patch:
-        looks = iter(range(10**9))
-        patch.setattr(Job, "reason_to_stop", lambda _: "signal" if next(looks) > 70 else None)
+        stop_after(70, patch)
         code, part, _ = cli(capfd, "phase-diagram", **TINY | {"tmax": 50}, out="d")
     assert (code, part["points"][0]["lane_status"]) == (3, "pending")
     assert not Path("d/phase-diagram.json").exists()
     with monkeypatch.context() as patch:
-        patch.setattr(study, "matching_diagram", lambda *_: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(lattice_diagram, "diagram_seconds", lambda *_: 0)  # so that it comes last
+        patch.setattr(lattice_diagram, "matching_diagram", signalled)
         code, part, _ = cli(capfd, "phase-diagram", **TINY | {"tmax": 50}, out="d")
     assert (code, part["points"][1]["lane_t"]) == (3, 50)
     kept = {path: path.stat().st_mtime_ns for path in Path("d").glob("*/*/pilot-*/summary.json")}
@@ -171,7 +183,7 @@ def test_diagram_stops_goes_on_and_grows(bare, capfd, monkeypatch):
 
 
 def test_lattice_flags_are_named_with_the_equations(monkeypatch):
-    monkeypatch.setattr("apm_fem.studies.stripes.phase_diagram.on_ranks", lambda *given: given[2])
+    monkeypatch.setattr("apm_fem.launch.mpiexec.on_ranks", lambda *given: given[2])
     case = apm_fem.phase_diagram(L=12.5, replicas=3, kind="band", max_wall=5, target_error=0.1)
     named = {warning.split()[0] for warning in case.warnings}
     assert named == {"--L", "--replicas", "--kind", "--max-wall", "--target-error"}

@@ -7,7 +7,7 @@ from support import cli
 import apm_fem
 from apm_fem import Model, theory
 from apm_fem.fem.stripes import newton
-from apm_fem.studies.stripes.axis import Axis
+from apm_fem.studies.stripe import Axis
 
 
 def test_phase_diagram(capfd):

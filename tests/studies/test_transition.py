@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from support import COMMAND, cli, finish, flags, mc, spawn
+from support import COMMAND, cli, finish, flags, mc, spawn, stop_after
 
 import apm_fem
-from apm_fem.launch.job import Job
-from apm_fem.studies.transition.study import locate
+from apm_fem.studies.transition import locate
 
 SCAN = {"densities": [3, 6], "sizes": [3, 5], "tmax": 200, "quiet": True}
 
@@ -54,11 +53,6 @@ def test_a_rough_dip_counts_only_if_the_order_falls_with_the_size(order, crosses
     assert (locate(rows)["rho_transition"] is not None) == crosses
 
 
-@pytest.fixture
-def undrawn(monkeypatch):
-    monkeypatch.setattr("apm_fem.studies.transition.study.draw_transition", lambda *_: None)
-
-
 def test_hysteresis_is_warned_of(undrawn):
     scan = {"densities": [3.8, 4.1, 4.4], "sizes": [4, 10], "tmax": 1000}
     result = apm_fem.transition(**SCAN | scan)
@@ -80,17 +74,11 @@ def test_transition_scan(capfd):
     "model", [{}, {"flip_rule": "ising", "max_occupancy": 8}], ids=["potts", "ising-core"]
 )
 def test_scan_that_is_stopped_again_and_again_equals_the_whole(model, monkeypatch, undrawn):
-    whole, looks = apm_fem.transition(**SCAN | model, workers=2), iter(range(10**9))
-
-    def out_of_time(job):
-        job.is_late = getattr(job, "is_late", False) or next(looks) % 500 == 499
-        return "max_wall" if job.is_late else None
-
-    monkeypatch.setattr(Job, "reason_to_stop", out_of_time)
-    # Even --overwrite keeps what is of the same case.
-    parts = [
-        apm_fem.transition(**SCAN | model, workers=1, out="parts", overwrite=True) for _ in range(5)
-    ]
+    whole, parts = apm_fem.transition(**SCAN | model, workers=2), []
+    for _ in range(5):
+        stop_after(500, monkeypatch, "max_wall")
+        # Even --overwrite keeps what this code has computed for the same case.
+        parts.append(apm_fem.transition(**SCAN | model, workers=1, out="parts", overwrite=True))
     assert (parts[0]["stop_reason"], parts[0]["rho_transition"]) == ("max_wall", None)
     assert 0 < len(parts[1]["points"]) < 4
     assert parts[-1] == whole | {"out": "parts"}

@@ -5,10 +5,10 @@ import pytest
 from support import ROOT, orders
 
 import apm_fem
+from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.launch.job import Job
 from apm_fem.runs.driver import Schedule, built_solver, drive
 from apm_fem.studies.comparison.distance import Distance, overlaps
-from apm_fem.studies.comparison.interface import ComparisonSettings
 
 pytestmark = pytest.mark.validation
 

@@ -1,1 +1,1 @@
-"""`apm-fem compare`."""
+"""This package compares the lattice with the equations, and gives a verdict."""

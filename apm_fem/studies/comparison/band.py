@@ -1,46 +1,43 @@
-"""The lattice's steady band against the equations' stationary one."""
+"""This module compares the lattice's steady band with the equations' stationary one."""
 
 import dataclasses
 import math
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from apm_fem.analysis.lattice_fields import LatticeViewer
 from apm_fem.analysis.lattice_history import History, time_averages
 from apm_fem.arrays import Floats
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.cases.output import ResumeSettings
+from apm_fem.cases.commands import (
+    ComparisonSettings,
+)
+from apm_fem.cases.settings import Values
+from apm_fem.cases.solvers import LatticeCase
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root, on_all, on_root
-from apm_fem.launch.job import Job
+from apm_fem.launch.communicators import on_all
+from apm_fem.launch.threads import PETSC_TURN
 from apm_fem.model.parameters import Model
-from apm_fem.runs.commands import resume_run, start_run
-from apm_fem.storage.reader import RunReader
-from apm_fem.storage.run import Run
-from apm_fem.storage.study_folder import progress_of
-from apm_fem.studies.comparison.expectation import Expectation
-from apm_fem.studies.comparison.interface import Comparison, ComparisonSettings, Row
-from apm_fem.studies.comparison.limit import Limit, limit_of
 from apm_fem.studies.comparison.rescaling import BetweenSites
-from apm_fem.studies.comparison.verdict import SIGMAS, Gap, Judgement, judge
-from apm_fem.studies.sweep.identity import Comparer
+from apm_fem.studies.comparison.verdict import SIGMAS, Difference, Expectation, Verdict, judge
+
+if TYPE_CHECKING:
+    pass
 
 QUANTITIES = ("rho_gas", "rho_liq", "speed")
 _STRIPE_ERROR = 1e-5
-_SAMPLING = 0.5  # times 1 / gamma, and not of tmax, so that a run can be extended
+_SAMPLING = 0.5  # In units of 1 / gamma and not of tmax, so that a run can be extended.
 
 
-class Stationary(NamedTuple):
-    """The equations' band: its exact `numbers`, and its `densities` on the sites."""
+class StationaryBand(NamedTuple):
+    """This is the equations' band: its exact `numbers`, and its `densities` on the sites."""
 
     numbers: dict[str, float]
     densities: Floats
 
     @classmethod
-    def of(cls, case: ComparisonSettings, model: Model) -> "Stationary":
+    def of(cls, case: ComparisonSettings, model: Model) -> "StationaryBand":
         from apm_fem.fem.stripes.continuation import find_stripe, refined
 
         sites, normal = case.lattice().nodes, stripe_normal("band", model, case.state)
@@ -52,7 +49,7 @@ class Stationary(NamedTuple):
         return cls(numbers, np.roll(densities, case.state - 1, axis=1))
 
     def as_measured(self, case: ComparisonSettings) -> dict[str, float]:
-        """By the lattice's own averaging, which smooths a profile before it takes the extremes."""
+        """Return the numbers as the lattice's own averaging finds them, in a smoothed profile."""
         viewer, history = LatticeViewer(case.lattice().nodes, 1e12), History([], [])
         history.add(0.0, self.densities, viewer.pattern(self.densities), case.start_model())
         seen = time_averages([history], 0.0, case.start_model())[0]
@@ -62,35 +59,25 @@ class Stationary(NamedTuple):
 
 
 class BandPoint:
-    """An ordinary run of `mc`, which starts from the equations' band. All ranks call it."""
+    """A `BandPoint` is one gamma of a steady comparison. All ranks construct it.
 
-    def __init__(self, case: ComparisonSettings, folder: Path, job: Job) -> None:
-        self.case, self._folder, self._job = case, folder, job
-        self.expectation = Expectation.of(case, case.rho0)
-        # On every rank, since the first import of PETSc is collective.
-        stationary = on_all(job.comm, lambda: Stationary.of(case, self.expectation.model))
+    Its `run` is an ordinary case of `mc`, which starts from the equations' band. The study sets
+    `summary` once that has ended.
+    """
+
+    def __init__(self, case: ComparisonSettings, comm: Any) -> None:
+        self.case, self.expectation = case, Expectation.of(case, case.rho0)
+        with PETSC_TURN:  # Every rank takes part, since the first import of PETSc is collective.
+            stationary = on_all(comm, lambda: StationaryBand.of(case, self.expectation.model))
         self.stripe = stationary.as_measured(case)
         interval = _SAMPLING / self.expectation.model.gamma
-        own = dict.fromkeys(["r", "flip_law", "ranks", "overwrite"]) | {
+        own = dict.fromkeys(["r", "flip_law", "ranks", "out", "overwrite"]) | {
             "series_every": interval,
             "every": 200 * interval,
             "init": BetweenSites(case.lattice(), np.maximum(stationary.densities, 0), False),
-            "out": folder,
         }
-        self._run = LatticeCase(**case.values_for(LatticeCase) | own)
-        self.summary: dict[str, Any] = {}
-        on_root(job.comm, self._require_same_case)
-
-    def run(self) -> None:
-        comm, folder, case = self._job.comm, self._folder, self._run
-        progress = from_root(comm, lambda: progress_of(folder, case.tmax))
-        if progress == "new":
-            start_run(case)
-        elif progress != "done":
-            resume_run(folder, ResumeSettings(tmax=case.tmax, quiet=case.quiet))
-        self.summary = from_root(comm, lambda: dict(Run(folder).summary))
-        warnings = (f"{folder.name}: {text}" for text in self.summary["warnings"])
-        self._job.console.warnings.update({text: text for text in warnings})
+        self.run = LatticeCase(**case.values_for(LatticeCase) | own)
+        self.summary: Values = {}
 
     @property
     def has_band(self) -> bool:
@@ -98,7 +85,7 @@ class BandPoint:
         return is_one and all(self.summary[f"{name}_error"] for name in QUANTITIES)
 
     def difference(self, name: str) -> tuple[float, float]:
-        """Relative to the equations' value, with its error."""
+        """Return the lattice's relative difference from the equations, and its error."""
         scale = self.stripe[name]
         return self.summary[name] / scale - 1, self.summary[f"{name}_error"] / scale
 
@@ -111,47 +98,46 @@ class BandPoint:
         held = f"{count} {pattern}s" if count > 1 else f"the pattern {pattern!r}"
         return f"At gamma = {self.case.gamma:g} the lattice holds {held}, not one band."
 
-    def row(self) -> Row:
+    def row(self) -> Values:
         case, summary = self.case, self.summary
-        row: Row = {"gamma": case.gamma, "epsilon": case.epsilon, "L": case.L, "Ly": case.Ly}
+        row: Values = {"gamma": case.gamma, "epsilon": case.epsilon, "L": case.L, "Ly": case.Ly}
         row |= {name: summary[name] for name in ("pattern", "equilibrated")}
         for name in QUANTITIES:
             row |= {key: summary[key] for key in (name, f"{name}_error")}
             row[f"{name}_stripe"] = self.stripe[name]
         return row
 
-    def _require_same_case(self) -> None:
-        if progress_of(self._folder) != "new":
-            changed = Comparer().differences(self._run, RunReader(self._folder))
-            require(
-                not changed,
-                f"{self._folder} was run with another {', '.join(changed)}. "
-                "Choose another --out, or replace the runs with --overwrite.",
-            )
 
-
-def at_own_gamma(point: BandPoint) -> Comparison:
+def at_own_gamma(point: BandPoint) -> Values:
     differences = {name: point.difference(name) for name in QUANTITIES if point.has_band}
     if not differences and not point.doubts():
-        judgement = Judgement("disagree", point.other_pattern())
+        verdict = Verdict("disagree", point.other_pattern())
     else:
-        judgement = judge(_gaps(differences, ""), point.case.tolerance, point.doubts())
+        verdict = judge(_with_confidence(differences, ""), point.case.tolerance, point.doubts())
     patterns = ["band", point.summary["pattern"]]
-    result = point.expectation.result(judgement, point.case.tolerance, patterns)
+    result = point.expectation.result(verdict, point.case.tolerance, patterns)
     result["band"] = _rows(differences, point.stripe)
     return result
 
 
 def stripe_in_the_limit(case: ComparisonSettings) -> dict[str, float]:
-    """In the case's own units. As gamma falls, epsilon leaves the diffusion and keeps the speed."""
+    """Return the equations' band as gamma goes to 0, in the case's own units.
+
+    As gamma falls, epsilon drops out of the diffusion and only the speed remains.
+    """
     model = Expectation.of(case, case.rho0).model
-    return Stationary.of(case, dataclasses.replace(model, epsilon=0, velocity=model.speed)).numbers
+    return StationaryBand.of(
+        case, dataclasses.replace(model, epsilon=0, velocity=model.speed)
+    ).numbers
 
 
 def in_the_limit(
     points: list[BandPoint], stripe: dict[str, float]
-) -> tuple[Comparison, dict[str, Limit]]:
-    """Each point is first divided by its own stripe, which still varies like sqrt(gamma)."""
+) -> tuple[Values, dict[str, "Limit"]]:
+    """Extrapolate the differences to gamma = 0, and judge them there.
+
+    Each point is first divided by its own stationary band, which still varies like sqrt(gamma).
+    """
     gammas, last = np.array([point.case.gamma for point in points]), points[-1]
     lacking = [point.other_pattern() for point in points if not point.has_band]
     limits = {
@@ -161,19 +147,19 @@ def in_the_limit(
     }
     differences = {name: (limit.value, limit.error) for name, limit in limits.items()}
     doubts = [*lacking, *(doubt for point in points for doubt in point.doubts())]
-    judgement = judge(_gaps(differences, " in the limit"), last.case.tolerance, doubts)
+    verdict = judge(_with_confidence(differences, " in the limit"), last.case.tolerance, doubts)
     patterns = ["band", last.summary["pattern"]]
     expectation = Expectation.of(last.case.changed(gamma=1e-9 * last.case.gamma), last.case.rho0)
     result = expectation._replace(model=last.expectation.model).result(
-        judgement, last.case.tolerance, patterns
+        verdict, last.case.tolerance, patterns
     )
     result["band"] = _rows(differences, stripe)
     return result, limits
 
 
-def _gaps(differences: dict[str, tuple[float, float]], where: str) -> list[Gap]:
+def _with_confidence(differences: dict[str, tuple[float, float]], where: str) -> list[Difference]:
     return [
-        Gap(
+        Difference(
             f"The difference in {name}{where}",
             max(abs(value) - SIGMAS * error, 0),
             abs(value) + SIGMAS * error,
@@ -182,7 +168,7 @@ def _gaps(differences: dict[str, tuple[float, float]], where: str) -> list[Gap]:
     ]
 
 
-def _rows(differences: dict[str, tuple[float, float]], stripe: dict[str, float]) -> list[Row]:
+def _rows(differences: dict[str, tuple[float, float]], stripe: dict[str, float]) -> list[Values]:
     return [
         {
             "quantity": name,
@@ -194,3 +180,34 @@ def _rows(differences: dict[str, tuple[float, float]], stripe: dict[str, float])
         }
         for name, (value, error) in differences.items()
     ]
+
+
+# Flips correlate the particles on a site in proportion to gamma. In two dimensions they meet again
+# often enough to add a factor ln(C / gamma), which within reach acts like a power from 0.8 to 1.
+_POWER, _RIVALS = 0.9, (0.8, 1.0)
+
+
+class Limit(NamedTuple):
+    value: float
+    error: float
+    slope: float
+
+    def at(self, gammas: Floats) -> Floats:
+        return self.value + self.slope * gammas**_POWER
+
+
+def limit_of(gammas: Floats, values: Floats, errors: Floats) -> Limit:
+    """Extrapolate three or more noisy values to gamma = 0.
+
+    The error includes their noise, their misfit, and the uncertainty of the power.
+    """
+    fit = _fitted(gammas**_POWER, values, errors)
+    form = max(abs(_fitted(gammas**power, values, errors).value - fit.value) for power in _RIVALS)
+    return fit._replace(error=math.hypot(fit.error, form))
+
+
+def _fitted(x: Floats, values: Floats, errors: Floats) -> Limit:
+    """Fit a straight line. Its error widens if the points scatter beyond their error bars."""
+    (slope, value), covariance = np.polyfit(x, values, 1, w=1 / errors, cov="unscaled")
+    misfit = np.sum(((value + slope * x - values) / errors) ** 2) / (len(x) - 2)
+    return Limit(float(value), math.sqrt(covariance[1, 1] * max(misfit, 1)), float(slope))

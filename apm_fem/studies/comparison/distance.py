@@ -1,4 +1,4 @@
-"""What noisy replicas say of their mean: its distance from a given field, and its extremes."""
+"""This module estimates from noisy replicas how far their mean is from given densities."""
 
 import math
 from collections.abc import Callable
@@ -15,9 +15,10 @@ _MOST_BATCHES = 64
 
 
 class Distance(NamedTuple):
-    """`square` has no bias, and so may be negative. `noise` is its standard error, if it has one.
+    """A `Distance` is the root-mean-square difference between the replicas' mean and the equations.
 
-    `loosest` is the mean's variance along a direction that stands out, such as a band's place.
+    `square` has no bias, and so may be negative. `noise` is its standard error, if it has one.
+    `loosest` is the mean's variance along a direction that stands out, such as a band's position.
     """
 
     square: float
@@ -27,7 +28,7 @@ class Distance(NamedTuple):
 
     @classmethod
     def of(cls, products: Floats) -> "Distance":
-        """From `overlaps`. Noise is independent between replicas, and so only on the diagonal."""
+        """Estimate it from `overlaps`. Independent noise shows only on their diagonal."""
         count = len(products)
         pairs, sums = count * (count - 1), products.sum(axis=1) - products.diagonal()
         square = float(sums.sum() / pairs)
@@ -36,8 +37,8 @@ class Distance(NamedTuple):
         without_each = (sums.sum() - 2 * sums) / ((count - 1) * (count - 2))
         jackknife = (count - 1) * without_each.var()
         # Noise times noise is all that is left at distance 0, and the jackknife counts it twice.
-        shares = (sums - sums.sum() / (2 * count - 2)) / (count - 2)
-        residues = (products - np.add.outer(shares, shares)) * (1 - np.eye(count))
+        row_means = (sums - sums.sum() / (2 * count - 2)) / (count - 2)
+        residues = (products - np.add.outer(row_means, row_means)) * (1 - np.eye(count))
         quadratic = 2 / pairs * np.sum(residues**2) / (count * (count - 3))
         # Noise in many directions has as many eigenvalues below zero as above.
         least, *_, greatest = np.linalg.eigvalsh(residues)
@@ -54,7 +55,7 @@ class Distance(NamedTuple):
         return None if self.noise is None else (high - low) / 2
 
     def bounds(self, sigmas: float = SIGMAS) -> tuple[float, float]:
-        """As sure as that many standard deviations of a normal variable."""
+        """Return an interval that is as sure as that many standard deviations of a normal variable."""
         if self.noise is None:
             return 0.0, math.inf
         steps = float(stdtrit(self.freedom, ndtr(sigmas)))
@@ -64,7 +65,10 @@ class Distance(NamedTuple):
 
 
 def overlaps(replicas: list[Floats], expected: Floats) -> Floats:
-    """The scalar products of the replicas' relative differences from `expected`, or of batches'."""
+    """Return the scalar products of the replicas' relative differences from `expected`.
+
+    Many replicas are first averaged in batches.
+    """
     batches = min(len(replicas), _MOST_BATCHES)
     gaps = np.array([np.mean(replicas[n::batches], axis=0) - expected for n in range(batches)])
     gaps = gaps.reshape(batches, -1)
@@ -72,7 +76,7 @@ def overlaps(replicas: list[Floats], expected: Floats) -> Floats:
 
 
 def extreme(profiles: Floats, locate: Callable[[Floats], np.intp]) -> tuple[float, float]:
-    """Of the mean of periodic profiles, with its error.
+    """Return an extreme of the mean of periodic profiles, and its error.
 
     Picking the extreme would pick its noise too. So each half says where to look in the other.
     """

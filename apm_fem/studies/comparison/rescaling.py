@@ -1,13 +1,16 @@
-"""One problem at another flip rate, and values on the sites as functions of position."""
+"""This module restates a comparison at another flip rate, and interpolates between sites."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats
+from apm_fem.cases.commands import (
+    ComparisonSettings,
+)
 from apm_fem.domain.fields.given import from_function
 from apm_fem.domain.fields.interpolation import on_grid
 from apm_fem.domain.lattice import Lattice
@@ -15,18 +18,23 @@ from apm_fem.domain.region import PointIndex
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.memory import require_memory
 from apm_fem.runs.initial_field import droplet_for, external_field, initial_densities
-from apm_fem.studies.comparison.interface import ComparisonSettings
+
+if TYPE_CHECKING:
+    pass
 
 OTHER_SOURCES = dict.fromkeys(
     ["init_file", "init_run", "init_time", "field_file", "disorder", "disorder_seed"]
 )
-"""What a start and a field that are functions replace."""
+"""These settings are dropped once the start and the field have become functions."""
 _MARGIN = 24  # rows, over which a spline forgets that a shifted lattice is no periodic grid
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BetweenSites:
-    """A function of x and y in the lattice's own box: a spline, or else the nearest site's value."""
+    """This turns values on the sites into a function of x and y in the lattice's own box.
+
+    It is a spline if the values are smooth, and otherwise takes the nearest site's value.
+    """
 
     lattice: Lattice
     values: Floats
@@ -44,7 +52,7 @@ class BetweenSites:
         return on_grid(grid, np.array([row + _MARGIN, column])).T
 
     def _within_walls(self, points: Floats) -> Floats:
-        """Beyond the nearest open site the values go on with their slope, within their range."""
+        """Beyond the nearest open site, continue the values with their slope, within their range."""
         lattice, values = self.lattice, self.values
         sites = lattice.origin + lattice.coordinates @ lattice.basis
         index = PointIndex(lattice.region, sites)
@@ -61,7 +69,7 @@ class BetweenSites:
 
 
 def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
-    """A user's start and field may be random functions, and both sides must see the same draw."""
+    """Evaluate a user's start and field. They may be random, and both sides need the same draw."""
     lattice, given = case.lattice(), {"init": case.init, "field": case.field}
     return {
         name: BetweenSites(lattice, from_function(f, name, case.q, lattice.nodes.positions), False)
@@ -71,9 +79,10 @@ def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
 
 
 def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSettings:
-    """Lengths grow like 1 / sqrt(gamma), times like 1 / gamma, and epsilon shrinks like sqrt(gamma).
+    """Return the same problem at another flip rate.
 
-    The equations stay the case's own, but for the share of epsilon in their diffusion.
+    Lengths grow like 1 / sqrt(gamma), times like 1 / gamma, and epsilon shrinks like sqrt(gamma).
+    The equations then stay the case's own, except for the part of epsilon in their diffusion.
     """
     factor = math.sqrt(case.gamma / gamma)
     changes: dict[str, Any] = {"gammas": None, "gamma": gamma, "epsilon": case.epsilon / factor}
@@ -96,7 +105,7 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
 
 
 def _stretched_start(case: ComparisonSettings, lattice: Lattice, factor: float) -> dict[str, Any]:
-    """The case's start, droplet and field, read where the new sites fall in its own box."""
+    """Return the case's start, droplet and field, read where the new sites fall in its own box."""
     sites, region = lattice.nodes, case.lattice().nodes.region
     points = sites.region.fractions(sites.points) @ region.sides
     shrunk = dataclasses.replace(sites, region=region, points=points)

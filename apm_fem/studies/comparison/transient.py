@@ -1,7 +1,9 @@
-"""The lattice's replicas and the equations, run from one start."""
+"""This module runs the lattice's replicas and the equations from one start, and compares them."""
 
+import copy
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,35 +11,47 @@ from scipy.special import ndtr, ndtri
 
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
+from apm_fem.cases.commands import (
+    ComparisonSettings,
+)
+from apm_fem.cases.settings import Values
+from apm_fem.cases.solvers import EquationProblem, SchemeSettings
+from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.errors import require
-from apm_fem.launch.communicators import from_root
+from apm_fem.errors import InputError, NumericalError, require
+from apm_fem.launch.communicators import from_root, on_root
+from apm_fem.launch.console import Console
 from apm_fem.launch.job import Job
 from apm_fem.model.parameters import magnetisations
 from apm_fem.runs.driver import Schedule, built_solver, drive
+from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.runs.solver import Measurement
-from apm_fem.studies.comparison import equations
 from apm_fem.studies.comparison.distance import FEWEST_REPLICAS, Distance, extreme, overlaps
-from apm_fem.studies.comparison.expectation import Expectation
-from apm_fem.studies.comparison.interface import Comparison, ComparisonSettings, Row
-from apm_fem.studies.comparison.rescaling import evaluated_once
-from apm_fem.studies.comparison.verdict import SIGMAS, Gap, Judgement, judge
+from apm_fem.studies.comparison.rescaling import OTHER_SOURCES, BetweenSites, evaluated_once
+from apm_fem.studies.comparison.verdict import SIGMAS, Difference, Expectation, Verdict, judge
+
+if TYPE_CHECKING:
+    pass
 
 Curves = dict[str, Any]
+_DROPLET = dict.fromkeys(["droplet_state", "droplet_radius", "droplet_density"])
 _AXES = [(1, 0), (0, 1)]
 _PLAIN_FEATURE = 0.1  # A structure or a change this large counts, whatever the tolerance.
 _AMPLIFIED = 10  # times the shot noise
 
 
 class Evidence(NamedTuple):
-    """`fields` are the equations', from t = 0. The others have an entry for each later time."""
+    """This is what a transient comparison has measured.
 
-    fields: Floats
+    `frames` are the equations' densities from t = 0. The others have an entry for each later time.
+    """
+
+    frames: Floats
     times: list[float]
     overlaps: list[Floats]
     errors: Floats | None
     scatters: list[float]
-    """Of the states' mean densities between replicas, relative to the density."""
+    """These are the scatters of the replicas' mean state densities, relative to the density."""
 
     @property
     def distance(self) -> Distance:
@@ -48,8 +62,8 @@ class Evidence(NamedTuple):
         return None if self.errors is None else math.sqrt(np.mean(self.errors**2))
 
 
-def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curves]]:
-    """The result, and what there is to draw at each time."""
+def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]:
+    """Return the entries of the result, and the curves to draw at each time."""
     require(
         case.is_tiled_by(case.cell),
         f"Cells of {case.cell} sites do not tile the {case.L} x {case.Ly} lattice three times or "
@@ -58,40 +72,41 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
     case = case.changed(**from_root(job.comm, lambda: evaluated_once(case)))
     with built_solver(case, job) as lattice:
         ensemble, viewer = lattice.ensemble, lattice.viewer
-        start = from_root(job.comm, lambda: equations.mean_start(case))
+        start = from_root(job.comm, lambda: mean_start(case))
         expectation = Expectation.of(case, case.rho0 or start.sum() / len(start))
         gamma = expectation.model.gamma
         job.console.note(f"The equations, with gamma = {gamma:.6g} to match the lattice's time")
-        problem = equations.problem_of(case, start, lattice.external_field, gamma)
-        solution = equations.solve(problem, case, job)
-        errors = equations.discretisation_errors(solution, problem, case, job)
-        fields, rows, shown = solution.fields, list[Row](), list[Curves]()
-        axis, view = _view(lattice.nodes, fields, case.tolerance)
-        evidence = Evidence(fields, [], [], None if errors is None else errors[1:], [])
+        problem = _problem_of(case, start, lattice.external_field, gamma)
+        solution = solve(problem, case, job)
+        errors = _discretisation_errors(solution, problem, case, job)
+        frames, rows, shown = solution.frames, list[Values](), list[Curves]()
+        axis, view = _view(lattice.nodes, frames, case.tolerance)
+        evidence = Evidence(frames, [], [], None if errors is None else errors[1:], [])
         # Stripes of different speeds drift apart, which says nothing of their shapes.
-        align = not expectation.is_owed and expectation.model.flip_law != "poisson"
+        align = not expectation.is_quantitative and expectation.model.flip_law != "poisson"
         region = lattice.nodes.region
         align = align and region.is_filled and bool(region.periodic[axis])
 
         def observe(seen: Measurement) -> None:
-            field, t = fields[len(rows)], seen.row["t"]
+            frame, t = frames[len(rows)], seen.row["t"]
             counts = ensemble.from_all(ensemble.each(lambda _, replica: replica.counts))
             looked = counts if view is None else [view @ one for one in counts]
-            products = overlaps(looked, field if view is None else view @ field)
+            products = overlaps(looked, frame if view is None else view @ frame)
             if region.is_filled:
-                profiles = [viewer.profile(one, _AXES[axis]) for one in (field, *counts)]
+                profiles = [viewer.profile(one, _AXES[axis]) for one in (frame, *counts)]
                 row, curves = _differences(case, profiles[0], profiles[1:], align)
             else:
-                orders = [magnetisations(one.mean(axis=0)) for one in (field, *counts)]
-                relative = np.array(orders)[:, case.state - 1] / field.sum(axis=1).mean()
+                orders = [magnetisations(one.mean(axis=0)) for one in (frame, *counts)]
+                relative = np.array(orders)[:, case.state - 1] / frame.sum(axis=1).mean()
                 row, curves = _orders(relative[0], relative[1:]), {}
             distance = Distance.of(products)
             rows.append(
                 {"t": t, "distance": distance.value, "distance_error": distance.error, **row}
             )
             if view is None and t == case.tmax:
-                totals = field.sum(axis=1), sum(counts).sum(axis=1) / len(counts)
-                curves["maps"] = lattice.nodes, *totals
+                totals = frame.sum(axis=1), sum(counts).sum(axis=1) / len(counts)
+                sites = lattice.nodes
+                curves["maps"] = sites.points, sites.triangles, [x[sites.unknown] for x in totals]
             shown.append(curves)
             if t:
                 means = np.array([one.sum(axis=0) / one.sum() for one in counts])
@@ -100,12 +115,12 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
                 evidence.scatters.append(math.sqrt(means.var(axis=0, ddof=1).sum()))
 
         job.console.note("The lattice")
-        drive(lattice, job, Schedule(case.tmax, (case.every,)), observe)
+        drive(lattice, job, Schedule(case.tmax, (case.every,)), observe, job.raise_if_stopped)
     final = ensemble.from_all(ensemble.each(lambda _, r: viewer.pattern(r.counts * 1.0).name))
     patterns = [solution.pattern, max(sorted(set(final)), key=final.count)]
     if _is_amplified(evidence, case.tolerance):
         text = "Qualitative only: an instability amplifies the lattice's noise, and replicas part."
-        expectation = expectation._replace(is_owed=False, text=text)
+        expectation = expectation._replace(is_quantitative=False, text=text)
     result = expectation.result(judged(evidence, case.tolerance), case.tolerance, patterns)
     result["distance"], result["distance_error"] = evidence.distance.value, evidence.distance.error
     result["distance_of"] = "fields" if view is None else "profiles"
@@ -116,43 +131,53 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Comparison, list[Curv
     return result, shown
 
 
-def judged(evidence: Evidence, tolerance: float) -> Judgement:
-    doubts, blind, distance, error = [], [], evidence.distance, evidence.error
+def judged(evidence: Evidence, tolerance: float) -> Verdict:
+    doubts, weaknesses, distance, error = [], [], evidence.distance, evidence.error
     if distance.noise is None:
-        doubts.append(f"The distance has no bar with fewer than {FEWEST_REPLICAS} replicas.")
+        doubts.append(f"The distance has no error bar with fewer than {FEWEST_REPLICAS} replicas.")
     if evidence.errors is None or error is None:
         doubts.append("The equations' error is unknown, since a second solve failed. Lower --cell.")
         return judge([], tolerance, doubts)
     if error > tolerance / 3:
-        blind.append(
+        weaknesses.append(
             f"The equations are solved only to {error:.2%}. Lower --cell or --dt, or raise --degree."
         )
-    fields, least = evidence.fields, min(2 * tolerance, _PLAIN_FEATURE)
-    if _size(fields[1:] - fields[1:].mean(axis=1, keepdims=True)) < least * _size(fields[1:]):
-        blind.append("The state is too uniform to test the transport. Start from a front.")
-    if _size(fields[1:] - fields[0]) < least * _size(fields[1:]):
-        blind.append("The start itself would have agreed, so little has changed. Raise --tmax.")
+    frames, least = evidence.frames, min(2 * tolerance, _PLAIN_FEATURE)
+    if _size(frames[1:] - frames[1:].mean(axis=1, keepdims=True)) < least * _size(frames[1:]):
+        weaknesses.append("The state is too uniform to test the transport. Start from a front.")
+    if _size(frames[1:] - frames[0]) < least * _size(frames[1:]):
+        weaknesses.append(
+            "The start itself would have agreed, so little has changed. Raise --tmax."
+        )
     if _is_amplified(evidence, tolerance):
-        blind.append("The replicas part, so that their mean describes none of them.")
+        weaknesses.append("The replicas part, so that their mean describes none of them.")
     sigmas = -ndtri(ndtr(-SIGMAS) / len(evidence.times))  # as sure for all times together
     for t, products, own_error in zip(evidence.times, evidence.overlaps, evidence.errors):
         if Distance.of(products).bounds(sigmas)[0] - own_error > tolerance:
-            blind.append(f"At t = {t:g} the distance exceeds the tolerance.")
+            weaknesses.append(f"At t = {t:g} the distance exceeds the tolerance.")
             break
     low, high = distance.bounds()
-    return judge([Gap("The distance", max(low - error, 0), high + error)], tolerance, doubts, blind)
+    return judge(
+        [Difference("The distance", max(low - error, 0), high + error)],
+        tolerance,
+        doubts,
+        weaknesses,
+    )
 
 
 def _is_amplified(evidence: Evidence, tolerance: float) -> bool:
-    return max(evidence.scatters) > max(tolerance, _AMPLIFIED / evidence.fields[0].sum() ** 0.5)
+    return max(evidence.scatters) > max(tolerance, _AMPLIFIED / evidence.frames[0].sum() ** 0.5)
 
 
-def _size(fields: Floats) -> float:
-    return math.sqrt(np.mean(fields**2))
+def _size(frames: Floats) -> float:
+    return math.sqrt(np.mean(frames**2))
 
 
-def _view(sites: Nodes, fields: Floats, tolerance: float) -> tuple[int, Any]:
-    """The axis along which most varies, and the average across it, unless that would hide something."""
+def _view(sites: Nodes, frames: Floats, tolerance: float) -> tuple[int, Any]:
+    """Return the axis along which most varies, and the matrix that averages across it.
+
+    The matrix is None if that average would hide some of the structure.
+    """
     if not sites.region.is_filled:
         return 0, None
     averages, losses = [], []
@@ -162,7 +187,7 @@ def _view(sites: Nodes, fields: Floats, tolerance: float) -> tuple[int, Any]:
         average = sparse.csr_matrix((1 / members[line], (line, np.arange(sites.count))))
         averages.append(average)
         losses.append(
-            [_size(field - (average @ field)[line]) / _size(field) for field in fields[1:]]
+            [_size(frame - (average @ frame)[line]) / _size(frame) for frame in frames[1:]]
         )
     axis = int(losses[1][-1] < losses[0][-1] - 1e-9)
     return axis, averages[axis] if _size(np.array(losses[axis])) < tolerance / 10 else None
@@ -178,11 +203,11 @@ def _orders(equations: float, replicas: Floats) -> dict[str, Any]:
 
 def _differences(
     case: ComparisonSettings, equations: Profile, replicas: list[Profile], align: bool
-) -> tuple[Row, Curves]:
-    """One row of the table, and the curves behind it. Densities are relative to their mean."""
+) -> tuple[Values, Curves]:
+    """Return one row of the table, and the curves behind it, relative to the mean density."""
     mean = equations.total.mean()
 
-    def fields(profile: Profile) -> Floats:
+    def curves_of(profile: Profile) -> Floats:
         moved = profile.densities
         if align and np.ptp(equations.total) > 0.05 * mean:
             moved = np.roll(
@@ -190,7 +215,7 @@ def _differences(
             )
         return np.array([moved.sum(axis=1), magnetisations(moved)[:, case.state - 1]]) / mean
 
-    expected, samples = fields(equations), np.array([fields(profile) for profile in replicas])
+    expected, samples = curves_of(equations), np.array([curves_of(profile) for profile in replicas])
     found, errors = samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
     row = _orders(expected[1].mean(), samples[:, 1].mean(axis=1))
     totals = samples[:, 0] * mean
@@ -207,3 +232,95 @@ def _differences(
         "errors": errors,
     }
     return {name: float(value) for name, value in row.items()}, curves
+
+
+class Solution(NamedTuple):
+    """This is the equations' solution on the sites. `frames` has the shape (times, sites, q)."""
+
+    frames: Floats
+    pattern: str | None
+    mass_correction: float
+
+
+def mean_start(case: ComparisonSettings) -> Floats:
+    """Return the mean of the replicas' first counts."""
+    start = LatticeStart.of(case)
+    densities = start.densities * (round(start.densities.sum()) / start.densities.sum())
+    if start.droplet and case.adds_droplet:
+        droplet, sites = start.droplet, case.lattice().nodes
+        # Put into an empty lattice, a dense droplet marks its own sites.
+        marker = dataclasses.replace(droplet, density=case.max_occupancy or 100)
+        empty = np.zeros(densities.shape, int)
+        inside = marker.in_counts(empty, case.start_model(), sites, (0, 0)).any(axis=1)
+        totals = densities[inside].sum(axis=1)
+        room = case.max_occupancy - totals if case.max_occupancy else np.ones(len(totals))
+        densities[inside] = 0
+        added = max(droplet.density - totals.mean(), 0)
+        densities[inside, droplet.state - 1] = totals + added * room / (room.mean() or 1)
+    return densities
+
+
+def _problem_of(
+    case: ComparisonSettings, start: Floats, field: Floats | None, gamma: float
+) -> EquationProblem:
+    """Return the equations' case. `start` and `field` are the lattice's own, on its sites."""
+    lattice = case.lattice()
+    values: dict[str, Any] = case.values_for(EquationProblem) | OTHER_SOURCES | _DROPLET
+    values |= {"gamma": gamma, "noise": 0, "rho0": start.sum() / lattice.sites}
+    if case.has_walls:
+        values |= {"gluing": None, "N": round(case.L / case.cell), "Ly": None}
+        if case.shape != "disc":
+            values |= {"Ly": lattice.region.lengths[1], "Ny": round(case.Ly / case.cell)}
+    values["init"] = BetweenSites(lattice, start)
+    if field is not None:
+        values["field"] = BetweenSites(lattice, field, is_smooth=not case.disorder)
+    return EquationProblem(**values)
+
+
+def _mesh(problem: EquationProblem, case: ComparisonSettings) -> Mesh:
+    """Return a mesh with the true walls and not the lattice's staircase, or else one on the sites."""
+    if case.has_walls:
+        return problem.box().mesh()
+    lattice, cell = case.lattice(), case.cell
+    coarse = dataclasses.replace(lattice, columns=case.L // cell, rows=case.Ly // cell).nodes
+    return Mesh(cell * coarse.points, coarse.triangles, lattice.region)
+
+
+def solve(problem: EquationProblem, case: ComparisonSettings, job: Job) -> Solution:
+    sites, frames, patterns = case.lattice().nodes, [], []
+    nodes = on_root(job.comm, lambda: Nodes.on(_mesh(problem, case), problem.degree))
+    at_sites = nodes and nodes.interpolation(sites.positions)
+    with built_solver(problem, job, mesher=lambda: nodes) as solver:
+        scheme = solver.scheme
+
+        def observe(seen: Measurement) -> None:
+            whole = scheme.space.gather(scheme.at(seen.row["t"]))
+            frames.append(job.comm.bcast(nodes and at_sites @ whole))
+            patterns.append(seen.pattern.name)
+
+        drive(solver, job, Schedule(case.tmax, (case.every,)), observe, job.raise_if_stopped)
+    return Solution(np.array(frames), patterns[-1], scheme.clock.mass_correction)
+
+
+def _discretisation_errors(
+    solution: Solution, problem: EquationProblem, case: ComparisonSettings, job: Job
+) -> Floats | None:
+    """Estimate the solution's relative error at each time, from a solve of another degree.
+
+    Return None if that second solve fails.
+    """
+    is_cruder = problem.degree > 2
+    numerics: dict[str, Any] = dict.fromkeys(SchemeSettings.declared) | {
+        "scheme": "accurate",
+        "degree": problem.degree + (-1 if is_cruder else 1),
+        "tol": max(min(1e-5, case.tolerance / 1000), 1e-10),
+    }
+    silent = copy.copy(job)
+    silent.console = Console(speaks=False, quiet=True)  # Its warnings are not about the result.
+    try:
+        other = solve(problem.changed(**numerics), case, silent).frames
+    except (NumericalError, InputError):
+        return None
+    distances, sizes = (np.sqrt((x**2).sum(axis=(1, 2))) for x in (other - solution.frames, other))
+    # A finer solve has an error of its own, taken to be half as large at most.
+    return distances / sizes * (1 if is_cruder else 2)

@@ -1,0 +1,368 @@
+"""These groups of settings serve several commands. The defaults are those of the paper's band."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from apm_fem.cases.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    NUMBER,
+    PATH,
+    POSITIVE,
+    SWITCH,
+    Settings,
+    Unused,
+    ValueType,
+    list_of,
+    one_of,
+    setting,
+    whole_between,
+)
+from apm_fem.cases.users_code import CODE, FUNCTIONS, code_of
+from apm_fem.errors import require
+
+if TYPE_CHECKING:
+    from apm_fem.domain.meshes.box import Box
+    from apm_fem.model.parameters import Model
+
+DEFAULT_DENSITY = 1.33
+NEEDS_TORUS = dict.fromkeys(["walls", "obstacle", "shape disc"], "it needs a periodic box")
+GLUING = one_of("shifted", "plain")
+SHAPE = one_of("square", "rectangle", "rhombus", "disc")
+
+_MOST_STATES = 128
+_STATES = whole_between(2, _MOST_STATES)
+_Q = ValueType(
+    f"{_STATES.description}, or inf",
+    lambda q: "inf" if str(q).lower() in ("inf", "infinity") else _STATES.convert(q),
+    "float | str",
+    "N",
+)
+_FIELD = replace(list_of(NUMBER), metavar="H").or_function(
+    "q finite numbers, or a function of x and y"
+)
+_MODEL_KEYWORDS = "D J r gamma flip_law flip_rule max_occupancy repulsion velocity"
+_NAMED_START = one_of("band", "lane", "bubble", "gas", "liquid", "droplet")
+_START_SOURCES = "init", "init_file", "init_run init_time"
+_FILE_OR_BOX = "mesh periods", "shape L Ly gluing N Ny unstructured obstacle grading"
+
+
+class ModelSettings(Settings, section="model"):
+    unsupported: ClassVar = dict.fromkeys(
+        ["field_file", "disorder"], "the model must be the same everywhere"
+    )
+    takes_varying_fields: ClassVar = False
+    has_lattice: ClassVar = False
+
+    q: Any = setting(4, _Q, "the number of states, or inf for continuous angles")
+    angles: int = setting(
+        None, whole_between(3, _MOST_STATES), "the number of directions that stand for q = inf"
+    )
+    beta: float = setting(0.75, NON_NEGATIVE, "the inverse temperature")
+    epsilon: float = setting(
+        0.5, NUMBER, "the self-propulsion, from 0 to q - 1, or from 0 to 1 for q = inf"
+    )
+    D: float = setting(1.0, NON_NEGATIVE, "the hopping rate")
+    J: float = setting(1.0, NON_NEGATIVE, "the coupling between particles on one site")
+    r: float = setting(
+        None,
+        NON_NEGATIVE,
+        "the strength of the fluctuation term (default: 1, or 0 for the exponential law)",
+    )
+    gamma: float = setting(1.0, NON_NEGATIVE, "the flip rate")
+    flip_law: Any = setting(
+        "paper",
+        CODE,
+        "the flip term of the equations: paper, exponential, sinh, poisson or FILE.py:Class",
+    )
+    flip_rule: Any = setting(
+        "potts", CODE, "the flip rate on the lattice: potts, ising or FILE.py:function"
+    )
+    field: Any = setting(None, _FIELD, "an external field H_1 .. H_q, in units of J")
+    max_occupancy: float = setting(None, POSITIVE, "a hard core: the most particles on a site")
+    repulsion: float = setting(None, NON_NEGATIVE, "a soft core: the energy U of a pair on a site")
+    velocity: float = setting(
+        None, NON_NEGATIVE, "the speed v in the equations (default: q D epsilon / (q - 1))"
+    )
+
+    def _derive(self) -> None:
+        from apm_fem.model.parameters import usual_r
+
+        require(
+            (self.q == "inf") == (self.angles is not None),
+            "q = inf and angles go together: write --q inf --angles 16, or leave both out.",
+        )
+        self._default(r=usual_r(code_of(self.flip_law)))
+
+    def _check(self) -> None:
+        require(
+            self.takes_varying_fields or not callable(self.field),
+            "This command needs a model that is the same everywhere, and field is a function.",
+        )
+
+    @property
+    def states(self) -> int:
+        return self.angles or self.q
+
+    def model(self, **changes: Any) -> "Model":
+        """Return the `Model`. Of the external field it holds only the uniform part."""
+        from apm_fem.model.parameters import Model
+
+        others = {name: code_of(getattr(self, name)) for name in _MODEL_KEYWORDS.split()}
+        others["field"] = None if callable(self.field) else self.field
+        make = Model.continuum if self.angles else Model
+        return make(self.states, self.beta, self.epsilon, **others | changes)
+
+
+class EquationModelSettings(ModelSettings):
+    """A command that uses the equations also needs the flip law to be valid."""
+
+    def _check(self) -> None:
+        self.model()
+
+    def _unused(self) -> Unused:
+        from apm_fem.model.parameters import law_settings
+
+        for name in {"r", "flip_rule"} - set(law_settings(self.model())):
+            if name == "r" or not self.has_lattice:
+                yield name, f"the flip law {self.flip_law} does not use it"
+
+
+class FieldSettings(ModelSettings, section="model"):
+    """These external fields vary in space. They add to each other, and to a uniform one."""
+
+    takes_varying_fields: ClassVar = True
+
+    field_file: Path = setting(
+        None, PATH, "a table of the external field, with the columns x, y, H_1 .. H_q"
+    )
+    disorder: float = setting(
+        None, NUMBER, "the strength of a frozen field on a random state in each unit square"
+    )
+    disorder_seed: int = setting(
+        None, whole_between(0), "the seed of that frozen field (default: the run's seed)"
+    )
+
+    @property
+    def field_varies(self) -> bool:
+        return bool(callable(self.field) or self.field_file or self.disorder)
+
+    def _derive(self) -> None:
+        self._default(disorder_seed=self.given.get("seed", 0) if self.disorder else None)
+
+    def _unused(self) -> Unused:
+        if not self.disorder:
+            yield "disorder_seed", "it needs --disorder"
+
+
+class StartSettings(FieldSettings, section="start"):
+    alternatives: ClassVar = [_START_SOURCES]
+    start_gas: ClassVar[float] = 0.75
+    """This is the density around an initial stripe, relative to the mean."""
+
+    rho0: float = setting(
+        None,
+        POSITIVE,
+        f"the mean density (default: {DEFAULT_DENSITY}, or that of a given start)",
+        section="model",
+    )
+    init: str | Callable[..., Any] = setting(
+        None,
+        _NAMED_START.or_function(_NAMED_START.description),
+        "the initial state (default: band)",
+    )
+    state: int = setting(1, COUNT, "the state, from 1 to q, in which the initial liquid moves")
+    seed: int = setting(0, whole_between(0), "the seed of the random numbers")
+    init_file: Path = setting(
+        None, PATH, "start from a table with the columns x, y, rho_1 .. rho_q"
+    )
+    init_run: Path = setting(None, PATH, "start from a frame of the run in this folder")
+    init_time: float = setting(None, NON_NEGATIVE, "the time of that frame (default: its last)")
+    droplet_state: int = setting(
+        None, COUNT, "add a droplet of this state (default: the one opposite to the flock)"
+    )
+    droplet_radius: float = setting(
+        None, POSITIVE, "the radius of the droplet (default: for a twentieth of the area)"
+    )
+    droplet_density: float = setting(
+        None, POSITIVE, "the density that the droplet is filled up to (default: twice the mean)"
+    )
+
+    @property
+    def adds_droplet(self) -> bool:
+        return bool(self.droplet_state or self.droplet_radius or self.droplet_density)
+
+    def _derive(self) -> None:
+        self._require_one_of(_START_SOURCES)
+        require(self.init_run or self.init_time is None, "init_time needs init_run.")
+        named = "liquid" if self.adds_droplet else "band"
+        self._default(init=None if self.init_file or self.init_run else named)
+        self._default(rho0=DEFAULT_DENSITY if isinstance(self.init, str) else None)
+
+    def _check(self) -> None:
+        require_known_state(self.state, self.states)
+
+    def _unused(self) -> Unused:
+        if self.init == "gas" or not isinstance(self.init, str):
+            yield "state", "it belongs to a named start that has a liquid"
+
+    def start_model(self) -> "Model":
+        """Return the model whose liquid the named initial states use."""
+        return self.model(field=None)
+
+
+def require_known_state(state: int, states: int) -> None:
+    require(state <= states, f"state = {state}, but there are {states}.")
+
+
+def _discs(value: Any) -> tuple[float, ...]:
+    """Flatten rows of x, y and a radius, which may also come as one flat list."""
+    numbers = list_of(NUMBER).convert(value)
+    rows = {len(list_of(NUMBER).convert(row)) for row in value}
+    if rows not in ({1}, {3}) or len(numbers) % 3 or min(numbers[2::3]) <= 0:
+        raise ValueError
+    return numbers
+
+
+_DISCS = ValueType(
+    "x, y and a radius above 0 for each obstacle", _discs, "ArrayLike", "X Y R", True, group=3
+)
+
+
+class WallSettings(Settings, section="domain"):
+    walls: str = setting(
+        None, one_of("x", "y", "all"), "put no-flux walls in place of the period in this direction"
+    )
+    obstacle: tuple[float, ...] = setting(
+        None,
+        _DISCS,
+        "the x, y and radius of a disc that particles cannot enter; there may be several",
+    )
+
+    @property
+    def has_walls(self) -> bool:
+        """Tell whether the settings ask for walls. A mesh file may also bring holes of its own."""
+        return bool(self.walls or self.obstacle or self.given.get("shape") == "disc")
+
+
+class BoxSettings(Settings, section="domain"):
+    shape: str = setting(
+        None, SHAPE, "the shape of the box (default: rhombus for q = 6, else square)"
+    )
+    L: float = setting(
+        None, POSITIVE, "the side of the box, or the diameter of the disc (default: 50)"
+    )
+    Ly: float = setting(None, POSITIVE, "the height of a rectangle")
+    gluing: str = setting(
+        None, GLUING, "how the sides of a rhombus are joined (default: shifted, as in the paper)"
+    )
+
+    def _derive(self) -> None:
+        if "mesh" not in self.given:
+            usual = "rhombus" if getattr(self, "states", 4) == 6 or self.gluing else "square"
+            self._default(shape="rectangle" if self.given.keys() & {"Ly", "Ny"} else usual, L=50.0)
+
+
+class CellSettings(WallSettings, BoxSettings, section="domain"):
+    N: int = setting(None, COUNT, "the number of cells along the side (default: 100)")
+    Ny: int = setting(
+        None, COUNT, "the number of cells along the height (default: as many as keep them square)"
+    )
+    unstructured: bool = setting(False, SWITCH, "make an irregular mesh")
+    grading: float = setting(
+        None,
+        NUMBER.restricted("from 1 to 100", lambda x: 1 <= x <= 100),
+        "how many times thinner the cells are at a wall (default: 3)",
+    )
+
+    def _derive(self) -> None:
+        if "mesh" not in self.given:
+            self._default(N=100, grading=3.0 if self.has_walls else None)
+
+    def _unused(self) -> Unused:
+        if not self.has_walls:
+            yield "grading", "it needs walls or obstacles"
+
+    def box(self) -> "Box":
+        from apm_fem.domain.meshes.box import Box
+
+        return Box(**self.values_for(CellSettings))
+
+
+class MeshFileSettings(BoxSettings, section="domain"):
+    alternatives: ClassVar = [_FILE_OR_BOX]
+
+    mesh: Path = setting(None, PATH, "a mesh file of gmsh or FreeFem++, in place of the box")
+    periods: tuple[float, ...] = setting(
+        None,
+        list_of(NUMBER),
+        "the two periods AX AY BX BY of that mesh (default: those in the file)",
+    )
+
+    def _check(self) -> None:
+        self._require_one_of(_FILE_OR_BOX)
+        require(self.mesh or not self.periods, "periods describe a mesh file: add --mesh.")
+        require(
+            not self.periods or len(self.periods) in (4, 2 * ("walls" in self.given)),
+            "periods needs AX AY BX BY, or with --walls also AX AY alone.",
+        )
+
+
+RANKS = setting(None, COUNT, "start this many MPI ranks", stored=False, section="numerics")
+MAX_WALL = setting(
+    None,
+    POSITIVE,
+    "stop after this many seconds, ready to go on later",
+    stored=False,
+    section="output",
+)
+TMAX = setting(None, NON_NEGATIVE, "the time to run to (default: 1000)", section="numerics")
+
+
+class OutputSettings(Settings, section="output"):
+    out: Path = setting(
+        None, PATH, "the folder for the results (default: a new one, numbered)", stored=False
+    )
+    overwrite: bool = setting(False, SWITCH, "replace earlier results in that place", stored=False)
+    quiet: bool = setting(False, SWITCH, "show no progress bar and no notes", stored=False)
+
+    def _unused(self) -> Unused:
+        if self.out is None:
+            yield "overwrite", "it needs --out"
+
+
+class RecordingSettings(OutputSettings, section="output"):
+    """These settings say what goes into a run folder, and when."""
+
+    tmax: float = TMAX
+    ranks: int = RANKS
+    max_wall: float = MAX_WALL
+    series_every: float = setting(
+        None, POSITIVE, "the time between rows of the time series (default: about 2)"
+    )
+    every: float = setting(
+        None, POSITIVE, "the time between stored frames (default: about tmax / 50)"
+    )
+    observables: dict[str, Any] = setting(
+        None,
+        FUNCTIONS,
+        "functions of x, y and the densities, to add to the time series",
+        stored=False,
+    )
+    checkpoint_every: float = setting(
+        None, POSITIVE, "the time between checkpoints (default: five minutes of work)"
+    )
+
+    def _derive(self) -> None:
+        self._default(tmax=1000.0)
+        self._default(every=round_interval(self.tmax / 50))
+        self._default(series_every=min(self.every, round_interval(self.tmax / 2000)))
+
+
+def round_interval(least: float) -> float:
+    """Round up to 1, 2 or 5 times a power of ten, and to at least 2."""
+    decade = 10.0 ** math.floor(math.log10(max(least, 1)))
+    return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= max(least, 2))

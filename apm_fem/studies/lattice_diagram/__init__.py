@@ -1,1 +1,0 @@
-"""`apm-fem phase-diagram --solver mc`."""

@@ -1,1 +1,0 @@
-"""`apm-fem stripe` and `phase-diagram`."""

@@ -1,1 +1,0 @@
-"""`apm-fem sweep`."""
