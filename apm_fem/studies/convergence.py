@@ -22,7 +22,7 @@ from apm_fem.runs.solver import Measurement, Row
 from apm_fem.studies.result import Result, StudyFolder, table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
 
 OBSERVABLES = ("rho_gas", "rho_liq", "speed")

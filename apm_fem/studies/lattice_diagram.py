@@ -31,7 +31,7 @@ from apm_fem.studies.tasks import Outcome, Task, TaskRunner, require_same_study,
 from apm_fem.theory.existence import or_none
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
 _POINTS_OF_EQUATIONS = 19
 _ONLY_FOR_EQUATIONS = {"flip_law", "r", "length", "tol"}

@@ -27,7 +27,7 @@ from apm_fem.studies.stripe import Axis
 from apm_fem.theory.existence import or_none
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
     from apm_fem.fem.stripes.stripe import Stripe
 

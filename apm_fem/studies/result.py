@@ -17,7 +17,7 @@ from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.job import EARLY_STOPS, Job
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
 FORMAT = 1
 """This is the version of every JSON file and record that studies write."""

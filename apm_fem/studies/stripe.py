@@ -20,7 +20,7 @@ from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.onsets import critical_temperature
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
     from apm_fem.fem.stripes.stripe import Stripe
 

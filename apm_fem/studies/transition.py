@@ -36,7 +36,7 @@ from apm_fem.studies.result import FORMAT, Result, Rows, StudyFolder, listing
 from apm_fem.studies.tasks import Task, TaskRunner, require_same_study
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
 _SAMPLES, _RESAMPLINGS = 2000, 400
 _SECONDS_BETWEEN_POLLS, _SECONDS_BETWEEN_SAVES = 0.2, 60

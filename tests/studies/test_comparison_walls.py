@@ -5,7 +5,7 @@ import apm_fem
 from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.domain.lattice import Lattice
 from apm_fem.launch.communicators import Alone
-from apm_fem.studies.comparison import equations
+from apm_fem.studies.comparison import transient
 from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
 from apm_fem.studies.comparison.verdict import Expectation
 
@@ -39,9 +39,9 @@ def test_equations_without_the_lattices_obstacle_disagree(undrawn, monkeypatch):
     result = compare(**case)
     assert (result["verdict"], result["pattern_lattice"]) == ("agree", None)
     assert "axis" not in result and "staircases" in result["expected"]
-    problem_of = equations.problem_of
+    problem_of = transient._problem_of
     monkeypatch.setattr(
-        equations, "problem_of", lambda *given: problem_of(*given).changed(obstacle=None)
+        transient, "_problem_of", lambda *given: problem_of(*given).changed(obstacle=None)
     )
     assert compare(**case | {"replicas": 16})["verdict"] == "disagree"
 
@@ -55,7 +55,7 @@ def test_a_scan_in_a_triangular_disc_nears_the_equations():
 
 
 @pytest.mark.parametrize(
-    ("changes", "is_owed"),
+    ("changes", "is_quantitative"),
     [
         ({}, True),
         ({"epsilon": 0.5}, False),
@@ -65,8 +65,8 @@ def test_a_scan_in_a_triangular_disc_nears_the_equations():
         ({"q": 2, "epsilon": 0.9, "walls": "y"}, True),
     ],
 )
-def test_agreement_is_owed_only_to_a_wide_layer(changes, is_owed):
-    assert Expectation.of(ComparisonSettings(**CHANNEL | changes), 20).is_owed == is_owed
+def test_agreement_is_quantitative_only_to_a_wide_layer(changes, is_quantitative):
+    assert Expectation.of(ComparisonSettings(**CHANNEL | changes), 20).is_quantitative == is_quantitative
 
 
 def test_obstacles_and_the_start_stretch_with_the_box():

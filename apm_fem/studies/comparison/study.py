@@ -26,7 +26,7 @@ from apm_fem.studies.result import Result, StudyFolder, columns, listing
 from apm_fem.studies.tasks import Record, RunTask, Task, TaskRunner, start_study
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from apm_fem.plots.style import Figure
 
 
 class Comparison(Result):
