@@ -1,4 +1,4 @@
-"""Error against whole solve time on the smooth transient of tests/data. About five minutes.
+"""Measure error against solve time on the smooth transient of tests/data, in about five minutes.
 
 python benchmarks/accurate_scheme.py [ours] [pypde] [dedalus] [ts]
 
@@ -20,7 +20,8 @@ from measuring import row, run_parts, scheme_of, seconds, table
 from apm_fem import Model
 from apm_fem.domain.shares.sampling import sampler
 from apm_fem.fem.backend import PETSc
-from apm_fem.fem.schemes.circulant_transport import CirculantTransport
+from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.schemes.stage_solvers import CirculantTransport
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip
@@ -59,7 +60,7 @@ def spectral(N, steps):
 
 
 def ours():
-    """Each solver at the cheapest settings found for 1e-3, 1e-4 and about 1e-5."""
+    """Compare the solvers at the cheapest settings found for errors of 1e-3, 1e-4 and about 1e-5."""
     entries = [
         ("degree 4, N = 12, tol 1e-3", finite_elements, (4, 12, 1e-3)),
         ("Fourier 32^2, 250 steps", spectral, (32, 250)),
@@ -89,7 +90,7 @@ def pypde():
     import pde
 
     class Potts(pde.PDEBase):
-        """With py-pde's own operators and stepper, and the flips in one compiled loop."""
+        """This PDE uses py-pde's own operators and stepper, and one compiled loop for the flips."""
 
         def evolution_rate(self, state, t=0):
             raise NotImplementedError("only the compiled form is used")
@@ -165,14 +166,13 @@ def dedalus():
 
 
 class Arkimex:
-    """PETSc's TS with the same tableau and the same kernels."""
+    """An `Arkimex` runs PETSc's TS with our tableau and our kernels."""
 
     def __init__(self, scheme, dt):
-        self._transport, self._flips = scheme._transport, scheme._flips
+        self._transport = CirculantTransport.of(scheme.model, scheme.space)
+        self._flips = NodalFlips(scheme.model)
         self._shape = scheme.densities.shape
         self._of_mass = CirculantTransport.of(scheme.model, scheme.space)
-        size = scheme.space.norm(scheme.densities)
-        self._target = self._transport.rtol * size / dt, size
         self._slope = np.zeros(self._shape)
         self.u = PETSc.Vec().createWithArray(scheme.densities.ravel().copy())
         jacobian = PETSc.Mat().createPython((self.u.sizes,) * 2, self)
@@ -194,8 +194,8 @@ class Arkimex:
         ts.setFromOptions()
 
     def implicit_part(self, _, t, u, rate, out):
-        # TS takes the explicit part as d rho / dt, so this one must be too: a mass solve each call.
-        self._of_mass.solve(u.array_r.reshape(self._shape), 0, self._slope, *self._target)
+        # TS takes the explicit part as d rho / dt, so this part needs a mass solve in each call.
+        self._of_mass.solve(u.array_r.reshape(self._shape), 0, self._slope)
         out.array_w[:] = rate.array_r - self._slope.ravel()
 
     def explicit_part(self, _, t, u, out):
@@ -206,7 +206,7 @@ class Arkimex:
 
     def apply(self, _, x, y):
         base, slope = self._shift * x.array_r.reshape(self._shape), np.zeros(self._shape)
-        self._transport.solve(base, self._shift, slope, *self._target)
+        self._transport.solve(base, self._shift, slope)
         y.array_w[:] = (base + self._shift * slope).ravel()
 
 

@@ -1,4 +1,4 @@
-"""Start-up, and distance from the memory bandwidth. About three minutes.
+"""Measure start-up, and how close the kernels come to the memory bandwidth, in about three minutes.
 
 python benchmarks/limits.py [startup] [bandwidth]
 """
@@ -36,7 +36,7 @@ def bandwidth():
     big = np.ones(2**26)
     table(
         "Kernels on data beyond the cache, each beside a streaming read (least of 9 alternating rounds)",
-        *["kernel", "ns per item", "bytes per item", "GB/s", "streaming GB/s", "share"],
+        *["kernel", "ns per item", "bytes per item", "GB/s", "streaming GB/s", "fraction"],
     )
 
     def report(name, action, items, size):
@@ -52,42 +52,42 @@ def bandwidth():
     paper = scheme_of(L=300, N=600)
     paper.step(1)
     step, x, out = paper._solver, paper.densities, paper.densities.copy()
-    field, nodes = (x, x[:0]), len(x)
-    rough, exact, factors = step._rough._kernels, step._exact._kernels, step._factors._kernels
+    values, nodes = (x, x[:0]), len(x)
+    single, double, factors = step._single._kernels, step._double._kernels, step._factors._kernels
     sweeps = factors.arrays["inverse_blocks"].nbytes + 2 * factors.arrays["sweep"].nbytes
-    unused, shared = ("pivots", "flip_weights"), ("sources", "transport", "weights")
+    unused, deduplicated = ("pivots", "flip_weights"), ("entries", "transport", "weights")
     report(
         "paper: product, per node",
-        lambda: step._rough.multiply(field, out),
+        lambda: step._single.multiply(values, out),
         nodes,
-        streamed(rough, *shared) + 2 * x.nbytes,
+        streamed(single, *deduplicated) + 2 * x.nbytes,
     )
     report(
         "paper: residual",
-        lambda: step._exact.residual(field, field, out),
+        lambda: step._double.residual(values, values, out),
         nodes,
-        streamed(exact, *shared) + 2 * x.nbytes,
+        streamed(double, *deduplicated) + 2 * x.nbytes,
     )
     report(
         "paper: preconditioner",
-        lambda: step._factors.apply(field, out),
+        lambda: step._factors.apply(values, out),
         nodes,
         streamed(factors, *unused) + sweeps + 2 * x.nbytes,
     )
 
     accurate = scheme_of(L=300, N=100, degree=4, scheme="accurate")
     accurate.step(1)
-    split, x, out = accurate._transport, accurate.densities, accurate.densities.copy()
-    field, nodes, lu = (x, x[:0]), len(x), split._factors
+    solver, x, out = accurate._solver, accurate.densities, accurate.densities.copy()
+    values, nodes, lu = (x, x[:0]), len(x), solver._factors
     report(
         "accurate, degree 4: residual",
-        lambda: split._exact.run("residual", 0.1, *field, *field, out),
+        lambda: solver._double.run("residual", 0.1, *values, *values, out),
         nodes,
-        streamed(split._exact) + 4 * x.nbytes,
+        streamed(solver._double) + 4 * x.nbytes,
     )
     report(
         "accurate, degree 4: factors",
-        lambda: lu.apply(field, out),
+        lambda: lu.apply(values, out),
         nodes,
         streamed(lu._kernels, *unused) + 2 * x.nbytes,
     )
@@ -98,7 +98,7 @@ def bandwidth():
     attempts = (
         ensemble.each(lambda _, replica: replica._table.attempt_rate)[0] * ensemble.particles / 4
     )
-    # A token's cache line and a site's, read and written back, and for most hops a third.
+    # An attempt reads and writes back a particle's cache line and a site's, and most hops a third.
     report(
         "Monte Carlo, L = 2000: per attempt",
         lambda: ensemble.advance(ensemble.t + 0.25),

@@ -1,4 +1,4 @@
-"""What each model's step costs beside the paper's, on one core. About two minutes.
+"""Compare the cost of each model's step with the paper's on one core, in about two minutes.
 
 python benchmarks/models.py [equations] [lattice]
 """

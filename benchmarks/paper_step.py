@@ -1,4 +1,4 @@
-"""Speed, accuracy and scaling of the paper's step. About five minutes on an idle machine.
+"""Measure the speed, accuracy and scaling of the paper's step, in about five minutes.
 
 python benchmarks/paper_step.py [speed] [walls] [peer] [ranks] [size]
 """
@@ -23,7 +23,7 @@ Q6 = {"q": 6, "beta": 0.65, "rho0": 1.5}
 
 
 def moving_band(dt=0.2, **settings):
-    """The case, and its scheme after 250 steps."""
+    """Return the case, and its scheme after 250 steps."""
     case, scheme = Case(dt=dt, **settings), scheme_of(dt=dt, **settings)
     advance(scheme, 250)
     return case, scheme
@@ -46,7 +46,7 @@ def per_step(scheme, steps):
 def speed():
     table(
         "A whole run of 1,000 steps from the band's start, L = 50, N = 100, one core. After each 100 "
-        "tuned steps, plain DOLFINx takes 4 from the same field",
+        "tuned steps, plain DOLFINx takes 4 from the same densities",
         *["case", "plain ms", "tuned ms", "ratio", "plain iterations", "tuned iterations"],
         "difference from rtol 1e-13 at the end",
     )

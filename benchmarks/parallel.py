@@ -1,4 +1,4 @@
-"""Set-up, memory and communication on several ranks, and a large run. About ten minutes.
+"""Measure set-up, memory and communication on several ranks, and a large run, in about ten minutes.
 
 python benchmarks/parallel.py [setup] [memory] [communication] [large] [FOLDER]
 
@@ -29,7 +29,7 @@ SIZED = {
 
 
 def on_ranks(ranks, task, folder=None, checkout=HERE.parents[1], **settings):
-    """What each rank's call of `task` returns, in a new job."""
+    """Return what each rank's call of `task` returns, in a new job."""
     from apm_fem.launch.mpiexec import job_environment, mpiexec
 
     words = [mpiexec(), "-n", str(ranks), sys.executable, HERE, "--rank", task.__name__]
@@ -47,7 +47,7 @@ def on_ranks(ranks, task, folder=None, checkout=HERE.parents[1], **settings):
 
 
 def until_first_step(**settings):
-    """The seconds of the imports, and of all that follows until the first step."""
+    """Return the seconds of the imports, and of all that follows until the first step."""
     started = time.perf_counter()
     import apm_fem.runs.commands
     import apm_fem.runs.equations.solver
@@ -69,7 +69,7 @@ def until_first_step(**settings):
 
 
 def peak_of(resumed=False, stop_after=None, **settings):
-    """The summary of a run, with this process's greatest resident memory in MB."""
+    """Return the summary of a run, with this process's greatest resident memory in MB."""
     import apm_fem
     from apm_fem.fem.schemes.paper import PaperScheme
 
@@ -91,7 +91,7 @@ def peak_of(resumed=False, stop_after=None, **settings):
 
 
 def traffic(**settings):
-    """Over steps 21 to 30: iterations per step, nodes, overlap nodes, and kB received per step."""
+    """Return iterations per step, owned and ghost nodes, and kB received per step, for steps 21-30."""
     from apm_fem.fem.exchange import Fetcher
 
     received, fetch = [], Fetcher.from_vector

@@ -1,1 +1,1 @@
-"""Finite elements: the only place that imports DOLFINx and PETSc."""
+"""This package holds the finite elements. No other package imports DOLFINx or PETSc."""

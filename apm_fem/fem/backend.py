@@ -1,4 +1,4 @@
-"""DOLFINx and PETSc, imported in the right order, with the differences between versions."""
+"""This module imports DOLFINx and PETSc in the right order, and hides how their versions differ."""
 
 import atexit
 import gc
@@ -68,7 +68,11 @@ def _element(cell: str, degree: int, components: int | None) -> Any:
 
 
 def create_mesh(points: Floats, cells: Indices) -> Any:
-    """On this rank alone, from three corners each or all nodes as `lagrange.lattice` has them."""
+    """Return a DOLFINx mesh on this rank alone.
+
+    Each row of `cells` indexes `points`, of shape (n, 2). It lists a triangle's three corners, or
+    all nodes of a curved triangle in the order of `lagrange.lattice`.
+    """
     degree = [3, 6, 10, 15].index(cells.shape[1]) + 1
     domain = ufl.Mesh(_element("triangle", degree, 2))
     cells = np.ascontiguousarray(cells[:, np.argsort(basis_of_nodes(degree))], np.int64)
@@ -78,7 +82,7 @@ def create_mesh(points: Floats, cells: Indices) -> Any:
 
 
 def basis_of_nodes(degree: int) -> Indices:
-    """The element's basis function for each node of `lagrange.lattice`."""
+    """Return the index of the element's basis function for each node of `lagrange.lattice`."""
     return _basis_order(_lagrange_triangle(degree), lagrange.lattice(degree)[:, 1:] / degree)
 
 
@@ -90,8 +94,10 @@ def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any
 
 
 def tabulate(degree: int, nodes: Floats, rule_degree: int) -> tuple[Floats, Floats]:
-    """On the reference triangle, at the points of the rule that forms use: the basis functions of
-    `nodes` and their two derivatives, of shape (points, 3, nodes), and weights with the sum 1.
+    """Return the basis and the weights of the forms' quadrature rule on the reference triangle.
+
+    The basis has shape (points, 3, nodes): each node's function and its two derivatives. The
+    weights sum to 1.
     """
     element = _lagrange_triangle(degree)
     points, weights = basix.make_quadrature(basix.CellType.triangle, rule_degree)
@@ -105,7 +111,7 @@ def _lagrange_triangle(degree: int) -> Any:
 
 
 def _basis_order(element: Any, nodes: Floats) -> Indices:
-    """The element's basis function for each of the nodes."""
+    """Return the index of the element's basis function for each of the nodes."""
     return element.tabulate(0, np.ascontiguousarray(nodes))[0, :, :, 0].argmax(axis=1)
 
 
@@ -119,7 +125,7 @@ def compile_form(comm: Any, form: Any) -> Any:
 
 
 def element_tensor(comm: Any, form: Any) -> tuple[int, Floats]:
-    """The address of the C function that integrates a form over one cell, and its constants."""
+    """Return the address of the C function that integrates a form on a cell, and its constants."""
     code = compile_form(comm, form).ufcx_form
     integrals = code.form_integrals if hasattr(code, "form_integrals") else code.integrals(0)
     address = int(cffi.FFI().cast("uintptr_t", integrals[0].tabulate_tensor_float64))
@@ -134,7 +140,7 @@ def assemble_into(matrix: Any, compiled_form: Any) -> None:
 
 
 def interpolator(comm: Any, expression: Any, space: Any) -> Any:
-    """What `Function.interpolate` takes to evaluate a UFL expression at the nodes of `space`."""
+    """Compile a UFL expression so that `Function.interpolate` can evaluate it on `space`."""
     points = space.element.interpolation_points
     return _compiled(
         comm, dolfinx.fem.Expression, expression, points() if callable(points) else points
@@ -142,7 +148,10 @@ def interpolator(comm: Any, expression: Any, space: Any) -> Any:
 
 
 def _compiled(comm: Any, compiler: Any, *arguments: Any) -> Any:
-    """DOLFINx has rank 0 compile for all, and has no option for hosts with caches of their own."""
+    """Call one of DOLFINx's compilers so that every host's cache is filled.
+
+    DOLFINx lets rank 0 compile for all ranks, and has no option for hosts with caches of their own.
+    """
     folder, usual = cache_folder() / "forms", dolfinx.jit.ffcx_jit
     keyword = (
         "jit_options" if "jit_options" in inspect.signature(compiler).parameters else "jit_params"
@@ -159,7 +168,10 @@ def _compiled(comm: Any, compiler: Any, *arguments: Any) -> Any:
 
 
 def _once_per_cache(comm: Any, folder: Path, load: Callable[[], Any]) -> Any:
-    """Rank 0 goes first, so that a shared cache needs a compiler on its host only."""
+    """Return `load()` on every rank, after one rank for each cache folder has compiled the code.
+
+    Rank 0 goes first, so that a cache common to all hosts needs a compiler on its host only.
+    """
 
     def identity() -> tuple[str, int, int]:
         folder.mkdir(exist_ok=True)
@@ -181,7 +193,11 @@ def _once_per_cache(comm: Any, folder: Path, load: Callable[[], Any]) -> Any:
 
 
 def _clear_unfinished(folder: Path) -> None:
-    """FFCx would wait on what a killed compiler left, or fail on a mark that has lost its source."""
+    """Delete half-finished entries of FFCx's cache.
+
+    FFCx would wait for the source that a killed compiler left, or fail on a ".cached" marker whose
+    source is gone.
+    """
     names = os.listdir(folder)
     begun, ended = (
         {name.removesuffix(suffix) for name in names if name.endswith(suffix)}

@@ -1,4 +1,7 @@
-"""The user's PETSc options: kept apart from the calling program's, and never ignored."""
+"""This module applies the user's PETSc options, apart from those of the calling program.
+
+An option that has no effect is reported, never ignored.
+"""
 
 import ctypes
 import os
@@ -18,7 +21,7 @@ _PETSC = ctypes.CDLL(PETSc.__file__)
 
 @dataclass
 class _Request:
-    """What one `petsc_options` was given, and what is to be done when it ends."""
+    """A `_Request` holds what one `petsc_options` block must still check, and do when it ends."""
 
     unchecked: list[str]
     warn: Callable[[str, str], None] | None
@@ -31,16 +34,16 @@ _requests: list[_Request] = []
 
 @contextmanager
 def petsc_options(text: str, warn: Callable[[str, str], None] | None = None) -> Iterator[None]:
-    """For a while, PETSc's options are PETSC_OPTIONS and `text`, and nothing else.
+    """Make PETSc see only the options in PETSC_OPTIONS and in `text` within this block.
 
-    The first scheme that is built meanwhile refuses those in `text` that it has no use for,
-    or with `warn` only names them.
+    The first scheme that is built in the block refuses the options in `text` that it does not use.
+    If `warn` is given, it only warns of them.
     """
     _require_dashes(text)
     with _empty_database(), as_input_error():
         PETSc.Options().insertString(text)
         given = {name.lower(): value for name, value in PETSc.Options().getAll().items()}
-    # Nothing is ever left, so -options_left has nothing to list.
+    # Unused options are refused, so -options_left would have nothing to list.
     request = _Request([name for name in given if name not in ("log_view", "options_left")], warn)
     if "log_view" in given:
         request.log_file = _log_file(given["log_view"] or "")
@@ -54,13 +57,16 @@ def petsc_options(text: str, warn: Callable[[str, str], None] | None = None) -> 
             yield
         finally:
             _requests.pop()
-        # Not after an error, which may be one rank's alone.
+        # This is collective, so it is skipped after an error, which may be one rank's alone.
         request.at_end.close()
 
 
 @contextmanager
 def on_by_default(name: str) -> Iterator[None]:
-    """For the objects that are made meanwhile. A PETSc that lacks the option passes it over."""
+    """Turn an option on for the objects made in this block, unless the user has set it.
+
+    A version of PETSc that lacks the option ignores it.
+    """
     database = PETSc.Options()
     is_given = database.hasName(name)
     if not is_given:
@@ -73,11 +79,12 @@ def on_by_default(name: str) -> Iterator[None]:
 
 
 def has_unchecked() -> bool:
+    """Return whether the user gave options that `refuse_unused` has yet to check."""
     return bool(_requests and _requests[-1].unchecked)
 
 
 def refuse_unused(comm: Any) -> None:
-    """Call on all ranks, once the solver has read its options."""
+    """Refuse the options that no rank has used. Call this on all ranks once the solver is set up."""
     if not _requests:
         return
     request = _requests[-1]

@@ -1,11 +1,11 @@
-"""The weak form of the hydrodynamic equations, term by term, without a time scheme.
+"""This module states the weak form of the hydrodynamic equations, without a time scheme.
 
 For every state s and test function w_s:
 
     mass(d rho_s / dt) + diffusion(rho_s) + propulsion(rho_s) = flips
 
-Mangeat, Chatterjee, Paul and Rieger, Phys. Rev. E 102, 042601 (2020), Sec. III B.
-When hopping is restricted, `restricted_flux` takes the place of diffusion and propulsion.
+See Mangeat, Chatterjee, Paul and Rieger, Phys. Rev. E 102, 042601 (2020), Sec. III B. When hopping
+is restricted, `restricted_flux` takes the place of diffusion and propulsion.
 """
 
 from typing import Any
@@ -23,37 +23,44 @@ def mass(rho: Any, w: Any) -> Any:
 
 
 def diffusion(tensor: Any, rho: Any, w: Any) -> Any:
-    """grad w . D_s grad rho_s"""
+    """Return the integral of grad w . D_s grad rho_s, where `tensor` is D_s."""
     return ufl.dot(ufl.grad(w), tensor * ufl.grad(rho)) * ufl.dx
 
 
 def propulsion(velocity: Any, rho: Any, w: Any) -> Any:
-    """-grad w . v e_s rho_s. In this form no particle crosses a wall, and w = 1 keeps the mass."""
+    """Return the integral of -grad w . v e_s rho_s, where `velocity` is v e_s.
+
+    In this form no particle crosses a wall, and testing with w = 1 shows that mass is conserved.
+    """
     return -rho * ufl.dot(velocity, ufl.grad(w)) * ufl.dx
 
 
 def restricted_flux(tensor: Any, velocity: Any, f: Any, rho: Any) -> Any:
-    """J_s = v e_s f rho_s - D_s (f grad rho_s - rho_s grad f)
+    """Return the flux J_s = v e_s f rho_s - D_s (f grad rho_s - rho_s grad f).
 
-    The true f is positive. Where an error overfills a jam, |f| keeps diffusion from running backward.
+    The exact hop factor f is positive. Where a numerical error overfills a jam, using |f| in the
+    diffusion term keeps it from running backward.
     """
     return velocity * f * rho - tensor * (abs(f) * ufl.grad(rho) - rho * ufl.grad(f))
 
 
 def flips(model: Model, K: Any, rho: Any, w: Any) -> Any:
-    """The sum over pairs s < t of (w_s - w_t) K_st (rho_s - rho_t)."""
+    """Return the integral of (w_s - w_t) K_st (rho_s - rho_t), summed over the pairs s < t."""
     pairs = enumerate(model.pairs.tolist())
     return sum((w[s] - w[t]) * K[pair] * (rho[s] - rho[t]) for pair, (s, t) in pairs) * ufl.dx
 
 
 def transport(model: Model, mesh: Any, state: int, rho: Any, w: Any) -> Any:
-    """Diffusion and propulsion of one state, with free hops."""
+    """Return the diffusion and propulsion of one state whose hops are free."""
     tensor, velocity = coefficients(model, mesh, state)
     return diffusion(tensor, rho, w) + propulsion(velocity, rho, w)
 
 
 def all_transport(model: Model, space: PeriodicSpace, rho: Any, w: Any, lagged: Any) -> Any:
-    """Of all states. Restricted hops give -grad w_s . J_s, with f from the densities `lagged`."""
+    """Return the transport terms of all states.
+
+    Restricted hops give -grad w_s . J_s, where the hop factor f is that of the densities `lagged`.
+    """
     mesh, states = space.mesh, range(model.q)
     if hopping_of(model) is None:
         return sum(transport(model, mesh, s, rho[s], w[s]) for s in states)
@@ -64,12 +71,15 @@ def all_transport(model: Model, space: PeriodicSpace, rho: Any, w: Any, lagged: 
 
 
 def quadrature_degree(degree: int) -> int:
-    """Of the restricted flux: exact for a hard core, and at degree 1 the authors' rule of 7 points."""
+    """Return the degree of the rule that integrates the restricted flux.
+
+    It is exact for a hard core. On linear elements it is the authors' rule of 7 points.
+    """
     return 2 * degree + 3
 
 
 def hop_factor(model: Model, mesh: Any, total: Any) -> Any:
-    """f of the total density."""
+    """Return the factor f by which the total density slows a hop."""
     hopping = hopping_of(model)
     assert hopping is not None
     crowding = dolfinx.fem.Constant(mesh, float(hopping.constant)) * total
@@ -77,7 +87,7 @@ def hop_factor(model: Model, mesh: Any, total: Any) -> Any:
 
 
 def coefficients(model: Model, mesh: Any, state: int) -> tuple[Any, Any]:
-    """D_s and v e_s. As constants they let all parameters share a compiled form."""
+    """Return D_s and v e_s as constants, so that one compiled form serves all parameter values."""
     tensor, velocity = (
         dolfinx.fem.Constant(mesh, np.ascontiguousarray(values[state]))
         for values in (model.diffusion_tensors, model.velocities)

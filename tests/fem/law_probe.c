@@ -1,14 +1,14 @@
 /* The flip law's functions, for tests/fem/test_compiled_laws.py. */
 
-typedef struct { const real *constants; } Probe;
+typedef struct { const real *constants; const Table *table; } Probe;
 
 /* The flows, K and S of each row of densities. */
 void probe(const Probe *p, int count, const double *rho, const double *field, double *out) {
     for (int i = 0; i < count; i++) {
         vector values[3][VECTORS];
         const double *row = field ? field + i * Q : NULL;
-        evaluate_flows(rho + i * Q, row, p->constants, values[0]);
-        evaluate_lagged(rho + i * Q, row, p->constants, values[1], values[2]);
+        evaluate_flows(rho + i * Q, row, p->constants, p->table, values[0]);
+        evaluate_lagged(rho + i * Q, row, p->constants, p->table, values[1], values[2]);
         for (int n = 0; n < 3; n++)
             for (int k = 0; k < PAIRS; k++)
                 out[(n * count + i) * PAIRS + k] = values[n][k / WIDTH][k % WIDTH];

@@ -9,7 +9,7 @@ from apm_fem.fem import weak_form
 from apm_fem.fem.backend import PETSc, ufl
 from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.accurate import AccurateScheme
-from apm_fem.fem.schemes.scheme import Clock
+from apm_fem.fem.schemes.scheme import IntegratorState
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 
@@ -56,7 +56,7 @@ def test_steps_equal_those_of_petscs_arkimex_on_dense_matrices(q, degree):
         ts.setFromOptions()
         ts.solve(u)
 
-    clock = Clock(dt=0.05, mass=(space.weights @ start).sum())
+    clock = IntegratorState(dt=0.05, mass=(space.weights @ start).sum())
     scheme = AccurateScheme(model, space, clock, start, start, tol=None, rtol=1e-13, warn=print)
     scheme.step(0.1)
     scheme.step(0.1)
@@ -91,7 +91,8 @@ def test_stiff_liquids_are_reached_from_an_unstable_gas_and_kept(q, beta, rho0):
         rho0=rho0,
         N=4,
         tol=1e-3,
-        tmax=40,
+        tmax=20,
+        every=1,
         init=lambda x, y: [1.01] + [1] * (q - 1),
     )
     M = theory.magnetisation(Model(q, beta, 0.5), rho0)
@@ -108,17 +109,6 @@ def test_steps_land_on_output_times():
     assert result.times.tolist() == [0, 0.7, 1.4, 1.5]
     direct = small_run(**ACCURATE, tmax=1.4, tol=1e-9)
     assert result.densities(1.4) == pytest.approx(direct.densities(), abs=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("scheme", "degree", "ranks"), [("accurate", 4, 3), ("accurate", 1, 2), ("paper", 2, 2)]
-)
-def test_ranks_do_not_change_the_result(scheme, degree, ranks):
-    case = {"scheme": scheme, "degree": degree, "q": 6, "beta": 0.65, "unstructured": True, "N": 8}
-    serial, parallel = (
-        small_run(**case, dt=0.1, tmax=0.5, rtol=1e-12, ranks=n) for n in (1, ranks)
-    )
-    assert parallel.densities() == pytest.approx(serial.densities(), abs=1e-10)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])

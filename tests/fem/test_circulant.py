@@ -7,8 +7,7 @@ from apm_fem import Model
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.fem.schemes.circulant_transport import CirculantTransport
-from apm_fem.fem.schemes.free_transport import FreeTransport
+from apm_fem.fem.schemes.stage_solvers import CirculantTransport, FreeTransport
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 
@@ -25,11 +24,14 @@ from apm_fem.launch.communicators import world
 def test_both_solve_a_stage_alike(q, degree, box):
     model, space = Model(q, 0.6, 1.3, D=0.8), PeriodicSpace(world(), Nodes.on(box.mesh(), degree))
     base = np.random.default_rng(0).random((space.owned, q))
-    solvers = CirculantTransport.of(model, space), FreeTransport(model, space, 1e-14)
+    circulant, free = (
+        CirculantTransport.of(model, space),
+        FreeTransport(model, space, 1e-14, range(1, 6)),
+    )
     for shift in (0.3, 0.01):
-        direct, iterated = slopes = np.zeros((2, *base.shape))
-        for solver, slope in zip(solvers, slopes):
-            solver.solve(base, shift, slope, 0.0, space.norm(base))
+        direct, iterated = np.zeros((2, *base.shape))
+        circulant.solve(base, shift, direct)
+        free.solve(base, shift, iterated, 0.0, space.norm(base))
         assert np.abs(direct - iterated).max() < 1e-11 * np.abs(iterated).max()
 
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from apm_fem import Model
-from apm_fem.fem.kernels.compiler import Kernels
-from apm_fem.fem.kernels.laws.source import compiled_law
+from apm_fem.fem.kernels.flips import LawKernels, compiled_law
 from apm_fem.model.flips import FlipLaw
 from apm_fem.model.formulas.formula import FUNCTIONS
 from apm_fem.model.lagging import lagged_flow
@@ -27,8 +26,8 @@ class Everything(FlipLaw):
 
 
 def probe(model, precision):
-    kernels = Kernels(str(Path(__file__).with_name("law_probe.c")), model, precision)
-    kernels.bind("Probe", constants=kernels.constants)
+    kernels = LawKernels(str(Path(__file__).with_name("law_probe.c")), model, precision)
+    kernels.bind("Probe")
     return kernels
 
 
@@ -98,9 +97,9 @@ def test_no_parameter_is_compiled_in(law):
 @pytest.mark.parametrize(("q", "precision"), [(2, np.float64), (4, np.float32), (6, np.float64)])
 def test_poisson_table_from_vacuum_to_dense_and_with_negative_states(q, precision):
     generator = np.random.default_rng(2)
-    shares = generator.dirichlet(np.full(q, 0.5), 300)
-    shares[::3] += np.geomspace(1e-6, 0.5, 100)[:, None] * (np.eye(q)[0] - np.eye(q)[1])
-    densities = shares * np.append(0, np.geomspace(1e-3, 1e5, 299))[:, None]
+    fractions = generator.dirichlet(np.full(q, 0.5), 300)
+    fractions[::3] += np.geomspace(1e-6, 0.5, 100)[:, None] * (np.eye(q)[0] - np.eye(q)[1])
+    densities = fractions * np.append(0, np.geomspace(1e-3, 1e5, 299))[:, None]
     varying, scale = generator.normal(0, 0.2, (300, q)), 1 + densities.sum(axis=1, keepdims=True)
     tolerance = 1e-11 if precision is np.float64 else 1e-4
     for own_field, field in [(None, None), (varying[0], None), (None, varying)]:

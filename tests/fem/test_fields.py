@@ -6,14 +6,11 @@ import pytest
 from apm_fem import InputError, Model
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
-from apm_fem.fem.kernels.stages.flips import NodalFlips
-from apm_fem.fem.schemes import tableau
-from apm_fem.fem.schemes.accurate import stable_step
-from apm_fem.fem.schemes.assembled_step import AssembledStep
-from apm_fem.fem.schemes.paper import PaperScheme
-from apm_fem.fem.schemes.scheme import Clock
-from apm_fem.fem.schemes.step_limits import StepLimit
-from apm_fem.fem.schemes.tuned_step import TunedStep
+from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.schemes.accurate import STABLE_EXPLICIT_STEP, stable_step
+from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
+from apm_fem.fem.schemes.scheme import IntegratorState
+from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.theory.step_limit import largest_step
@@ -53,9 +50,7 @@ def test_the_stable_step_finds_the_fastest_node_away_from_the_extremes():
     rates = np.abs(np.linalg.eigvals(SINH.flip_jacobian(densities, field))).max(axis=1)
     assert rates[77] > 3 * np.delete(rates, 77).max()
     assert (
-        0.97
-        < stable_step(world(), SINH, densities, field) * rates[77] / tableau.STABLE_EXPLICIT_STEP
-        <= 1
+        0.97 < stable_step(world(), SINH, densities, field) * rates[77] / STABLE_EXPLICIT_STEP <= 1
     )
 
 
@@ -73,5 +68,11 @@ def test_a_law_that_ignores_fields_is_refused_one(space):
     settings = {"rtol": 1e-8, "automatic": True, "assembled": False, "warn": print}
     with pytest.raises(InputError, match="ignores fields"):
         PaperScheme(
-            Model(4, 0.75, 0.8), space, Clock(0.1, 1), start, start, **settings, field=start
+            Model(4, 0.75, 0.8),
+            space,
+            IntegratorState(0.1, 1),
+            start,
+            start,
+            **settings,
+            field=start,
         )

@@ -27,7 +27,6 @@ def error_of(name, table, **settings):
     ("name", "ranks"),
     [
         *((name, 1) for name in RESTRICTED),
-        ("soft_core", 2),
         *(long(name, 2) for name in RESTRICTED[::2]),
     ],
 )

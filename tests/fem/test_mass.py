@@ -7,7 +7,7 @@ from support import SMALL, small_run
 from apm_fem import NumericalError
 from apm_fem.cases.equations import Case
 from apm_fem.fem.options import petsc_options
-from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.scheme import IntegratorState
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
@@ -25,34 +25,30 @@ def stepped(steps, **settings):
     return scheme
 
 
-def leak(monkeypatch, share, after=0):
-    accept = Scheme._accept
-    monkeypatch.setattr(
-        Scheme,
-        "_accept",
-        lambda self, new, t: accept(self, new * (1 - share * (self.clock.steps >= after)), t),
-    )
+def leak(scheme, fraction):
+    """Make each further step lose about this fraction of the mass."""
+    scheme.source = lambda t: -fraction / scheme.clock.dt * scheme.densities
 
 
 @PATHS
 @pytest.mark.parametrize(
-    ("share", "rtol"), [(1e-2, 0.9), (1e-2, 1e-3), (1e-6, None), (-1e-6, None), (1e-10, 1e-13)]
+    ("fraction", "rtol"), [(1e-2, 0.9), (1e-2, 1e-3), (1e-6, None), (-1e-6, None), (1e-10, 1e-13)]
 )
-def test_a_leak_fails_the_run(monkeypatch, path, share, rtol):
-    leak(monkeypatch, share, after=4)
+def test_a_leak_fails_the_step(path, fraction, rtol):
+    scheme = stepped(4, **path, rtol=rtol)
+    leak(scheme, fraction)
     with pytest.raises(NumericalError, match="changed the mass"):
-        small_run(**path, rtol=rtol, tmax=10)
+        scheme.step(100)
 
 
-def test_the_correction_sums_what_was_restored(monkeypatch):
-    leak(monkeypatch, 1e-9)
+def test_the_correction_sums_what_was_restored():
     with petsc_options("-ksp_atol 1e-6"):
-        scheme = stepped(0, gamma=0, init="gas", noise=0)
+        scheme = stepped(0, scheme="accurate", dt=0.1, gamma=0, init="gas", noise=0)
+        leak(scheme, 1e-9)
         for _ in range(10):
-            scheme._solver(scheme.densities)
-            scheme._accept(scheme.densities.copy(), scheme.t + 1)
+            scheme.step(1)
     assert scheme.clock.mass_correction == pytest.approx(1e-8, rel=1e-5)
-    assert Clock(dt=0.2, mass=1.0, t=1.0, previous_t=0.8, steps=5).mass_correction == 0
+    assert IntegratorState(dt=0.2, mass=1.0, t=1.0, previous_t=0.8, steps=5).mass_correction == 0
 
 
 @PATHS

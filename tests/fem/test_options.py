@@ -23,9 +23,10 @@ from apm_fem.fem.backend import PETSc
     ],
 )
 def test_options_change_the_solver_but_not_the_result(options, seen, capfd):
-    chosen = small_run(petsc_options=options + " -ksp_view", rtol=1e-12)
+    case = {"rtol": 1e-12, "tmax": 0.6}
+    chosen = small_run(petsc_options=options + " -ksp_view", **case)
     assert seen in capfd.readouterr().out
-    assert chosen.densities() == pytest.approx(small_run(rtol=1e-12).densities(), abs=1e-9)
+    assert chosen.densities() == pytest.approx(small_run(**case).densities(), abs=1e-9)
     assert not capfd.readouterr().out
 
 

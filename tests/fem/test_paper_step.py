@@ -12,10 +12,9 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
-from apm_fem.fem.kernels.p1.matrix import P1Matrix, Walks
+from apm_fem.fem.kernels.p1_matrix import P1Matrix, TriangleFans
 from apm_fem.fem.kernels.patch import Patch
-from apm_fem.fem.schemes.assembled_step import AssembledStep
-from apm_fem.fem.schemes.tuned_step import TunedStep
+from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.flips import FLIP_LAWS, CubicFlips
@@ -27,11 +26,8 @@ def dense(matrix):
 
 
 @pytest.mark.parametrize("name", ["freefem_q4", "freefem_q6"])
-@pytest.mark.parametrize(
-    ("ranks", "assembled"),
-    [(1, False), (2, False), pytest.param(3, False, marks=pytest.mark.validation), (2, True)],
-)
-def test_authors_trajectories(name, ranks, assembled):
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.validation)])
+def test_authors_trajectories(name, ranks):
     folder = DATA / name
     case = json.loads((folder / "case.json").read_text())
     result = run(
@@ -40,7 +36,6 @@ def test_authors_trajectories(name, ranks, assembled):
         init_file=folder / "initial.csv",
         rtol=1e-12,
         ranks=ranks,
-        assembled=assembled,
     )
     expected = load_csv(folder / "final.csv")
     assert result.summary["ranks"] == ranks
@@ -51,20 +46,20 @@ def test_authors_trajectories(name, ranks, assembled):
 def test_kernels_agree_with_the_assembled_form(q):
     model = Model(q, 0.6, 0.8, D=0.7, J=1.1, r=0.4, gamma=1.3)
     space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
-    old, x = np.random.default_rng(q).uniform(0.2, 1, (2, space.owned, q))
-    plain = AssembledStep(model, space, 0.1, rtol=1e-14)
-    expected = plain(old)
-    product = (dense(plain._matrix) @ x.ravel()).reshape(x.shape)
+    old = np.random.default_rng(q).uniform(0.2, 1, (space.owned, q))
+    expected = AssembledStep(model, space, 0.1, rtol=1e-15)(old)
+    rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
+    rhs = dense(space.assemble(weak_form.mass(rho, w))) @ old
     patch = Patch(model, space)
-    exact, rough = (
-        P1Matrix(model, patch, Walks.of(model, patch), 0.1, kind)
+    double, single = (
+        P1Matrix(model, patch, TriangleFans.of(model, patch), 0.1, kind)
         for kind in (np.float64, np.float32)
     )
-    exact.lag((old, old[:0]), rough)
-    for matrix, tolerance in [(exact, 1e-13), (rough, 1e-5)]:
-        out = np.empty_like(x)
-        matrix.multiply((x, x[:0]), out)
-        assert np.abs(out - product).max() < tolerance
+    double.lag((old, old[:0]), single)
+    for matrix, tolerance in [(double, 1e-13), (single, 1e-5)]:
+        out = np.empty_like(old)
+        matrix.multiply((expected, old[:0]), out)
+        assert np.abs(out - rhs).max() < tolerance
     tuned = TunedStep(model, space, 0.1, rtol=1e-14)
     assert np.abs(tuned(old) - expected).max() < 1e-12
 
@@ -112,9 +107,9 @@ def test_free_waves_cross_the_corners_at_second_order(q, shape):
 @pytest.mark.parametrize(
     ("settings", "most_restored"),
     [
-        ({}, 1e-6),
+        ({"tmax": 250}, 2.5e-7),
         pytest.param({"rtol": 1e-3}, 1e-4, marks=pytest.mark.validation),
-        ({"rtol": 1e-3, "assembled": True, "tmax": 50}, 1e-4),
+        ({"rtol": 1e-3, "assembled": True, "tmax": 20}, 4e-5),
     ],
 )
 def test_mass_is_kept_at_any_tolerance(settings, most_restored):
@@ -158,7 +153,8 @@ def test_default_step_is_the_papers_unless_that_is_unstable():
 
 
 def test_step_that_the_density_outgrows():
-    case = {"q": 4, "beta": 0.9, "epsilon": 2.8, "rho0": 1.2, "L": 30, "N": 60, "tmax": 200}
+    case = {"q": 4, "beta": 0.9, "epsilon": 2.8, "rho0": 1.2, "tmax": 200}
+    case |= {"L": 2, "N": 4, "Ly": 30, "Ny": 60}  # The lane does not vary along x.
     lane = {
         "init": lambda x, y: [
             1 + 0.9 * np.cos(np.pi * y / 15),

@@ -9,13 +9,11 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import compile_form, dolfinx, ufl
 from apm_fem.fem.kernels.patch import Patch
-from apm_fem.fem.kernels.restricted.flux import RestrictedFlux
+from apm_fem.fem.kernels.restricted import RestrictedFlux
 from apm_fem.fem.schemes.accurate import AccurateScheme
-from apm_fem.fem.schemes.assembled_step import AssembledStep
-from apm_fem.fem.schemes.paper import PaperScheme
-from apm_fem.fem.schemes.scheme import Clock
-from apm_fem.fem.schemes.step_limits import StepLimit
-from apm_fem.fem.schemes.tuned_step import TunedStep
+from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
+from apm_fem.fem.schemes.scheme import IntegratorState
+from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.hopping import hopping_of
@@ -32,7 +30,7 @@ def space_on(box, degree=1):
 
 
 def scheme_from(start, model, space, kind, dt, warn=print):
-    arguments = model, space, Clock(dt=dt, mass=space.mass(start)), start, start
+    arguments = model, space, IntegratorState(dt=dt, mass=space.mass(start)), start, start
     if kind == "accurate":
         return AccurateScheme(*arguments, tol=1e-3, rtol=1e-5, warn=warn)
     return PaperScheme(
@@ -76,7 +74,7 @@ def test_the_flux_is_the_weak_forms_and_has_its_jacobian(model, degree):
 
 
 @pytest.mark.parametrize(
-    ("settings", "density", "L", "shares"),
+    ("settings", "density", "L", "fractions"),
     [
         ({"max_occupancy": 1}, 0.9, 4, [0.25] * 4),
         ({"repulsion": 1}, 2, 4, [0.25] * 4),
@@ -84,7 +82,7 @@ def test_the_flux_is_the_weak_forms_and_has_its_jacobian(model, degree):
     ],
     ids=["hard", "soft", "propulsion"],
 )
-def test_the_step_limit_is_sharp(settings, density, L, shares):
+def test_the_step_limit_is_sharp(settings, density, L, fractions):
     model = Model(4, 0.5, 0, **{"gamma": 0.1} | settings)
     space = space_on(Box("square", L, 12))
     limit = StepLimit(model, space, None)(density, density)
@@ -92,7 +90,7 @@ def test_the_step_limit_is_sharp(settings, density, L, shares):
     noise = 1e-9 * np.random.default_rng(0).normal(long_wave, 0.1)
 
     def grows(dt):
-        step, rho = TunedStep(model, space, dt, 1e-14), (density + noise) * shares
+        step, rho = TunedStep(model, space, dt, 1e-14), (density + noise) * fractions
         for _ in range(300):
             rho = step(rho)
             if rho.sum(axis=1).std() > 1.1 * noise.std():
@@ -101,7 +99,7 @@ def test_the_step_limit_is_sharp(settings, density, L, shares):
 
     assert [grows(0.95 * limit), grows(1.25 * limit)] == [False, True]
     with pytest.raises(InputError, match="stability limit"):
-        scheme_from((density + noise) * shares, model, space, "paper", 1.01 * limit)
+        scheme_from((density + noise) * fractions, model, space, "paper", 1.01 * limit)
 
 
 @pytest.mark.parametrize("kind", ["automatic", "accurate"])
@@ -128,4 +126,4 @@ def test_a_jam_forms_and_is_never_overfilled_in_silence(kind, velocity, outcome)
         assert (outcome, "max-occupancy" in str(error)) == ("failure", True)
         return
     assert outcome == ("warning" if "occupancy" in warnings else "jam")
-    assert scheme.least < 0.6 < 0.85 < scheme.peak
+    assert scheme.min_density < 0.6 < 0.85 < scheme.max_density

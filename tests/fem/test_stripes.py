@@ -8,8 +8,9 @@ import apm_fem
 from apm_fem import InputError, Model, NoStripe
 from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes import continuation
-from apm_fem.fem.stripes.condensed import Condensed
 from apm_fem.fem.stripes.continuation import first_stripe
+from apm_fem.fem.stripes.line import StaticCondensation
+from apm_fem.fem.stripes.newton import resolved
 from apm_fem.fem.stripes.undulations import leading_rate, pencil
 
 GROWTH_RATES = {
@@ -20,13 +21,18 @@ GROWTH_RATES = {
 }
 
 
-def assembled(blocks, q, shared=0):
-    count, own = len(blocks), blocks.shape[1] - shared - q
-    matrix = np.zeros((count * own + shared,) * 2, blocks.dtype)
+def assembled(blocks, q, extra=0):
+    count, own = len(blocks), blocks.shape[1] - extra - q
+    matrix = np.zeros((count * own + extra,) * 2, blocks.dtype)
     for n, block in enumerate(blocks):
-        places = np.r_[(n * own + np.arange(own + q)) % (count * own), -shared:0]
+        places = np.r_[(n * own + np.arange(own + q)) % (count * own), -extra:0]
         matrix[np.ix_(places, places)] += block
     return matrix
+
+
+def coarse(stripe):
+    """Return the stripe on fewer elements, since a dense spectrum costs their number cubed."""
+    return resolved(stripe, None, tolerance=1e-4)
 
 
 def dense_spectrum(stripe, k):
@@ -34,13 +40,13 @@ def dense_spectrum(stripe, k):
     return scipy.linalg.eigvals(np.linalg.solve(mass, operator))
 
 
-@pytest.mark.parametrize(("q", "shared", "unit"), [(2, 0, 1j), (3, 2, 1), (6, 0, 1j)])
-def test_condensed_solve_is_the_dense_one(q, shared, unit):
-    random, size = np.random.default_rng(0), 9 * q + shared
+@pytest.mark.parametrize(("q", "extra", "unit"), [(2, 0, 1j), (3, 2, 1), (6, 0, 1j)])
+def test_condensed_solve_is_the_dense_one(q, extra, unit):
+    random, size = np.random.default_rng(0), 9 * q + extra
     blocks = random.normal(size=(7, size, size)) + unit * random.normal(size=(7, size, size))
-    matrix = assembled(blocks, q, shared)
+    matrix = assembled(blocks, q, extra)
     expected = random.normal(size=len(matrix))
-    assert Condensed(blocks, q, shared).solve(matrix @ expected) == pytest.approx(
+    assert StaticCondensation(blocks, q, extra).solve(matrix @ expected) == pytest.approx(
         expected, abs=1e-8
     )
 
@@ -83,7 +89,7 @@ def test_growth_rates(epsilon):
     ],
 )
 def test_eigenvalue_search_finds_the_rightmost_of_the_dense_spectrum(model, kind, k):
-    stripe = first_stripe(model, kind)
+    stripe = coarse(first_stripe(model, kind))
     spectrum = dense_spectrum(stripe, k)
     assert leading_rate(stripe, k).real == pytest.approx(spectrum.real.max(), abs=1e-8)
 
@@ -223,7 +229,7 @@ def test_undulation_grows_at_the_predicted_rate():
 
 
 def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
-    stripe, k = first_stripe(Model(4, 0.75, 0.825), "lane", 87), 2 * np.pi / 100
+    stripe, k = coarse(first_stripe(Model(4, 0.75, 0.825), "lane", 87)), 2 * np.pi / 100
     spectrum = dense_spectrum(stripe, k)
     found = leading_rate(stripe, k)
     assert found.real == pytest.approx(spectrum.real.max(), abs=1e-8)

@@ -1,5 +1,7 @@
 """A transformed start gives the transformed result, on meshes that have the symmetry."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +11,8 @@ from apm_fem import Model
 from apm_fem.cases.equations import Case
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
-from apm_fem.fem.schemes.scheme import Clock
+from apm_fem.fem.schemes.scheme import IntegratorState
+from apm_fem.fem.schemes.step_solvers import TunedStep
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.launch.communicators import world
 from apm_fem.runs.equations.discretisation import make_scheme
@@ -27,6 +30,12 @@ seeds = st.integers(0, 2**32)
 
 def turn(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+@cache
+def space_on(shape, N, degree=1, **options):
+    nodes = Nodes.on(Box(shape, 5, N, **options).mesh(), degree)
+    return nodes, PeriodicSpace(world(), nodes)
 
 
 @given(
@@ -65,19 +74,20 @@ def test_the_model(q, values, seed, law):
 @settings(max_examples=4)
 @given(values=parameters, seed=seeds)
 def test_the_solver(scheme, degree, q, matrix, shift, image, values, seed):
-    box = Box("rhombus", 5, 5, gluing="plain") if q == 6 else Box("square", 5, 5)
-    nodes = Nodes.on(box.mesh(), degree)
-    space, case = (
-        PeriodicSpace(world(), nodes),
-        Case(q=q, **values, scheme=scheme, dt=0.02, rtol=1e-13),
+    nodes, space = (
+        space_on("rhombus", 5, degree, gluing="plain") if q == 6 else space_on("square", 5, degree)
     )
+    case = Case(q=q, **values, scheme=scheme, dt=0.02, rtol=1e-13)
 
-    def transformed(field):
+    def transformed(densities):
         origins = nodes.interpolation((nodes.positions - shift) @ matrix)
-        return (origins @ field)[:, np.argsort(image)]
+        return (origins @ densities)[:, np.argsort(image)]
 
-    def evolved(field):
-        clock, own = Clock(dt=0.02, mass=(nodes.weights @ field).sum()), space.from_stored(field)
+    def evolved(densities):
+        clock, own = (
+            IntegratorState(dt=0.02, mass=(nodes.weights @ densities).sum()),
+            space.from_stored(densities),
+        )
         stepper = make_scheme(case, space, clock, own, own, print)
         for _ in range(3):
             stepper.step(0.06)
@@ -90,9 +100,7 @@ def test_the_solver(scheme, degree, q, matrix, shift, image, values, seed):
 @settings(max_examples=8)
 @given(q=st.integers(2, 6), values=parameters, seed=seeds)
 def test_the_discrete_equations_conserve_mass_before_any_correction(q, values, seed):
-    from apm_fem.fem.schemes.tuned_step import TunedStep
-
-    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 6, unstructured=True).mesh()))
+    _, space = space_on("rhombus", 6, unstructured=True)
     start = np.random.default_rng(seed).uniform(0.3, 0.6, (space.owned, q))
     change = TunedStep(Model(q, **values), space, 0.05, 1e-14)(start) - start
     assert abs((space.weights @ change).sum()) < 1e-12

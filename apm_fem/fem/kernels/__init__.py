@@ -1,1 +1,1 @@
-"""C kernels, and what compiles and feeds them."""
+"""This package holds the C kernels, their compiler, and the classes that call them."""

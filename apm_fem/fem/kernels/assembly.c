@@ -1,19 +1,20 @@
-/* Sparse matrices on one rank's patch, from the element tensors that FFCx has compiled. */
+/* Assembles sparse matrices on one rank's patch, from the element tensors that FFCx has
+ * compiled. */
 #include <stdint.h>
 #include <string.h>
 
 typedef struct {
-    int per_cell, shaping; /* a cell's nodes, and how many of them give its shape */
-    const int *basis;      /* the element's function for each */
+    int per_cell, shaping; /* the number of a cell's nodes, and of those that give its shape */
+    const int *basis;      /* the index of each node's basis function */
 } Element;
 
-/* Older versions of FFCx lack the last argument, and pass it over. */
+/* Older versions of FFCx lack the last argument, and ignore it. */
 typedef void (*Tensor)(double *tensor, const double *coefficients, const double *constants,
                        const double *coordinates, const int *, const uint8_t *, void *);
 
-enum { MOST_NODES = 15 };
+enum { MAX_NODES = 15 };
 
-/* Put `column` into a sorted row, unless it is there. Returns the new length. */
+/* Insert `column` into a sorted row unless it is there, and return the new length. */
 static inline int insert(int *row, int length, int column) {
     int at = length;
     while (at && row[at - 1] > column) at--;
@@ -23,8 +24,9 @@ static inline int insert(int *row, int length, int column) {
     return length + 1;
 }
 
-/* Which nodes share a cell. Those outside the patch are -1. `starts` and `lengths` come as zeros,
- * and `columns` has room for every pair of every cell. */
+/* Find the sparsity pattern: the pairs of nodes with a cell in common. Nodes outside the patch
+ * are -1. `starts` and `lengths` must be zero on entry, and `columns` must have room for every
+ * pair of every cell. */
 void pattern(const Element *element, int nodes, int count, const int *cells, int *starts,
              int *lengths, int *columns) {
     const int n = element->per_cell;
@@ -47,7 +49,7 @@ void pattern(const Element *element, int nodes, int count, const int *cells, int
     starts[nodes] = end;
 }
 
-/* Whether two cells are the same but for a shift, and the rounding of their coordinates. */
+/* Return whether two cells differ only by a translation, up to rounding. */
 static inline int have_one_shape(const double *a, const double *b, int points) {
     double size = 0, gap = 0;
     for (int k = 2; k < 2 * points; k++) {
@@ -57,12 +59,12 @@ static inline int have_one_shape(const double *a, const double *b, int points) {
     return gap <= 1e-13 * size;
 }
 
-/* Add up Q + 1 forms: the mass, and each state's transport. Each has its own `constants`. */
+/* Assemble Q + 1 forms: the mass, and each state's transport. Each has its own `constants`. */
 void assemble(const Element *element, const Tensor *forms, const double *const *constants,
               int count, const int *cells, const double *points, const int *starts,
               const int *columns, double *mass, double *transport) {
     const int n = element->per_cell, shaping = element->shaping, *basis = element->basis;
-    double coordinates[3 * MOST_NODES] = {0}, kept[2][(Q + 1) * MOST_NODES * MOST_NODES];
+    double coordinates[3 * MAX_NODES] = {0}, kept[2][(Q + 1) * MAX_NODES * MAX_NODES];
     const double *kept_points[2] = {NULL, NULL}; /* A structured mesh has two shapes. */
     int latest = 0;
     for (const int *cell = cells; cell < cells + (size_t)count * n; cell += n, points += 2 * shaping) {

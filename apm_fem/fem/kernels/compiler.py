@@ -1,4 +1,4 @@
-"""Compiles the C kernels for this processor, this number of states and this flip law."""
+"""This module compiles the C kernels for this processor and model, caches them and calls them."""
 
 import ctypes
 import hashlib
@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from apm_fem.errors import InputError
-from apm_fem.fem.kernels.laws.source import compiled_law
 from apm_fem.launch.environment import cache_folder, private_folder
 from apm_fem.launch.locks import take_lock
 from apm_fem.model.parameters import Model
@@ -26,59 +25,64 @@ _BYTES = ctypes.c_char * 0
 
 
 class Kernels:
-    """The functions of one C file, and the struct that most of them take first.
+    """A `Kernels` object calls the functions of one C file, most of which take one struct first.
 
-    Its members are ints and arrays. Arrays of integers become `int` and the others `real`, which
-    is `precision`. The compiler checks each member's name, place and kind against the declaration.
+    The file is compiled after kernels.h and the source of a flip `law`, with the given macros, and
+    with `precision` as the C type `real`. `padded_q` is the length of the C type `states`.
     """
 
-    def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
-        self.lanes = max(4, 1 << (model.q - 1).bit_length())
+    def __init__(
+        self, name: str, model: Model, precision: Any, law: str = "", /, **macros: int
+    ) -> None:
+        self.padded_q = max(4, 1 << (model.q - 1).bit_length())
         definitions = {
             "Q": model.q,
             "FIRST_STATES": ", ".join(map(str, model.pairs[:, 0])),
             "SECOND_STATES": ", ".join(map(str, model.pairs[:, 1])),
-            "LANES": self.lanes,
+            "PADDED_Q": self.padded_q,
             "real": "float" if precision is np.float32 else "double",
             **macros,
         }
         lines = [f"#define {macro} {value}" for macro, value in definitions.items()]
         header, text = ((_HERE / file).read_text() for file in ("kernels.h", name))
-        self._law = compiled_law(model)
-        # A kernel that evaluates no flips is compiled once for all laws.
-        law = self._law.source if "evaluate_" in text else ""
         self._source, self._precision = "\n".join([*lines, header, law, text]), precision
-        self.constants = self._law.constants
 
     def bind(self, struct: str, **members: Any) -> None:
-        self.arrays = {name: self._aligned(x) for name, x in members.items() if np.ndim(x)}
+        """Compile the file, and fill in its struct with `members`, in the order of declaration.
+
+        Members are ints, pointers or arrays. Arrays are copied into `arrays`: those of integers as
+        `int`, and the others as `real`. The compiler checks each member's name, offset and kind
+        against the declaration.
+        """
+        self.arrays = {
+            name: self._aligned(x) for name, x in members.items() if isinstance(x, np.ndarray)
+        }
+        values = members | {name: ctypes.c_void_p(x.ctypes.data) for name, x in self.arrays.items()}
         fields = [
-            (name, ctypes.c_void_p if np.ndim(x) else ctypes.c_int) for name, x in members.items()
+            (name, ctypes.c_void_p if isinstance(x, ctypes.c_void_p) else ctypes.c_int)
+            for name, x in values.items()
         ]
         layout: Any = type(struct, (ctypes.Structure,), {"_fields_": fields})
         claims = [f"sizeof({struct}) == {ctypes.sizeof(layout)}"]
         for name, value in members.items():
             item = f"{'*' * (name in self.arrays)}(({struct} *)0)->{name}"
-            is_int = int(np.asarray(value).dtype.kind == "i")
+            is_int = not isinstance(value, ctypes.c_void_p) and np.asarray(value).dtype.kind == "i"
             claims.append(f"offsetof({struct}, {name}) == {getattr(layout, name).offset}")
-            claims.append(f"__builtin_types_compatible_p(__typeof__({item}), int) == {is_int}")
+            claims.append(f"__builtin_types_compatible_p(__typeof__({item}), int) == {is_int:d}")
         checks = "".join(f'_Static_assert({claim}, "{claim}");\n' for claim in claims)
         self._library = _library(self._source + checks)
-        addresses = {name: array.ctypes.data for name, array in self.arrays.items()}
-        # `pointer` would keep each new type for good.
-        self._struct = ctypes.byref(layout(**members | addresses))
+        # `ctypes.pointer` would keep each new struct type alive forever.
+        self._struct = ctypes.byref(layout(**values))
 
     def run(self, name: str, *arguments: Any) -> None:
-        """Call a function of the bound struct."""
+        """Call a C function with the bound struct as its first argument."""
         self.call(name, self._struct, *arguments)
 
     def call(self, name: str, *arguments: Any) -> None:
         getattr(self._library, name)(*map(_as_c, arguments))
-        if self._law.table:
-            self._law.table.raise_pending()
 
     def _aligned(self, array: Any) -> Any:
-        """A copy that starts on a cache line."""
+        """Return a copy of the array that starts on a cache line."""
         dtype = np.dtype(np.int32 if array.dtype.kind == "i" else self._precision)
         memory = np.empty(array.size * dtype.itemsize + 64, np.uint8)
         copy: Any = np.ndarray(array.shape, dtype, memory.data, -memory.ctypes.data % 64)
@@ -91,7 +95,7 @@ def _as_c(argument: Any) -> Any:
         flags = argument.flags
         if not flags.c_contiguous:
             raise ValueError("A kernel needs contiguous arrays.")
-        # The first way is five times faster.
+        # `from_buffer` is five times faster, but needs a writeable array.
         return _BYTES.from_buffer(argument) if flags.writeable else argument.ctypes
     return ctypes.c_double(argument) if isinstance(argument, float) else argument
 
@@ -104,7 +108,8 @@ def _library(source: str) -> ctypes.CDLL:
     name = "kernels-" + hashlib.sha256(repr((source, command, target)).encode()).hexdigest()[:24]
     with suppress(OSError):
         return _loaded(command, source, cache_folder() / name)
-    # The cache is damaged, or may hold no programs. What others may have mapped stays as it is.
+    # The cache is damaged, or its file system forbids programs. Other processes may have mapped its
+    # files, so leave them alone and use a private folder.
     try:
         return _loaded(command, source, private_folder() / f"own-{name}")
     except OSError as error:
@@ -123,9 +128,10 @@ def _loaded(command: list[str], source: str, folder: Path) -> ctypes.CDLL:
 
 
 def _compile(command: list[str], source: str, folder: Path) -> None:
-    """Built aside, so that a kill leaves no half file.
+    """Compile in a temporary folder and then rename it, so that a kill leaves no partial file.
 
-    Renaming a folder replaces no other, even one that this host's view of NFS does not show yet.
+    Renaming a folder never replaces another, even one that this host's view of NFS does not show
+    yet.
     """
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         (built := Path(scratch, "built")).mkdir()
@@ -137,7 +143,7 @@ def _compile(command: list[str], source: str, folder: Path) -> None:
             raise compiler_failure(getattr(error, "stderr", error)) from None
         with open(built / "kernels.so", "rb") as library:
             os.fsync(library.fileno())
-        with suppress(OSError):  # Another's is there, or else loading will tell.
+        with suppress(OSError):  # Another process was first, or else loading will report the error.
             built.rename(folder)
 
 
@@ -149,7 +155,7 @@ def compiler_failure(cause: object) -> InputError:
 
 
 def _processor() -> str:
-    """Its instruction sets: a cluster's nodes share the cache but may differ in them."""
+    """Return the processor's instruction sets, which may differ between hosts with one cache."""
     try:
         with open("/proc/cpuinfo") as lines:
             return next((line for line in lines if line.startswith(("flags", "Features"))), "")

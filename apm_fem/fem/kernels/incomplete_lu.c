@@ -3,11 +3,9 @@
  * L and U come from each state's constant M + dt T, so they are computed once and applied to all
  * states at a time. With FLIPS, D is a Q x Q block that also holds the flips, lumped onto the node. */
 
-typedef float states __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-
 typedef struct {
     int nodes;
-    const int *row_of; /* see node_values */
+    const int *row_of; /* each node's row, as node_values takes it */
     const int *lower_starts, *lower_columns, *upper_starts, *upper_columns;
     states *lower, *upper, *pivots;
     states *before, *after; /* the entries next to the diagonal, which `lower` and `upper` lack */
@@ -15,7 +13,8 @@ typedef struct {
     states *inverse_blocks, *sweep;
 } Factors;
 
-/* Invert every D = diag(pivot) - weight L(K), WIDTH nodes at a time, by Gauss-Jordan. */
+/* Invert every D = diag(pivot) - weight L(K), where L(K) is the matrix of the flips with the
+ * couplings K. Gauss-Jordan elimination treats WIDTH nodes at a time. */
 void invert_blocks(const Factors *factors, const float *couplings) {
     const Factors f = *factors;
     static _Thread_local vector block[Q][Q];
@@ -58,10 +57,12 @@ static inline states solve_block(const Factors *f, int i, states right) {
     return halves[0] + halves[1];
 }
 
-/* start + D^-1 (right - entry newest). Each row waits for the one before, so `newest` comes last. */
+/* Return start + D^-1 (right - entry newest). Each row must wait for `newest`, the result of the
+ * row before, so that is used last. */
 static inline states solve_row(const Factors *f, int i, states start, states right, states entry,
                                states newest) {
-    if (FLIPS && Q > 4) return start + solve_block(f, i, right - entry * newest); /* less work */
+    /* This form takes fewer operations. */
+    if (FLIPS && Q > 4) return start + solve_block(f, i, right - entry * newest);
     states halves[2] = {start + solve_block(f, i, right), {0}};
     if (!FLIPS) return halves[0] - f->inverse_blocks[i] * entry * newest;
     const states *inverse = f->inverse_blocks + (size_t)i * Q, flow = entry * newest;
@@ -69,24 +70,27 @@ static inline states solve_row(const Factors *f, int i, states start, states rig
     return halves[0] + halves[1];
 }
 
-/* Long rows use four sums, to hide the latency of each. With FLIPS rows are short and uneven, and
- * a loop's end would be mispredicted: MARGIN entries are read, and those beyond the row count 0. */
+/* Return the product of a factor's row with x. Long rows use four sums, to hide the latency of
+ * each. With FLIPS, rows are short and uneven, so the end of a loop would be mispredicted:
+ * MARGIN entries are always read, and those beyond the row get the weight 0. */
 static inline __attribute__((always_inline)) states
-row_sum(const states *values, const int *columns, const states *x, int e, int end, int way) {
+row_sum(const states *values, const int *columns, const states *x, int e, int end, int direction) {
     states sums[4] = {{0}};
     if (FLIPS) {
         static const float counts[2 * MARGIN] = {[0 ... MARGIN - 1] = 1};
-        const int length = (end - e) * way < MARGIN ? (end - e) * way : MARGIN;
+        const int length = (end - e) * direction < MARGIN ? (end - e) * direction : MARGIN;
         UNROLLED for (int n = 0; n < MARGIN; n++)
-            sums[n % 2] += values[e + n * way] * counts[MARGIN - length + n] * x[columns[e + n * way]];
-        e += length * way;
+            sums[n % 2] += values[e + n * direction] * counts[MARGIN - length + n] *
+                           x[columns[e + n * direction]];
+        e += length * direction;
     }
-    for (; !FLIPS && (end - e) * way >= 4; e += 4 * way) {
-        PREFETCH(values + e, 4 * sizeof(states), 2048 * way);
-        PREFETCH(columns + e, 1, 768 * way);
-        UNROLLED for (int n = 0; n < 4; n++) sums[n] += values[e + n * way] * x[columns[e + n * way]];
+    for (; !FLIPS && (end - e) * direction >= 4; e += 4 * direction) {
+        PREFETCH(values + e, 4 * sizeof(states), 2048 * direction);
+        PREFETCH(columns + e, 1, 768 * direction);
+        UNROLLED for (int n = 0; n < 4; n++)
+            sums[n] += values[e + n * direction] * x[columns[e + n * direction]];
     }
-    for (; e != end; e += way) sums[0] += values[e] * x[columns[e]];
+    for (; e != end; e += direction) sums[0] += values[e] * x[columns[e]];
     if (FLIPS) return sums[0] + sums[1];
     return (sums[1] + sums[2]) + (sums[3] + sums[0]);
 }
@@ -121,11 +125,11 @@ void precondition(const Factors *factors, const double *owned, const double *ove
     }
 }
 
-/* M + dt T on the factors' pattern. */
-void gather(int count, const int *sources, const double *mass, const double *transport, double dt,
+/* Write M + dt T on the factors' pattern into `values`. */
+void gather(int count, const int *entries, const double *mass, const double *transport, double dt,
             states *values) {
     for (int e = 0; e < count; e++) {
-        const int source = sources[e];
+        const int source = entries[e];
         states value = {0};
         if (source >= 0)
             UNROLLED for (int s = 0; s < Q; s++)
@@ -134,31 +138,33 @@ void gather(int count, const int *sources, const double *mass, const double *tra
     }
 }
 
-/* Factorise `values` on the given pattern. `places` is scratch, all -1. A share `relaxation` of the
- * dropped fill goes to the pivot, which makes the factors nearly exact for smooth fields. */
+/* Factorise `values` on the given pattern. `positions` is scratch, and must be all -1. The
+ * fraction `relaxation` of the dropped fill goes to the pivot (relaxed ILU), which makes the
+ * factors nearly exact for smooth functions. */
 void factorise(const Factors *factors, const int *starts, const int *columns, const int *diagonals,
-               states *values, int *places, double relaxation) {
+               states *values, int *positions, double relaxation) {
     const Factors f = *factors;
     states *lower = f.lower + MARGIN, *upper = f.upper + MARGIN;
     for (int i = 0; i < f.nodes; i++) {
         const states least = values[diagonals[i]] / 4;
         states dropped = {0};
-        for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = e;
+        for (int e = starts[i]; e < starts[i + 1]; e++) positions[columns[e]] = e;
         for (int e = starts[i]; e < diagonals[i]; e++) {
             const int k = columns[e];
             *(k == i - 1 ? f.before + i : lower++) = values[e];
             const states multiple = values[e] / f.pivots[k];
             for (int g = diagonals[k] + 1; g < starts[k + 1]; g++) {
-                const int place = places[columns[g]];
+                const int place = positions[columns[g]];
                 if (place >= 0) values[place] -= multiple * values[g];
                 else dropped += multiple * values[g];
             }
         }
-        for (int e = starts[i]; e < starts[i + 1]; e++) places[columns[e]] = -1;
+        for (int e = starts[i]; e < starts[i + 1]; e++) positions[columns[e]] = -1;
         for (int e = diagonals[i] + 1; e < starts[i + 1]; e++)
             *(columns[e] == i + 1 ? f.after + i : upper++) = values[e];
         states pivot = values[diagonals[i]] - (float)relaxation * dropped;
-        for (int s = 0; s < LANES; s++) pivot[s] = s >= Q ? 1 : pivot[s] > least[s] ? pivot[s] : least[s];
+        for (int s = 0; s < PADDED_Q; s++)
+            pivot[s] = s >= Q ? 1 : pivot[s] > least[s] ? pivot[s] : least[s];
         f.pivots[i] = pivot;
         if (!FLIPS) f.inverse_blocks[i] = 1 / pivot;
     }

@@ -1,4 +1,7 @@
-"""Incomplete factors of M + dt T for all states at once, applied by incomplete_lu.c."""
+"""This module provides the incomplete LU factorisations that precondition both schemes.
+
+M is the mass matrix and T the transport matrix. Factors are kept in single precision.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,22 +13,29 @@ from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.patch import Patch, PatchField
 from apm_fem.model.parameters import Model
 
-# Both minimise the iteration counts of the cases in benchmarks/.
+# These two values minimise the iteration counts of the cases in benchmarks/.
 _RELAXATION = 0.5
-_LUMPED_SHARE = 0.9
-_FINE, _WORTH_A_ROUND = (2, 4), 0.03  # levels of fineness, and the least share of the nodes
-_MARGIN = 4  # blank entries at both ends of a factor
+_LUMPED_FRACTION = 0.9
+# Nodes whose cells are this many times stiffer than the coarse ones get one more round of fill for
+# each level, if they are at least this fraction of all nodes.
+_FINENESS_LEVELS, _MIN_FINE_FRACTION = (2, 4), 0.03
+_MARGIN = 4  # zero entries at both ends of a factor, which the kernel may read
 
 
 class IncompleteLU:
-    """With a `flip_step`, which needs linear elements, the pivots also hold lumped flips."""
+    """An `IncompleteLU` factorises M + dt T for each state, and applies all factors at once.
 
-    def __init__(self, model: Model, patch: Patch, fill: "Fill", flip_step: float = 0.0) -> None:
+    With a `flip_step` dt, which needs linear elements, the pivots also hold the lumped flips.
+    """
+
+    def __init__(
+        self, model: Model, patch: Patch, fill: "FillPattern", flip_step: float = 0.0
+    ) -> None:
         self._kernels = Kernels(
             "incomplete_lu.c", model, np.float32, FLIPS=int(flip_step > 0), MARGIN=_MARGIN
         )
         self._relaxation = _RELAXATION if flip_step else 0.0
-        self._starts, self._columns, self._sources = fill
+        self._starts, self._columns, self._entries = fill
         rows = np.repeat(np.arange(patch.size, dtype=np.int32), np.diff(self._starts))
         self._diagonals = np.flatnonzero(rows == self._columns).astype(np.int32)
         lower, upper = self._columns < rows - 1, self._columns > rows + 1
@@ -33,8 +43,8 @@ class IncompleteLU:
         def starts_of(part: Any) -> Indices:
             return _MARGIN + np.r_[0, np.cumsum(part, dtype=np.int32)][self._starts]
 
-        def blank(*shape: Any) -> Any:
-            return np.broadcast_to(np.float32(0), (*shape, self._kernels.lanes))
+        def zeros(*shape: Any) -> Any:
+            return np.broadcast_to(np.float32(0), (*shape, self._kernels.padded_q))
 
         self._kernels.bind(
             "Factors",
@@ -44,45 +54,49 @@ class IncompleteLU:
             lower_columns=np.pad(self._columns[lower], _MARGIN),
             upper_starts=starts_of(upper),
             upper_columns=np.pad(self._columns[upper], _MARGIN),
-            lower=blank(lower.sum() + 2 * _MARGIN),
-            upper=blank(upper.sum() + 2 * _MARGIN),
-            pivots=blank(patch.size),
-            before=blank(patch.size),
-            after=blank(patch.size),
-            flip_weights=_LUMPED_SHARE * flip_step * 2 * patch.mass.diagonal(),
-            inverse_blocks=blank(patch.size, model.q if flip_step else 1),
-            sweep=blank(patch.size),
+            lower=zeros(lower.sum() + 2 * _MARGIN),
+            upper=zeros(upper.sum() + 2 * _MARGIN),
+            pivots=zeros(patch.size),
+            before=zeros(patch.size),
+            after=zeros(patch.size),
+            flip_weights=_LUMPED_FRACTION * flip_step * 2 * patch.mass.diagonal(),
+            inverse_blocks=zeros(patch.size, model.q if flip_step else 1),
+            sweep=zeros(patch.size),
         )
 
     def factorise(self, patch: Patch, dt: float) -> None:
-        work = np.empty((len(self._columns), self._kernels.lanes), np.float32)
+        work = np.empty((len(self._columns), self._kernels.padded_q), np.float32)
         self._kernels.call(
-            "gather", len(work), self._sources, patch.mass.data, patch.transport, float(dt), work
+            "gather", len(work), self._entries, patch.mass.data, patch.transport, float(dt), work
         )
-        places = np.full(len(self._diagonals), -1, np.int32)
+        positions = np.full(len(self._diagonals), -1, np.int32)
         pattern = self._starts, self._columns, self._diagonals
-        self._kernels.run("factorise", *pattern, work, places, self._relaxation)
+        self._kernels.run("factorise", *pattern, work, positions, self._relaxation)
 
     def refresh_flips(self, couplings: Any) -> None:
-        """Take them from K in single precision."""
+        """Recompute the diagonal blocks from the flips' couplings K, given in single precision."""
         self._kernels.run("invert_blocks", couplings)
 
     def apply(self, residual: PatchField, out: Floats) -> None:
         self._kernels.run("precondition", *residual, out)
 
 
-class Fill(NamedTuple):
-    """The factors' pattern, and for each entry its place in the patch's matrices, or -1."""
+class FillPattern(NamedTuple):
+    """A `FillPattern` is the sparsity pattern of the factors, in compressed sparse rows.
+
+    `entries` gives each entry's index in the patch's matrices, or -1 if it is fill-in.
+    """
 
     starts: Indices
     columns: Indices
-    sources: Indices
+    entries: Indices
 
     @classmethod
-    def of(cls, patch: Patch, rounds: int) -> "Fill":
-        """One round of symbolic elimination gives ILU(1), and two give about ILU(3).
+    def of(cls, patch: Patch, rounds: int) -> "FillPattern":
+        """Return the pattern after some rounds of symbolic elimination.
 
-        Where a graded mesh is fine, a step reaches over more nodes, and they get further rounds.
+        One round gives ILU(1), and two give about ILU(3). Where a graded mesh is fine, a time step
+        couples more nodes, so those get further rounds.
         """
         mass = patch.mass
         numbered = sparse.csr_matrix(
@@ -92,11 +106,41 @@ class Fill(NamedTuple):
         for _ in range(rounds):
             filled = sparse.tril(filled, format="csr") @ sparse.triu(filled, format="csr")
         fineness = patch.fineness()
-        for fine in [] if fineness is None else [fineness > level for level in _FINE]:
-            if fine.mean() > _WORTH_A_ROUND:
+        for fine in [] if fineness is None else [fineness > level for level in _FINENESS_LEVELS]:
+            if fine.mean() > _MIN_FINE_FRACTION:
                 lower, upper = sparse.tril(filled, format="csc"), sparse.triu(filled, format="csr")
                 filled = filled + lower[:, fine].tocsr() @ upper[fine]
         marked = (filled + numbered).sorted_indices()
         return cls(
             *(part.astype(np.int32) for part in (marked.indptr, marked.indices, marked.data - 2))
         )
+
+
+class BlockLU:
+    """A `BlockLU` is an incomplete factorisation with q x q blocks, which couple the states."""
+
+    def __init__(self, model: Model, patch: Patch, fill: FillPattern) -> None:
+        self._mass, self._kernels = patch.mass.data, Kernels("block_lu.c", model, np.float32)
+        rows = np.repeat(np.arange(patch.size), np.diff(fill.starts))
+        lower = fill.columns < rows
+        sweep_order = np.r_[np.flatnonzero(lower), np.flatnonzero(~lower)[::-1]]
+        self._kernels.bind(
+            "Factors",
+            nodes=patch.size,
+            row_of=patch.row_of,
+            starts=fill.starts,
+            columns=fill.columns,
+            diagonals=np.flatnonzero(fill.columns == rows),
+            entries=fill.entries,
+            slots=np.argsort(sweep_order),
+            blocks=np.zeros((len(rows), model.q, self._kernels.padded_q), np.float32),
+            sweep=np.zeros((patch.size, self._kernels.padded_q)),
+            positions=np.full(patch.size, -1),
+        )
+
+    def factorise(self, jacobian: Any, shift: float) -> None:
+        """Factorise M + shift J, where the Jacobian J is laid out as in `RestrictedFlux`."""
+        self._kernels.run("factorise", self._mass, jacobian, float(shift))
+
+    def apply(self, residual: PatchField, out: Floats) -> None:
+        self._kernels.run("precondition", *residual, out)

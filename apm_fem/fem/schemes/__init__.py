@@ -1,1 +1,1 @@
-"""Time schemes, and their linear solves."""
+"""This package holds the two time schemes and the solvers of their implicit equations."""

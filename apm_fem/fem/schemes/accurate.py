@@ -1,8 +1,11 @@
-"""Implicit-explicit Runge-Kutta with step control: transport implicit, flips explicit.
+"""The accurate scheme is an implicit-explicit Runge-Kutta method with step control. It solves
 
     M d rho / dt = -T(rho) + M I(rho)
 
-The flip term I is interpolated at the nodes, which keeps the order p + 1 and needs no solve.
+with the mass matrix M, the transport T implicit, and the flip term I explicit. I is interpolated at
+the nodes, which keeps the order p + 1 in space and needs no solve. The method is ARK4(3)6L[2]SA of
+Kennedy and Carpenter, Appl. Numer. Math. 44, 139 (2003): it has fourth order, and a third-order
+error estimate.
 """
 
 import math
@@ -14,26 +17,88 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import NumericalError
 from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
-from apm_fem.fem.kernels.stages.flips import NodalFlips
-from apm_fem.fem.krylov import CHANGE_TOLERANCE, user_chose_krylov
-from apm_fem.fem.schemes import tableau
-from apm_fem.fem.schemes.circulant_transport import CirculantTransport
-from apm_fem.fem.schemes.free_transport import FreeTransport
-from apm_fem.fem.schemes.predictor import sample_indices
-from apm_fem.fem.schemes.restricted_transport import RestrictedTransport, StageFailed
-from apm_fem.fem.schemes.scheme import SHORTEST_STEP, Clock, Scheme, Warn
-from apm_fem.fem.schemes.tableau import FOLDS, STAGES
+from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.krylov import CHANGE_TOLERANCE
+from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
+from apm_fem.fem.schemes.stage_solvers import Stage, StageFailed, stage_solver
 from apm_fem.fem.space import PeriodicSpace
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
-_SAFETY, _MOST_GROWTH = 0.9, 3.0
-_AGES, _REFIT_INTERVAL = (1, 2, 3), 8  # of the slopes in a guess
+_SAFETY, _MAX_GROWTH = 0.9, 3.0
+
+# The Butcher tableaus. The implicit one is L-stable, and has one value on its diagonal.
+ORDER, STAGES, DIAGONAL = 4, 6, 1 / 4
+STABLE_EXPLICIT_STEP = 4.0  # in units of 1 / rate; the explicit tableau's true limit is 4.2
+
+
+def _below_diagonal(*rows: list[float]) -> Floats:
+    return np.array([row + [0] * (STAGES - len(row)) for row in ([], *rows)], float)
+
+
+_SOLUTION = [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211]
+WEIGHTS = np.array([*_SOLUTION, DIAGONAL])
+ERROR_WEIGHTS = WEIGHTS - [
+    4586570599 / 29645900160,
+    0,
+    178811875 / 945068544,
+    814220225 / 1159782912,
+    -3700637 / 11593932,
+    61727 / 225920,
+]
+IMPLICIT = _below_diagonal(
+    [1 / 4],
+    [8611 / 62500, -1743 / 31250],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912],
+    _SOLUTION,
+)
+EXPLICIT = _below_diagonal(
+    [1 / 2],
+    [13861 / 62500, 6889 / 62500],
+    [
+        -116923316275 / 2393684061468,
+        -2731218467317 / 15368042101831,
+        9408046702089 / 11113171139209,
+    ],
+    [
+        -451086348788 / 2902428689909,
+        -2682348792572 / 7519795681897,
+        12662868775082 / 11960479115383,
+        3355817975965 / 11060851509271,
+    ],
+    [
+        647845179188 / 3216320057751,
+        73281519250 / 8382639484533,
+        552539513391 / 3454668386233,
+        3354512671639 / 8306763924573,
+        4040 / 17871,
+    ],
+)
+TIMES = EXPLICIT.sum(axis=1)
+
+# With linear transport the first slope k_0 needs no solve: every later stage solves for
+# k_i + FIRST_SLOPE_FACTORS[i] k_0 instead, and all weights of k_0 drop out.
+FIRST_SLOPE_FACTORS = np.r_[
+    0, np.linalg.solve(IMPLICIT[1:, 1:] + DIAGONAL * np.eye(STAGES - 1), IMPLICIT[1:, 0])
+]
+
+
+def _row_weights(is_linear: bool) -> Floats:
+    """Return the weights that give each stage's base, the step's change and its error, at dt = 1.
+
+    The shape is (STAGES + 2, 2 STAGES + 1). The columns belong to the implicit and the explicit
+    slope of each stage in turn, and then to the densities.
+    """
+    stages = np.stack([IMPLICIT, EXPLICIT], axis=-1).reshape(STAGES, -1)
+    slopes = np.vstack([stages, np.repeat([WEIGHTS, ERROR_WEIGHTS], 2, axis=1)])
+    slopes[:, 0] *= not is_linear
+    return np.column_stack([slopes, np.r_[1 + is_linear * FIRST_SLOPE_FACTORS, 0, 0]])
 
 
 def stable_step(comm: Any, model: Model, densities: Floats, field: Floats | None = None) -> float:
-    """The longest step that the flips allow, as one rank with all the rows would find it."""
-    rows = NodalFlips(model, field).telling_rows(densities)
+    """Return the longest step that the flips allow. It does not depend on the number of ranks."""
+    rows = NodalFlips(model, field).candidate_rows(densities)
     densities = np.vstack(comm.allgather(densities[rows]))
     field = None if field is None else np.vstack(comm.allgather(field[rows]))
     return _stable_step(NodalFlips(model, field).fastest_rate(densities))
@@ -42,23 +107,23 @@ def stable_step(comm: Any, model: Model, densities: Floats, field: Floats | None
 def _stable_step(rate: float) -> float:
     if not 1e-12 < rate < math.inf:
         return 0.0 if rate == math.inf else math.inf
-    # On a ladder, so that a drifting limit does not call for new factors at every step.
-    return float(2 ** (math.floor(24 * math.log2(tableau.STABLE_EXPLICIT_STEP / rate)) / 24))
+    # Round down to a geometric grid, so that a drifting limit seldom needs new factors.
+    return float(2 ** (math.floor(24 * math.log2(STABLE_EXPLICIT_STEP / rate)) / 24))
 
 
 class AccurateScheme(Scheme):
-    """Keeps each step's estimated error, relative and in the rms, below `tol`, and below sqrt(tol)
-    of the step's change, so that faint perturbations evolve rightly.
+    """The `AccurateScheme` keeps each step's estimated relative rms error below `tol`.
 
-    `clock.dt` is the step it would like to take next. With `tol` None it stays fixed. Either way,
-    the time to the next output is divided evenly.
+    The error also stays below sqrt(tol) times the step's change, so that faint perturbations evolve
+    correctly. `clock.dt` is the step that it would like to take next, and stays fixed if `tol` is
+    None. Either way, the time to the next output is divided into equal steps.
     """
 
     def __init__(
         self,
         model: Model,
         space: PeriodicSpace,
-        clock: Clock,
+        clock: IntegratorState,
         densities: Floats,
         previous: Floats,
         *,
@@ -69,30 +134,24 @@ class AccurateScheme(Scheme):
     ) -> None:
         super().__init__(model, space, clock, densities, previous, field, warn)
         self._tol, self._flips = tol, NodalFlips(model, self.field)
-        hopping = hopping_of(model)
-        direct = None if hopping or user_chose_krylov() else CirculantTransport.of(model, space)
-        self._transport = (
-            RestrictedTransport(model, hopping, space, rtol)
-            if hopping
-            else direct or FreeTransport(model, space, rtol)
-        )
-        self._weights = tableau.weights_of_rows(folded=self._transport.is_linear)
+        is_linear = hopping_of(model) is None
+        self._first_solved = int(is_linear)  # the first stage that needs a solve
+        self._solver = stage_solver(model, space, rtol, range(self._first_solved, STAGES))
+        self._weights = _row_weights(is_linear)
         self._rows = np.zeros((2 * STAGES + 1, densities.size))
         self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
         self._base, self._change = np.zeros((2, *densities.shape))
-        self._samples = sample_indices(densities.size)
-        self._guesses = np.tile(np.eye(1, len(_AGES)), (STAGES, 1))
-        self._last_change, self._attempts = 0.0, 0
+        self._last_change = 0.0
         self._stage_tolerances = np.zeros(STAGES)
         options.refuse_unused(space.comm)
 
     @property
     def iterations(self) -> int:
-        return self._transport.iterations
+        return self._solver.iterations
 
     @property
     def _tolerance(self) -> float:
-        return float(np.abs(tableau.WEIGHTS) @ self._stage_tolerances)
+        return float(np.abs(WEIGHTS) @ self._stage_tolerances)
 
     def step(self, toward: float) -> None:
         clock, size = self.clock, self.space.norm(self.densities)
@@ -106,7 +165,7 @@ class AccurateScheme(Scheme):
             dt = (toward - clock.t) / count
             change, error = self._checked_attempt(dt, size)
             self._last_change = self.space.norm(change)
-            if self._tol is None or self._judge(self._tol, dt, error, size, after_rejection):
+            if self._tol is None or self._control_step(self._tol, dt, error, size, after_rejection):
                 self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
                 return
             after_rejection = True
@@ -115,19 +174,20 @@ class AccurateScheme(Scheme):
             "is nearing zero."
         )
 
-    def _judge(
+    def _control_step(
         self, tol: float, dt: float, error: Floats, size: float, after_rejection: bool
     ) -> bool:
-        """Whether to accept the step. The next one is chosen either way."""
-        faint = max(tol**0.5 * self._last_change, 1e-12 * size)
-        ratio = self.space.norm(error) / min(tol * size, faint)
+        """Choose the length of the next attempt, and return whether to accept this one."""
+        of_change = max(tol**0.5 * self._last_change, 1e-12 * size)
+        ratio = self.space.norm(error) / min(tol * size, of_change)
         if not ratio < 1e3:
-            self._slopes[...] = self._last_change = 0.0  # useless as guesses, or not even finite
+            # The slopes are useless as first guesses, and may not even be finite.
+            self._slopes[...] = self._last_change = 0.0
             self.clock.dt = 0.15 * dt
             return False
-        factor = _SAFETY * max(ratio, 1e-10) ** (-1 / tableau.ORDER)
+        factor = _SAFETY * max(ratio, 1e-10) ** (-1 / ORDER)
         # A step that was cut short to land on an output says little about longer ones.
-        ceiling = dt if after_rejection else max(_MOST_GROWTH * dt, self.clock.dt)
+        ceiling = dt if after_rejection else max(_MAX_GROWTH * dt, self.clock.dt)
         # A step that stays the same keeps its factorisation.
         self.clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
         return ratio <= 1
@@ -139,43 +199,35 @@ class AccurateScheme(Scheme):
             if self._tol is None:
                 raise
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
-        solver = self._transport
-        leak = 0.0 if solver.is_direct else abs(self._measured(change)[0])
-        if leak > self._explained_leak() and solver.tighten():
-            return self._attempt(dt, size)  # the solves were less exact than they judged
+        # A change of mass shows that the solves were less exact than the solver took them to be.
+        if self._solver.tighten_if(
+            lambda: abs(self._mass_and_extremes(change)[0]) > self._mass_error_bound()
+        ):
+            return self._attempt(dt, size)
         return change, error
 
     def _attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
-        """The change of the field over one step, and an estimate of its error."""
-        solver, rows, base = self._transport, self._rows, self._base
-        first = int(solver.is_linear)  # the first stage that needs a solve
+        """Return the change of the densities over one step, and an estimate of its error."""
+        solver, rows, base, first = self._solver, self._rows, self._base, self._first_solved
         allowed = min(solver.rtol * size, CHANGE_TOLERANCE * self._last_change) / dt
         weights = self._weights * np.append(np.full(2 * STAGES, dt), 1)
-        rows[-1], mixes = self.densities.ravel(), np.empty((2, len(rows)))
-        refits = self._attempts % _REFIT_INTERVAL == 2 and base.size and not solver.is_direct
+        rows[-1] = self.densities.ravel()
         for stage, (transport, flips) in enumerate(self._slopes):
             if stage < first:
                 self._flips(self.densities, flips)
             else:
-                # The guess is a mix of the latest slopes, fitted to what came out here before.
-                latest = [first + (stage - first - age) % (STAGES - first) for age in _AGES]
-                mixes[0], mixes[1] = weights[stage], 0
-                if not solver.is_direct:
-                    mixes[1, ::2][latest] = self._guesses[stage]
-                self._passes.mix_twice(rows, mixes, base, None if solver.is_direct else transport)
-                shift = dt * tableau.DIAGONAL * (stage > 0)
-                reached = solver.solve(base, shift, transport, allowed, size)
-                self._stage_tolerances[stage] = dt * reached
-                if refits:
-                    found, *known = rows[::2][np.ix_([stage, *latest], self._samples)]
-                    self._guesses[stage] = np.linalg.lstsq(np.transpose(known), found, 1e-4)[0]
+                shift = dt * DIAGONAL * (stage > 0)
+                system = Stage(stage, rows, weights[stage], base, shift, transport, allowed, size)
+                self._stage_tolerances[stage] = dt * solver.solve_stage(system)
                 self._flips(
-                    base, flips, (shift, transport), (-first * FOLDS[stage], self.densities)
+                    base,
+                    flips,
+                    (shift, transport),
+                    (-first * FIRST_SLOPE_FACTORS[stage], self.densities),
                 )
             if self.source:
-                flips += self.source(self.t + tableau.TIMES[stage] * dt)
-        self._attempts += 1
-        self._passes.mix_twice(rows, weights[STAGES:], self._change, base)
+                flips += self.source(self.t + TIMES[stage] * dt)
+        self._vectors.combine_twice(rows, weights[STAGES:], self._change, base)
         return self._change, base
 
 

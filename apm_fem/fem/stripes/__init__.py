@@ -1,1 +1,1 @@
-"""Stationary bands and lanes, as periodic problems in one dimension in their own frame."""
+"""This package solves for bands and lanes as periodic 1D problems in their co-moving frame."""

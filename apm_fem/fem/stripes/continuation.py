@@ -1,10 +1,11 @@
-"""Finds a stripe from nothing, and follows it through changes of its parameters.
+"""This module finds a stripe from a rough guess, and continues it in its parameters.
 
-A plain NoStripe says that there is none. Whatever fails on the way there is a StripeNotFound.
+A plain NoStripe means that no stripe exists. A failure of the method raises StripeNotFound.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -15,42 +16,46 @@ from apm_fem.fem.stripes.estimate import estimate, onset_of_stripes
 from apm_fem.fem.stripes.line import Line
 from apm_fem.fem.stripes.newton import converged, relaxed, resolved
 from apm_fem.fem.stripes.stripe import Stripe
-from apm_fem.fem.stripes.walk import walk
 from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.onsets import critical_temperature
 
-_ROOMY_PERIOD = 45  # in widths of a front
+_LONG_PERIOD = 45  # in widths of a front
+
+Branch = list[tuple[float, Stripe]]
 
 
 def find_stripe(model: Model, kind: str, period: float, density: float) -> Stripe:
-    """The one of this period and mean density."""
-    roomy = _half_liquid(model, kind, period)
+    """Return the band or lane that has this period and mean density."""
+    wide = _half_liquid(model, kind, period)
     try:
-        fitted = with_period(roomy, period)
+        fitted = with_period(wide, period)
     except NoStripe:
-        # A period that is too short for half liquid may still hold another share.
-        return with_period(with_density(roomy, density), period, density)
+        # A period that is too short for half liquid may still hold another liquid fraction.
+        return with_period(with_density(wide, density), period, density)
     return with_density(fitted, density)
 
 
 def first_stripe(model: Model, kind: str, period: float | None = None) -> Stripe:
-    """One that is half liquid, at whatever mean density that takes."""
+    """Return a stripe that is half liquid, at whatever mean density that takes."""
     stripe = _half_liquid(model, kind, period)
     return with_period(stripe, period) if period else stripe
 
 
 def with_period(stripe: Stripe, period: float, density: float | None = None) -> Stripe:
-    """At that mean density, or else at the same liquid fraction."""
+    """Continue the stripe to `period`, at the mean `density` or else at its liquid fraction."""
 
     def step(current: Stripe, logarithm: float) -> Stripe:
         return resolved(current.resized(math.exp(logarithm), current.liquid_fraction), density)
 
     start = math.log(stripe.line.period), stripe
-    return walk(start, math.log(period), step, 0.7, lambda x: f"period = {math.exp(x):.4g}")
+    return _continue_branch(
+        start, math.log(period), step, 0.7, lambda x: f"period = {math.exp(x):.4g}"
+    )
 
 
 def with_density(stripe: Stripe, density: float) -> Stripe:
+    """Continue the stripe to another mean density, at the same period."""
     gas, liquid = stripe.extremes
     if liquid - gas < 1e-6 * stripe.contrast:
         raise NoStripe(
@@ -62,10 +67,10 @@ def with_density(stripe: Stripe, density: float) -> Stripe:
         return resolved(current.resized(current.line.period, fraction), mean)
 
     digits = 3 + max(round(math.log10(liquid / (liquid - gas))), 1)
-    stride = (liquid - gas) / 8
+    step_size = (liquid - gas) / 8
     try:
-        return walk(
-            (stripe.mean, stripe), density, step, stride, lambda x: f"rho0 = {x:.{digits}g}"
+        return _continue_branch(
+            (stripe.mean, stripe), density, step, step_size, lambda x: f"rho0 = {x:.{digits}g}"
         )
     except NoStripe as failure:
         coexisting = f"gas and liquid coexist at about {gas:.{digits}g} and {liquid:.{digits}g}"
@@ -77,8 +82,11 @@ def with_density(stripe: Stripe, density: float) -> Stripe:
 
 
 def follow(stripe: Stripe, name: str, value: float, density: float | None) -> Stripe:
-    """To another "epsilon", "velocity" or "beta": at that mean density and its period, or else half
-    liquid, with a period that grows with its fronts."""
+    """Continue the stripe to another `value` of "epsilon", "velocity" or "beta".
+
+    With a mean `density`, the period stays fixed. Without one, the stripe stays half liquid, and
+    its period grows with the width of its fronts.
+    """
 
     def model_at(at: float) -> Model:
         change: dict[str, Any] = {name: at}
@@ -91,20 +99,20 @@ def follow(stripe: Stripe, name: str, value: float, density: float | None) -> St
         guess = dataclasses.replace(current, model=model, speed=speed)
         if density is None:
             # Densities and lengths both diverge at T_c, each at a pace that depends on q and the law.
-            growth = after.dense * after.M / (before.dense * before.M)
-            field = after.onset / model.q + (current.field - before.onset / model.q) * growth
+            growth = after.liquid_density * after.M / (before.liquid_density * before.M)
+            densities = after.onset / model.q + (current.field - before.onset / model.q) * growth
             line = Line(current.line.lengths * after.width / before.width)
-            guess = dataclasses.replace(guess, line=line, field=field)
+            guess = dataclasses.replace(guess, line=line, field=densities)
         return resolved(guess, density)
 
     onset_of_stripes(model_at(value), stripe.kind)
     start = getattr(stripe.model, name)
-    longest = (stripe.model.q - 1 if name == "epsilon" else max(start, value)) / 10
-    return walk((start, stripe), value, step, longest, lambda x: f"{name} = {x:.4g}")
+    max_step = (stripe.model.q - 1 if name == "epsilon" else max(start, value)) / 10
+    return _continue_branch((start, stripe), value, step, max_step, lambda x: f"{name} = {x:.4g}")
 
 
 def refined(stripe: Stripe, density: float | None, tolerance: float) -> tuple[Stripe, float]:
-    """A finer stripe, and an error estimate: how much its last halving of h changed it."""
+    """Return the stripe on a finer mesh, and as its error the change on the last halving of h."""
     for _ in range(4):
         finer = converged(stripe.on(stripe.line.halved()), density)
         before, after = (np.array([*s.extremes, s.speed]) for s in (stripe, finer))
@@ -115,7 +123,7 @@ def refined(stripe: Stripe, density: float | None, tolerance: float) -> tuple[St
 
 
 def _half_liquid(model: Model, kind: str, period: float | None) -> Stripe:
-    """With room for both plateaus: in the period asked for, if that is about right."""
+    """Return a half-liquid stripe with room for both plateaus, in `period` if that is suitable."""
     onset_of_stripes(model, kind)
     try:
         return _from_estimate(model, kind, period)
@@ -135,19 +143,19 @@ def _half_liquid(model: Model, kind: str, period: float | None) -> Stripe:
 
 
 def _from_estimate(model: Model, kind: str, period: float | None) -> Stripe:
-    rough = estimate(model, kind)
-    roomy = _ROOMY_PERIOD * rough.width
-    line = Line(np.full(24, (period if period and 0.6 < period / roomy < 1.2 else roomy) / 24))
+    scales = estimate(model, kind)
+    wide = _LONG_PERIOD * scales.width
+    line = Line(np.full(24, (period if period and 0.6 < period / wide < 1.2 else wide) / 24))
     depth = -np.cos(2 * np.pi * line.positions / line.period) * line.period / (2 * np.pi)
-    inside = (1 + np.tanh(depth / rough.width))[:, None] / 2
-    liquid = ordered_densities(model.q, rough.dense, rough.dense * rough.M)
-    gas = 2 * rough.onset**2 / (rough.onset + rough.dense) / model.q
-    guess = Stripe(model, kind, line, inside * liquid + (1 - inside) * gas, rough.speed)
-    return relaxed(guess, rough.rate)
+    inside = (1 + np.tanh(depth / scales.width))[:, None] / 2
+    liquid = ordered_densities(model.q, scales.liquid_density, scales.liquid_density * scales.M)
+    gas = 2 * scales.onset**2 / (scales.onset + scales.liquid_density) / model.q
+    guess = Stripe(model, kind, line, inside * liquid + (1 - inside) * gas, scales.speed)
+    return relaxed(guess, scales.rate)
 
 
 def _easier_models(model: Model) -> list[Model]:
-    """Stripes are easiest to find at a moderate self-propulsion, well below T_c."""
+    """Return models to start from: stripes are easiest at moderate propulsion, well below T_c."""
     unit = math.sqrt(model.gamma * model.D)
     moderate = dataclasses.replace(
         model,
@@ -159,3 +167,60 @@ def _easier_models(model: Model) -> list[Model]:
         models.append(dataclasses.replace(moderate, beta=1.4 / critical_temperature(model)))
     is_near_critical = models[-1].beta > model.beta
     return [easier for easier in models[:: -1 if is_near_critical else 1] if easier != model]
+
+
+def _continue_branch(
+    start: tuple[float, Stripe],
+    end: float,
+    step: Callable[[Stripe, float], Stripe],
+    max_step: float,
+    describe: Callable[[float], str],
+) -> Stripe:
+    """Continue a stripe in one parameter from `start` to the value `end`, with adaptive steps.
+
+    `step` solves at a value of the parameter from a nearby stripe, and `describe` names a value in
+    messages. NoStripe is raised where the branch ends, and StripeNotFound where the method fails.
+    """
+    branch, step_size = [start], max_step
+    while not math.isclose(branch[-1][0], end, rel_tol=1e-13):
+        at, stripe = branch[-1]
+        trial = end if abs(end - at) <= step_size else at + math.copysign(step_size, end - at)
+        try:
+            branch.append((trial, step(stripe, trial)))
+            step_size = min(1.5 * step_size, max_step)
+        except NoStripe as failure:
+            step_size = abs(trial - at) / 2
+            if step_size > max_step / 200:
+                continue
+            ahead = (_turning_point(branch) - at) * math.copysign(1, end - at)
+            if -step_size < ahead < min(4 * step_size, abs(end - at) / 2):
+                raise NoStripe(
+                    f"the branch ends near {describe(at)}, where it turns back, diverges or merges "
+                    "with a homogeneous state"
+                ) from None
+            if step_size < max_step / 5000 or (len(branch) > 2 and not abs(ahead) < max_step / 4):
+                raise StripeNotFound(f"beyond {describe(at)} {failure.cause}") from None
+    return branch[-1][1]
+
+
+def _turning_point(branch: Branch) -> float:
+    """Return the extremum of the parameter, fitted as a parabola in the arc length, or NaN.
+
+    At a fold, and where the amplitude vanishes, the stripe changes like the square root of the
+    distance. Where only the method fails it changes linearly, and the extremum is far away.
+    """
+    if len(branch) < 3:
+        return math.nan
+    values, stripes = zip(*branch[-3:])
+    shapes = [
+        [
+            *np.divide([*stripe.extremes, stripe.contrast], stripes[0].contrast),
+            stripe.liquid_fraction,
+        ]
+        for stripe in stripes
+    ]
+    first, second = np.linalg.norm(np.diff(shapes, axis=0), axis=1)
+    with np.errstate(all="ignore"):
+        earlier, later = np.diff(values) / [first, second]
+        curvature = (later - earlier) / (first + second)
+        return float(values[-1] - (later + curvature * second) ** 2 / (4 * curvature))

@@ -1,4 +1,4 @@
-"""What the homogeneous theory says of a stripe: whether there can be one, and its rough sizes."""
+"""This module tells from the homogeneous theory whether a stripe can exist, and its rough scales."""
 
 import math
 from typing import NamedTuple
@@ -16,11 +16,15 @@ from apm_fem.theory.onsets import rho_star
 _MAGNETISATIONS = np.geomspace(1e-7, 10, 600)
 
 
-class Estimate(NamedTuple):
-    """A liquid of the magnetisation `M` and the density `dense`, whose fronts have the `width`."""
+class StripeScales(NamedTuple):
+    """The `StripeScales` describe a stripe roughly, for a first guess.
+
+    `onset` is rho_*, and `M` the liquid's magnetisation per particle. The fronts have the given
+    `width` and `speed`, and order relaxes at about `rate`.
+    """
 
     onset: float
-    dense: float
+    liquid_density: float
     M: float
     width: float
     rate: float
@@ -40,7 +44,7 @@ def require_stripe_model(model: Model) -> None:
 
 
 def onset_of_stripes(model: Model, kind: str) -> float:
-    """rho_*, or else NoStripe where the theory rules a stripe out."""
+    """Return the density rho_* at which order sets in, or raise NoStripe if theory forbids stripes."""
     require_stripe_model(model)
     balance = balance_of(model)
     try:
@@ -66,28 +70,28 @@ def onset_of_stripes(model: Model, kind: str) -> float:
     return onset
 
 
-def estimate(model: Model, kind: str) -> Estimate:
-    """A stripe's density follows its order, as about rho_* (1 + slope M).
+def estimate(model: Model, kind: str) -> StripeScales:
+    """Return the scales of a stripe whose density follows its order as rho_* (1 + slope M).
 
     Across a lane the slope is the anisotropy of diffusion. Across a band it is v over the band's
     speed, which depends on the fronts' width, and that again on the slope.
     """
     onset = onset_of_stripes(model, kind)
     bias = model.epsilon / (model.q - 1) if model.q > 2 else 0.0
-    least = 1e-4 if _is_continuous(model, onset) else 0.2
-    slope = 1.0 if kind == "band" else max(bias, least)
+    min_slope = 1e-4 if _is_continuous(model, onset) else 0.2
+    slope = 1.0 if kind == "band" else max(bias, min_slope)
     for _ in range(5 if kind == "band" else 1):
         found = _at_slope(model, onset, slope)
-        slope = math.sqrt(slope * max(model.speed / found.speed, bias, least))
+        slope = math.sqrt(slope * max(model.speed / found.speed, bias, min_slope))
     return found if kind == "band" else found._replace(speed=0.0)
 
 
 def _is_continuous(model: Model, onset: float) -> bool:
-    """Whether the gas turns unstable where the liquid appears."""
+    """Return whether the gas turns unstable at the density where the liquid appears."""
     return bool(balance_of(model)(0.0, onset) > -1e-9)
 
 
-def _at_slope(model: Model, onset: float, slope: float) -> Estimate:
+def _at_slope(model: Model, onset: float, slope: float) -> StripeScales:
     densities = np.minimum(onset * (1 + slope * _MAGNETISATIONS), balance_of(model).densities[-1])
     balances = balance_of(model)(_MAGNETISATIONS, densities)
     ends = np.flatnonzero((balances[:-1] > 0) & (balances[1:] <= 0))
@@ -100,4 +104,4 @@ def _at_slope(model: Model, onset: float, slope: float) -> Estimate:
     rate = model.q * model.gamma * min(float(np.nanmax(balances[: last + 1])), 0.2)
     diffusion = max(model.q / 4, 1) * model.D
     speed = math.hypot(model.speed, math.sqrt(diffusion * rate))
-    return Estimate(onset, onset * (1 + slope * M), M, math.sqrt(diffusion / rate), rate, speed)
+    return StripeScales(onset, onset * (1 + slope * M), M, math.sqrt(diffusion / rate), rate, speed)

@@ -1,4 +1,4 @@
-"""Stability of a stripe against waves exp(i k y + rate t) along it."""
+"""This module finds the linear stability of a stripe against waves exp(i k y + rate t) along it."""
 
 import math
 from typing import Any
@@ -8,12 +8,12 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from apm_fem.arrays import Complexes
 from apm_fem.errors import NumericalError
-from apm_fem.fem.stripes.condensed import Condensed
+from apm_fem.fem.stripes.line import StaticCondensation
 from apm_fem.fem.stripes.stripe import Stripe
 
 
 def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
-    """The linearised operator and the mass matrix, element by element."""
+    """Return the element matrices of the linearised operator and of the mass."""
     model, normal = stripe.model, stripe.normal
     along, tensors = np.array([-normal[1], normal[0]]), model.diffusion_tensors
     drift = stripe.drift - 2j * wavenumber * (normal @ tensors @ along)
@@ -24,8 +24,8 @@ def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
 
 
 def _shift_inverted(stripe: Stripe, operator: Any, mass: Any, shift: complex) -> Any:
-    """x -> (operator - shift mass)^-1 mass x"""
-    factors = Condensed(operator - shift * mass, stripe.model.q)
+    """Return the linear operator x -> (operator - shift mass)^-1 mass x."""
+    factors = StaticCondensation(operator - shift * mass, stripe.model.q)
     of_one_state = stripe.line.matrices[0]
 
     def inverse(x: Complexes) -> Any:
@@ -36,24 +36,24 @@ def _shift_inverted(stripe: Stripe, operator: Any, mass: Any, shift: complex) ->
 
 
 def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
-    """The eigenvalue of the greatest real part.
+    """Return the eigenvalue with the greatest real part.
 
-    The flow carries an undulation along, so shift-invert looks near several frequencies.
+    The flow carries an undulation along, so shift-invert Arnoldi searches near several frequencies.
     """
     operator, mass = pencil(stripe, wavenumber)
-    carried = wavenumber * stripe.model.speed
+    advection_frequency = wavenumber * stripe.model.speed
     # A band's spectrum is its own mirror image, and a lane's lies on the side of its flow.
     frequencies = [0, 0.45] if stripe.kind == "band" else [0.1, 0.5, 0.9]
-    offset = 0.25 * carried + wavenumber**2 * stripe.model.D / 10
-    shifts = [(offset + 1j * frequency * carried, 2, 15) for frequency in frequencies]
+    offset = 0.25 * advection_frequency + wavenumber**2 * stripe.model.D / 10
+    shifts = [(offset + 1j * frequency * advection_frequency, 2, 15) for frequency in frequencies]
     # A bulge of a lane outruns its particles, at up to the speed of a shock between gas and liquid.
     frequency = 0.9 * wavenumber * _shock_speed(stripe)
-    while frequency > 1.2 * carried:
+    while frequency > 1.2 * advection_frequency:
         shifts.append((0.25 * frequency + 1j * frequency, 2, 15))
         frequency *= 0.55
-    # Near shifts cannot see a fast instability behind the crowd of slow modes.
+    # Shifts near zero would miss a fast instability behind the many slow modes.
     while (offset := 5 * offset) < 5 * stripe.model.gamma:
-        shifts.append((offset + 1j * np.mean(frequencies) * carried, 1, 1))
+        shifts.append((offset + 1j * np.mean(frequencies) * advection_frequency, 1, 1))
     start, found = np.random.default_rng(0).normal(size=stripe.field.size) + 0j, []
     for shift, count, restarts in shifts:
         try:
@@ -66,7 +66,7 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
                 maxiter=restarts,
                 return_eigenvectors=False,
             )
-        except ArpackNoConvergence as partial:  # in a crowded part of the spectrum
+        except ArpackNoConvergence as partial:  # This happens in a crowded part of the spectrum.
             values = partial.eigenvalues
         found += list(shift + 1 / values)
     if not found:
@@ -75,14 +75,14 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
 
 
 def _shock_speed(stripe: Stripe) -> float:
-    """Along the stripe: the jump of the flux over that of the density. Zero for a band."""
+    """Return the jump of the flux along the stripe over that of the density. A band has zero."""
     along = np.array([-stripe.normal[1], stripe.normal[0]])
     flux = stripe.field @ (stripe.model.velocities @ along)
     return float(np.ptp(flux) / np.ptp(stripe.total))
 
 
 def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
-    """The eigenvector of `leading_rate`, as a field whose largest entry is 1."""
+    """Return the eigenvector of `leading_rate`, of shape (nodes, q), with a largest entry of 1."""
     shift = leading_rate(stripe, wavenumber) + 1e-7
     inverse = _shift_inverted(stripe, *pencil(stripe, wavenumber), shift)
     mode: Any = np.random.default_rng(0).normal(size=stripe.field.size) + 0j
@@ -93,7 +93,7 @@ def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
 
 
 def fastest_undulation(stripe: Stripe, length: float) -> tuple[float, float]:
-    """The greatest growth rate over the waves that fit `length`, and its wavenumber."""
+    """Return the greatest growth rate of the waves that fit `length`, and its wavenumber."""
     model, lowest, rates = stripe.model, 2 * np.pi / length, {}
 
     def rate(waves: int) -> float:

@@ -1,17 +1,17 @@
 /* Incomplete factors L U of M + shift J in single precision, with a Q x Q block for each entry. */
 
-typedef float states __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef struct { states column[Q]; } block;
 
 typedef struct {
     int nodes;
-    const int *row_of; /* see node_values */
+    const int *row_of; /* each node's row, as node_values takes it */
     const int *starts, *columns, *diagonals;
-    const int *sources; /* each entry's place in M and J, or -1 */
-    const int *slots;   /* and in `blocks`, where L comes before U so that each sweep is one stream */
+    const int *entries; /* each entry's index in M and J, or -1 for fill-in */
+    /* each entry's index in `blocks`, where L precedes U so that each sweep is one stream */
+    const int *slots;
     block *blocks;      /* the diagonal of U is inverted */
     states *sweep;
-    int *places; /* scratch, all -1 */
+    int *positions; /* scratch, all -1 */
 } Factors;
 
 static inline states times(const block *a, states x) {
@@ -20,7 +20,7 @@ static inline states times(const block *a, states x) {
     return halves[0] + halves[1];
 }
 
-/* By Gauss-Jordan on the columns. */
+/* Invert a block in place, by Gauss-Jordan elimination on its columns. */
 static void invert(block *a) {
     for (int s = 0; s < Q; s++) {
         const float inverse = 1 / a->column[s][s];
@@ -35,18 +35,18 @@ static void invert(block *a) {
     }
 }
 
-/* `jacobian` is as in flux.c. */
+/* Factorise M + shift J, where `jacobian` is laid out as in restricted_flux.c. */
 void factorise(const Factors *factors, const double *mass, const states *jacobian, double shift) {
     const Factors f = *factors;
     for (int i = 0; i < f.nodes; i++) {
         for (int e = f.starts[i]; e < f.starts[i + 1]; e++) {
-            block *entry = f.blocks + (f.places[f.columns[e]] = f.slots[e]);
+            block *entry = f.blocks + (f.positions[f.columns[e]] = f.slots[e]);
             *entry = (block){{{0}}};
-            if (f.sources[e] < 0) continue;
-            const states *pair = jacobian + 2 * (size_t)f.sources[e];
+            if (f.entries[e] < 0) continue;
+            const states *pair = jacobian + 2 * (size_t)f.entries[e];
             UNROLLED for (int t = 0; t < Q; t++) {
                 entry->column[t] = (float)shift * pair[1];
-                entry->column[t][t] += mass[f.sources[e]] + shift * pair[0][t];
+                entry->column[t][t] += mass[f.entries[e]] + shift * pair[0][t];
             }
         }
         for (int e = f.starts[i]; e < f.diagonals[i]; e++) {
@@ -56,14 +56,14 @@ void factorise(const Factors *factors, const double *mass, const states *jacobia
             UNROLLED for (int t = 0; t < Q; t++) multiple.column[t] = times(entry, pivot->column[t]);
             *entry = multiple;
             for (int g = f.diagonals[k] + 1; g < f.starts[k + 1]; g++) {
-                const int place = f.places[f.columns[g]];
+                const int place = f.positions[f.columns[g]];
                 if (place < 0) continue;
                 UNROLLED for (int t = 0; t < Q; t++)
                     f.blocks[place].column[t] -= times(&multiple, f.blocks[f.slots[g]].column[t]);
             }
         }
         invert(f.blocks + f.slots[f.diagonals[i]]);
-        for (int e = f.starts[i]; e < f.starts[i + 1]; e++) f.places[f.columns[e]] = -1;
+        for (int e = f.starts[i]; e < f.starts[i + 1]; e++) f.positions[f.columns[e]] = -1;
     }
 }
 

@@ -1,20 +1,17 @@
-/* The poisson law, from the pieces of model/poisson/table.py. Always summed in double precision. */
+/* Evaluates the poisson law from the pieces of model/poisson/table.py, always in double
+ * precision. */
 
 typedef double doubles __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUADS ((PAIRS + 3) / 4)
 
-/* Then come the coefficients [function][order][term], the length of each row of terms, and each
- * term's slope and offset. `terms` is a multiple of PADDING. */
+/* `data` holds the coefficients [function][order][term], then the length of each row of terms,
+ * and then each term's slope and offset in the recurrence. `terms` is a multiple of PADDING. */
 typedef struct { double margin, orders, rows, terms, data[]; } Piece;
-typedef struct { void (*make)(int); const Piece *pieces[PIECES]; } Table;
+struct Table { void (*make)(int); const Piece *pieces[PIECES]; };
 
-enum { ALIGNMENT = OF_THE_LAW, TABLE_ADDRESS }; /* in `constants` */
+enum { ALIGNMENT = OF_THE_LAW }; /* an index in `constants` */
 
-INLINE const Piece *piece_at(const real *constants, int index) {
-    size_t address = 0;
-    UNROLLED for (int k = 0; k < 64 / DIGIT_BITS; k++)
-        address |= (size_t)(int)constants[TABLE_ADDRESS + k] << DIGIT_BITS * k;
-    const Table *table = (const Table *)address;
+INLINE const Piece *piece_at(const Table *table, int index) {
     if (!table->pieces[index]) table->make(index);
     return table->pieces[index];
 }
@@ -24,7 +21,7 @@ INLINE doubles at_most(doubles x, doubles bound) {
     return (doubles)((beyond & (__typeof__(beyond))bound) | (~beyond & bits));
 }
 
-/* The coefficients of one function at one place in the piece, from -1 to 1. */
+/* Sum one function's Chebyshev series at a `place` in the piece, from -1 to 1. */
 INLINE void interpolate(const double *series, int orders, int terms, double place, double *out) {
     for (int term = 0; term < terms; term += PADDING) {
         doubles sums[PADDING / 4] = {{0}};
@@ -39,12 +36,12 @@ INLINE void interpolate(const double *series, int orders, int terms, double plac
     }
 }
 
-/* The first `count` of the table's two functions, for all pairs. */
-INLINE void look_up(const double *rho, const real *constants, int count, vector out[][VECTORS]) {
+/* Evaluate the first `count` of the table's two functions, for all pairs. */
+INLINE void look_up(const double *rho, const Table *table, int count, vector out[][VECTORS]) {
     const double sum = total_of(rho), total = sum <= VACUUM ? VACUUM : sum, inverse = 1 / total;
     const double position = PIECES / __builtin_sqrt(1 + total);
     const int index = position < PIECES ? (int)position : PIECES - 1;
-    const Piece *piece = total < __builtin_inf() ? piece_at(constants, index) : NULL;
+    const Piece *piece = total < __builtin_inf() ? piece_at(table, index) : NULL;
     for (int f = 0; f < count; f++)
         for (int n = 0; n < VECTORS; n++) out[f][n] = SPREAD((real)(piece ? 0 : __builtin_nan("")));
     if (!piece) return;
@@ -59,24 +56,24 @@ INLINE void look_up(const double *rho, const real *constants, int count, vector 
     enum { AT_ONCE = QUADS > 1 ? 2 : 1 };
     const doubles zero = {0}, margin = piece->margin - zero;
     for (int first = 0; first < PAIRS; first += 4 * AT_ONCE) {
-        doubles share[AT_ONCE], factor[AT_ONCE], row[AT_ONCE], next_row[AT_ONCE], sums[2][AT_ONCE];
+        doubles fraction[AT_ONCE], factor[AT_ONCE], row[AT_ONCE], next_row[AT_ONCE], sums[2][AT_ONCE];
         UNROLLED for (int n = 0; n < AT_ONCE; n++) {
             doubles own, other;
             UNROLLED for (int k = 0; k < 4; k++) {
                 const int pair = first + 4 * n + k < PAIRS ? first + 4 * n + k : 0;
                 own[k] = rho[FIRST[pair]], other[k] = rho[SECOND[pair]];
             }
-            share[n] = -at_most(-at_most((own + other) * inverse, 1 + margin), margin);
-            if (Q == 2) share[n] = 1 - zero;
-            const doubles contrast = (own - other) * inverse, widest = share[n] + 2 * margin;
-            factor[n] = 2 * at_most(contrast * contrast, widest * widest) - share[n] * share[n];
+            fraction[n] = -at_most(-at_most((own + other) * inverse, 1 + margin), margin);
+            if (Q == 2) fraction[n] = 1 - zero;
+            const doubles contrast = (own - other) * inverse, widest = fraction[n] + 2 * margin;
+            factor[n] = 2 * at_most(contrast * contrast, widest * widest) - fraction[n] * fraction[n];
             row[n] = 1 - zero, next_row[n] = factor[n], sums[0][n] = sums[1][n] = zero;
         }
         const double *lengths = piece->data + 2 * orders * terms, *steps = lengths + rows;
         for (ptrdiff_t m = 0, term = 0; m < rows; m++) {
             doubles phi[AT_ONCE], last[AT_ONCE];
             UNROLLED for (int n = 0; n < AT_ONCE; n++) {
-                const doubles square = share[n] * share[n];
+                const doubles square = fraction[n] * fraction[n];
                 phi[n] = row[n], last[n] = zero, row[n] = next_row[n];
                 next_row[n] = 2 * factor[n] * row[n] - square * square * phi[n];
             }
@@ -84,7 +81,7 @@ INLINE void look_up(const double *rho, const real *constants, int count, vector 
 #define ADD_TERM(current, following)                                                               \
     UNROLLED for (int n = 0; n < AT_ONCE; n++) {                                                   \
         UNROLLED for (int f = 0; f < count; f++) sums[f][n] += coefficients[f][term] * current[n]; \
-        following[n] = (steps[2 * term] * share[n] + steps[2 * term + 1]) * current[n] - following[n]; \
+        following[n] = (steps[2 * term] * fraction[n] + steps[2 * term + 1]) * current[n] - following[n]; \
     }
             for (const ptrdiff_t end = term + (ptrdiff_t)lengths[m]; term < end; term++) {
                 ADD_TERM(phi, last)
@@ -99,15 +96,15 @@ INLINE void look_up(const double *rho, const real *constants, int count, vector 
 }
 
 INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
-                            vector *couplings, vector *sources) {
+                            const Table *table, vector *couplings, vector *sources) {
     vector values[2][VECTORS];
     if (!is_biased(field, constants)) {
-        look_up(rho, constants, 1, values);
+        look_up(rho, table, 1, values);
         UNROLLED for (int n = 0; n < VECTORS; n++)
             couplings[n] = constants[GAMMA] * values[0][n], sources[n] = ZERO;
         return;
     }
-    look_up(rho, constants, 2, values);
+    look_up(rho, table, 2, values);
     const real total = total_of(rho);
     UNROLLED for (int n = 0; n < VECTORS; n++) {
         const vector u = constants[ALIGNMENT] * biases(field, constants, n);
@@ -117,8 +114,8 @@ INLINE void evaluate_lagged(const double *rho, const double *field, const real *
 }
 
 INLINE void evaluate_flows(const double *rho, const double *field, const real *restrict constants,
-                           vector *flows) {
+                           const Table *table, vector *flows) {
     vector sources[VECTORS];
-    evaluate_lagged(rho, field, constants, flows, sources);
+    evaluate_lagged(rho, field, constants, table, flows, sources);
     UNROLLED for (int n = 0; n < VECTORS; n++) flows[n] = flows[n] * contrasts(rho, n) + sources[n];
 }

@@ -1,11 +1,12 @@
-/* A law that is a FORMULA: the flow if GIVES_FLOW, and else the coupling. As model/flips/traced.py. */
+/* Evaluates a law given as a FORMULA, which is the flow if GIVES_FLOW and otherwise the
+ * coupling. model/flips/traced.py does the same in NumPy. */
 
 INLINE vector formula(vector own, vector other, real total, vector bias,
                       const real *restrict constants) {
     return constants[GAMMA] * FORMULA;
 }
 
-/* (flow - source) / (own - other), with densities that are too close moved apart. */
+/* Return (flow - source) / (own - other), after moving apart densities that are too close. */
 INLINE vector secant(vector own, vector other, real total, vector bias, vector source,
                      const real *restrict constants) {
     const real gap = IS_DOUBLE ? 2e-6 : 1e-3;
@@ -17,7 +18,7 @@ INLINE vector secant(vector own, vector other, real total, vector bias, vector s
 }
 
 INLINE void evaluate_flows(const double *rho, const double *field, const real *restrict constants,
-                           vector *flows) {
+                           const Table *table, vector *flows) {
     const real total = total_of(rho);
     const int biased = is_biased(field, constants);
     UNROLLED for (int n = 0; n < VECTORS; n++) {
@@ -29,7 +30,7 @@ INLINE void evaluate_flows(const double *rho, const double *field, const real *r
 }
 
 INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
-                            vector *couplings, vector *sources) {
+                            const Table *table, vector *couplings, vector *sources) {
     const real total = total_of(rho);
     if (is_biased(field, constants)) {
         UNROLLED for (int n = 0; n < VECTORS; n++) {

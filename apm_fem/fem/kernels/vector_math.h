@@ -9,12 +9,13 @@
 #define IS_DOUBLE (sizeof(real) == 8)
 #define MANTISSA_BITS (IS_DOUBLE ? 52 : 23)
 #define EXPONENT_BIAS (IS_DOUBLE ? 1023 : 127)
-#define WHOLE_NUMBERS (real)(IS_DOUBLE ? 0x1p52 : 0x1p23) /* from here on the last bit is 1 */
+/* From here on, the unit in the last place is 1. */
+#define WHOLE_NUMBERS (real)(IS_DOUBLE ? 0x1p52 : 0x1p23)
 #define INFINITE (real) __builtin_inf()
 
 typedef __typeof__(ZERO < ZERO) mask;
 
-/* ln 2 in two parts, of which the first times any exponent is exact. */
+/* ln 2 is split so that the first part times any exponent is exact. */
 static const real LN2_HIGH = 0x1.62e4p-1, LN2_LOW = 1.4286068203094172321e-6;
 
 INLINE vector choose(mask condition, vector yes, vector no) {
@@ -46,7 +47,7 @@ INLINE exponential split_exp(vector x) {
     x = choose(x < low, SPREAD(low), choose(x > high, SPREAD(high), x));
     const vector rounded = x * (real)1.4426950408889634074 + rounder, twos = rounded - rounder;
     const vector rest = x - twos * LN2_HIGH - twos * LN2_LOW, square = rest * rest;
-    /* Even and odd terms apart, to halve the latency. */
+    /* Sum even and odd terms separately, to halve the latency. */
     const int last = IS_DOUBLE ? 10 : 4;
     vector even = SPREAD(TAYLOR[last]), odd = SPREAD(TAYLOR[last + 1]);
     UNROLLED for (int n = last - 2; n >= 0; n -= 2)

@@ -1,16 +1,20 @@
-/* What a flip law offers: its values for all pairs of states at one node, gamma included.
+/* The interface of a flip law, which evaluates all pairs of states at one node, gamma included.
  *
- * `field` is a row of Q values of H, or NULL for the model's own uniform field, if it has one. */
+ * `field` is a row of Q values of the external field H, or NULL for the model's own uniform
+ * field, if it has one. */
 
-enum { GAMMA, HAS_FIELD, UNIFORM_FIELD, OF_THE_LAW = UNIFORM_FIELD + Q }; /* in `constants` */
+/* indices in `constants` */
+enum { GAMMA, HAS_FIELD, UNIFORM_FIELD, OF_THE_LAW = UNIFORM_FIELD + Q };
 
-/* The net flows into FIRST from SECOND. */
+typedef struct Table Table; /* Only the poisson law has one. The others receive NULL. */
+
+/* Write each pair's net flow into its FIRST state from its SECOND. */
 INLINE void evaluate_flows(const double *rho, const double *field, const real *restrict constants,
-                           vector *flows);
+                           const Table *table, vector *flows);
 
-/* K and S in flow = K (own - other) + S. S is zero without a field. */
+/* Write the K and S of flow = K (own - other) + S. S is zero without an external field. */
 INLINE void evaluate_lagged(const double *rho, const double *field, const real *restrict constants,
-                            vector *couplings, vector *sources);
+                            const Table *table, vector *couplings, vector *sources);
 
 INLINE double total_of(const double *rho) {
     double sum = 0;
@@ -22,7 +26,7 @@ INLINE int is_biased(const double *field, const real *constants) {
     return FEELS_FIELDS && (field || constants[HAS_FIELD]);
 }
 
-/* H_own - H_other for the n-th vector of pairs. */
+/* Return H_own - H_other for the n-th vector of pairs. */
 INLINE vector biases(const double *field, const real *constants, int n) {
     if (field) return contrasts(field, n);
     const real *uniform = constants + UNIFORM_FIELD;

@@ -1,14 +1,14 @@
-/* Single passes over a rank's rows of a field, for which NumPy would take several. */
+/* Operations that read a rank's rows of densities once, where NumPy would need several passes. */
 
-typedef struct { int rows; } Field;
+typedef struct { int rows; } Shape;
 
-/* The integral of the total density, and its greatest and its negated least nodal value. */
-void measure(const Field *field, const double *weights, const double *densities, double *out) {
+/* Write the total density's integral, its greatest nodal value, and minus its least one. */
+void measure(const Shape *shape, const double *weights, const double *densities, double *out) {
     enum { AT_ONCE = 8 };
     double mass[AT_ONCE] = {0}, peak[AT_ONCE], least[AT_ONCE];
     for (int n = 0; n < AT_ONCE; n++) peak[n] = -__builtin_inf(), least[n] = __builtin_inf();
-    for (size_t first = 0; first < (size_t)field->rows; first += AT_ONCE) {
-        const size_t count = field->rows - first < AT_ONCE ? field->rows - first : AT_ONCE;
+    for (size_t first = 0; first < (size_t)shape->rows; first += AT_ONCE) {
+        const size_t count = shape->rows - first < AT_ONCE ? shape->rows - first : AT_ONCE;
         for (size_t n = 0; n < count; n++) {
             double total = 0;
             UNROLLED for (int s = 0; s < Q; s++) total += densities[(first + n) * Q + s];
@@ -24,11 +24,11 @@ void measure(const Field *field, const double *weights, const double *densities,
     }
 }
 
-/* `increment` becomes `new` - `old`, and `squares` the sum of its squares. */
-void subtract(const Field *field, const double *restrict new, const double *restrict old,
+/* Write `new` - `old` into `increment`, and the sum of its squares into `squares`. */
+void subtract(const Shape *shape, const double *restrict new, const double *restrict old,
               float *restrict increment, double *squares) {
     enum { AT_ONCE = 32 };
-    const size_t size = (size_t)field->rows * Q;
+    const size_t size = (size_t)shape->rows * Q;
     double sums[AT_ONCE] = {0};
     for (size_t first = 0; first < size; first += AT_ONCE)
         for (size_t n = 0, count = size - first < AT_ONCE ? size - first : AT_ONCE; n < count; n++) {
@@ -39,10 +39,11 @@ void subtract(const Field *field, const double *restrict new, const double *rest
     for (int n = 0; n < AT_ONCE; n++) *squares += sums[n];
 }
 
-/* `current` plus a mix of the DEPTH + 1 rows of `increments`, but for the row `unused`. */
-void extrapolate(const Field *field, const double *restrict current, const float *restrict increments,
+/* Write `current` plus a linear combination of the DEPTH + 1 rows of `increments`, leaving out
+ * the row `unused`. */
+void extrapolate(const Shape *shape, const double *restrict current, const float *restrict increments,
                  const float *weights, int unused, double *restrict out) {
-    const size_t size = (size_t)field->rows * Q;
+    const size_t size = (size_t)shape->rows * Q;
     const float *rows[DEPTH];
     float factors[DEPTH];
     for (int n = 0; n < DEPTH; n++) {
@@ -56,28 +57,29 @@ void extrapolate(const Field *field, const double *restrict current, const float
     }
 }
 
-/* Two mixes of `count` rows, each of which is read once. A result may be a row of no weight,
- * and the second may be NULL. */
-void mix_twice(const Field *field, int count, const double *rows, const double *weights,
+/* Write two linear combinations of `count` rows, reading each row once. A result may overwrite a
+ * row, and `second` may be NULL. */
+void combine_twice(const Shape *shape, int count, const double *rows, const double *weights,
                double *first, double *second) {
-    enum { RUN = 64, MOST = 16 };
-    const size_t size = (size_t)field->rows * Q;
-    const double *used[MOST];
-    double a[MOST], b[MOST];
+    enum { CHUNK = 64, MAX_ROWS = 16 };
+    const size_t size = (size_t)shape->rows * Q;
+    const double *used[MAX_ROWS];
+    double a[MAX_ROWS], b[MAX_ROWS];
     int n = 0;
-    for (int row = 0; row < count && n < MOST; row++)
+    for (int row = 0; row < count && n < MAX_ROWS; row++)
         if (weights[row] || weights[count + row])
             used[n] = rows + row * size, a[n] = weights[row], b[n++] = weights[count + row];
     size_t at = 0;
-    for (; at + RUN <= size; at += RUN) {
-        double x[RUN] = {0}, y[RUN] = {0};
+    for (; at + CHUNK <= size; at += CHUNK) {
+        double x[CHUNK] = {0}, y[CHUNK] = {0};
         for (int row = 0; row < n; row++) {
-            PREFETCH(used[row] + at, 8 * RUN, 1024);
-            for (int k = 0; k < RUN; k++) x[k] += a[row] * used[row][at + k], y[k] += b[row] * used[row][at + k];
+            PREFETCH(used[row] + at, 8 * CHUNK, 1024);
+            for (int k = 0; k < CHUNK; k++)
+                x[k] += a[row] * used[row][at + k], y[k] += b[row] * used[row][at + k];
         }
-        for (int k = 0; k < RUN; k++) first[at + k] = x[k];
+        for (int k = 0; k < CHUNK; k++) first[at + k] = x[k];
         if (second)
-            for (int k = 0; k < RUN; k++) second[at + k] = y[k];
+            for (int k = 0; k < CHUNK; k++) second[at + k] = y[k];
     }
     for (; at < size; at++) {
         double x = 0, y = 0;

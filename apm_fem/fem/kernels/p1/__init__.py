@@ -1,1 +1,0 @@
-"""The matrix of the paper's step on linear triangles."""

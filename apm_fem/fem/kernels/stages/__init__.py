@@ -1,1 +1,0 @@
-"""What the stages of the accurate scheme evaluate and solve."""
