@@ -1,4 +1,4 @@
-"""Array types used in annotations."""
+"""These array types are used in annotations throughout the package."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
-"""The one kind of lock: for threads, processes and hosts. It ends with its holder.
+"""This file lock excludes other threads, processes and hosts, and ends when its holder does.
 
-Where the file system has no `flock` that all hosts see, the lock is a folder with one file, which
-a small process touches for as long as the holder lives.
+It uses `flock` where all hosts see that. On other file systems the lock is a folder with one file,
+which a small heartbeat process touches for as long as the holder lives.
 """
 
 import errno
@@ -19,8 +19,9 @@ from apm_fem.launch.environment import mounts
 
 _SECONDS_BETWEEN_TOUCHES, _SECONDS_UNTIL_STALE = 2.0, 60.0
 _FLOCK_ON_ONE_HOST = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}  # Lustre, NFS
-# A process, since a long call into a library would stall a thread. A stop is not meant for it.
-_KEEPER = """
+# The heartbeat is a process, because a long call into a library would stall a thread. It ignores
+# the signals that stop a run, since the lock must last until the checkpoint is written.
+_HEARTBEAT = """
 import os, select, signal, sys
 for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:
     signal.signal(number, signal.SIG_IGN)
@@ -35,7 +36,10 @@ os.unlink(sys.argv[1])
 
 
 def take_lock(path: Path, *, wait: bool) -> ExitStack:
-    """Held until it is closed. Without `wait`, another's lock raises `BlockingIOError`."""
+    """Take the lock, and return a context manager that releases it when it is closed.
+
+    If the lock is held elsewhere and `wait` is false, raise `BlockingIOError`.
+    """
     with ExitStack() as held:
         file = held.enter_context(path.open("a"))
         if _flock_is_local(path) or not _flocked(file.fileno(), wait):
@@ -44,6 +48,7 @@ def take_lock(path: Path, *, wait: bool) -> ExitStack:
 
 
 def _flock_is_local(path: Path) -> bool:
+    """Return whether the file system is mounted so that other hosts do not see an `flock`."""
     real = path.resolve()
     around = [mount for mount in reversed(mounts()) if real.is_relative_to(mount.point)]
     nearest = max(around, key=lambda mount: len(mount.point.parts), default=None)
@@ -51,68 +56,75 @@ def _flock_is_local(path: Path) -> bool:
 
 
 def _flocked(descriptor: int, wait: bool) -> bool:
+    """Take an `flock`, and return False if the file system does not support that."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise _taken() from None
+            raise _already_held() from None
         return False  # ENOSYS, ENOLCK, EOPNOTSUPP, or a file system's own code for the same
     return True
 
 
 def _hold_folder(folder: Path, wait: bool, held: ExitStack) -> None:
-    """A rename succeeds only onto an empty folder or none, and the file server decides that."""
+    """Take the lock by renaming a folder with our file to `folder`.
+
+    The rename succeeds only if `folder` is absent or empty, and the file server decides that
+    atomically. A holder's file that has not been touched for too long is removed.
+    """
     name = uuid.uuid4().hex
-    offer = folder.with_name(f"{folder.name}-{name}")
-    offer.mkdir()
-    held.callback(shutil.rmtree, offer, ignore_errors=True)
+    candidate = folder.with_name(f"{folder.name}-{name}")
+    candidate.mkdir()
+    held.callback(shutil.rmtree, candidate, ignore_errors=True)
     held.callback(_release, folder / name)
-    _start_keeper(folder / name, held)
+    _start_heartbeat(folder / name, held)
     first_seen: dict[str, float] = {}
     while True:
-        (offer / name).touch()
+        (candidate / name).touch()
         try:
-            offer.rename(folder)
+            candidate.rename(folder)
             return
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
-        now = _touched(offer / name)  # by the file server's clock, as the holder's time is
+        now = _modification_time(
+            candidate / name
+        )  # Both times are read from the file server's clock.
         with suppress(FileNotFoundError):  # It has just been released.
             for holder in os.listdir(folder):
-                touched = _touched(folder / holder)
+                touched = _modification_time(folder / holder)
                 if now - touched > _SECONDS_UNTIL_STALE:
                     (folder / holder).unlink()  # No later holder has this name.
                 elif first_seen.setdefault(holder, touched) != touched and not wait:
-                    raise _taken()
+                    raise _already_held()
         time.sleep(0.1)
 
 
-def _start_keeper(token: Path, held: ExitStack) -> None:
-    """It sees its input end when this process dies, and then releases the lock."""
-    keeper = subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _KEEPER, token, str(_SECONDS_BETWEEN_TOUCHES)],
+def _start_heartbeat(holder_file: Path, held: ExitStack) -> None:
+    """Start the heartbeat. When this process dies, its input closes and it releases the lock."""
+    heartbeat = subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _HEARTBEAT, holder_file, str(_SECONDS_BETWEEN_TOUCHES)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     )
-    held.enter_context(keeper)
-    held.callback(keeper.kill)
-    if not (keeper.stdout and keeper.stdout.readline()):
-        raise OSError(f"The process that keeps the lock {token.parent} did not start.")
+    held.enter_context(heartbeat)
+    held.callback(heartbeat.kill)
+    if not (heartbeat.stdout and heartbeat.stdout.readline()):
+        raise OSError(f"The process that keeps the lock {holder_file.parent} did not start.")
 
 
-def _touched(path: Path) -> float:
+def _modification_time(path: Path) -> float:
     with path.open("rb") as file:  # Opening makes an NFS client ask the server.
         return os.fstat(file.fileno()).st_mtime
 
 
-def _release(token: Path) -> None:
+def _release(holder_file: Path) -> None:
     with suppress(OSError):
-        token.unlink()
-        token.parent.rmdir()
+        holder_file.unlink()
+        holder_file.parent.rmdir()
 
 
-def _taken() -> BlockingIOError:
+def _already_held() -> BlockingIOError:
     return BlockingIOError(errno.EAGAIN, "Another process holds the lock")

@@ -1,1 +1,1 @@
-"""The equations, stated once for every solver. NumPy only."""
+"""The model's equations and lattice rates, stated once for all solvers. It needs only NumPy."""

@@ -1,20 +1,29 @@
-"""The parameters of the hydrodynamic equations and the coefficients that follow from them."""
+"""A `Model` holds the parameters of the equations, and gives the coefficients that follow.
+
+Throughout the package, the last axis of an array of densities is the state.
+"""
 
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.errors import InputError, require
+from apm_fem.errors import require
 from apm_fem.model import users_code
-from apm_fem.model.flips import FLIP_LAWS, FlipLaw, PoissonFlips
-from apm_fem.model.flips.making import evaluable, make_law, usual_r
-from apm_fem.model.flips.traced import TracedLaw
+from apm_fem.model.flips import (
+    FLIP_LAWS,
+    CompiledFlipLaw,
+    FlipLaw,
+    compile_law,
+    make_law,
+    uses_r,
+    usual_r,
+)
 from apm_fem.model.rules import TracedRule, traced_rule
 
 _REALS = ("beta", "epsilon", "D", "J", "r", "gamma", "max_occupancy", "repulsion", "velocity")
@@ -22,16 +31,59 @@ _REALS = ("beta", "epsilon", "D", "J", "r", "gamma", "max_occupancy", "repulsion
 
 @dataclass(frozen=True)
 class Model:
-    """The q-state active Potts model.
+    """A `Model` holds the parameters of the q-state active Potts model.
 
-        d rho_s / dt = div(D_s grad rho_s) - v e_s . grad rho_s + gamma sum_t flow(rho_s, rho_t)
+    The density rho_s of the particles in state s, which move along the unit vector e_s, obeys
 
-    `beta` is the inverse temperature, `epsilon` the self-propulsion, `D` the hopping rate, `J` the
-    coupling, `r` the strength of fluctuations (the law's `usual_r` unless given) and `gamma` the
-    flip rate. `flip_law` is a name, "FILE.py:Class" or a subclass of `FlipLaw`. `flip_rule`, for
-    the lattice, is a name, "FILE.py:function" or a function. `field` holds a uniform H_s for each
-    state, in units of J. `max_occupancy` or `repulsion` restricts hopping, and `velocity` sets v
-    apart from epsilon. Arrays of densities have the state as their last axis.
+        d rho_s / dt = div(D_s grad rho_s) - v e_s . grad rho_s + gamma sum_t flow(rho_s, rho_t).
+
+    A model is immutable. Use `dataclasses.replace` to get one with other parameters.
+
+    Parameters
+    ----------
+    q : int
+        The number of states, 2 or more.
+    beta : float
+        The inverse temperature.
+    epsilon : float
+        The self-propulsion, which is the bias of the hops, from 0 to q - 1.
+    D : float, default 1
+        The hopping rate to each neighbour at epsilon = 0.
+    J : float, default 1
+        The coupling constant of the alignment.
+    r : float, optional
+        The strength of the term that models fluctuations of the counts on a site. The default is
+        the flip law's `usual_r`, which is 1 for the paper's law.
+    gamma : float, default 1
+        The flip rate.
+    flip_law : str or type, default "paper"
+        The flips of the equations: "paper", "exponential", "sinh", "poisson", "FILE.py:Class" or
+        a subclass of `FlipLaw`.
+    flip_rule : str or callable, default "potts"
+        The flips of the lattice, which the law "poisson" averages: "potts", "ising",
+        "FILE.py:function" or a function of the counts (own, other, total).
+    field : sequence of float, optional
+        A uniform external field H_s for each state, in units of J.
+    max_occupancy : float, optional
+        The capacity of a site. Hops are slowed by the factor 1 - rho / max_occupancy.
+    repulsion : float, optional
+        The energy U of a soft core. Hops are slowed by the factor exp(-2 beta U rho). It cannot
+        be combined with `max_occupancy`.
+    velocity : float, optional
+        The speed v of the equations, in place of q D epsilon / (q - 1).
+
+    Raises
+    ------
+    InputError
+        If a parameter is out of range, or the law or the rule cannot be used.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=1.5)
+    >>> model.speed
+    2.0
+    >>> model.flip_term([1.1, 0.3, 0.3, 0.3]).round(3).tolist()
+    [0.576, -0.192, -0.192, -0.192]
     """
 
     q: int
@@ -57,18 +109,18 @@ class Model:
         for name in ("flip_law", "flip_rule"):
             given = getattr(self, name)
             if users_code.names_a_file(given) and given not in FLIP_LAWS:
-                object.__setattr__(self, name, users_code.pin(given))
+                object.__setattr__(self, name, users_code.read_source(given))
         for name in ("q", *_REALS):
             if isinstance(getattr(self, name), np.generic):
                 object.__setattr__(self, name, getattr(self, name).item())
-        object.__setattr__(self, "epsilon", _snapped(self.epsilon, self.q - 1))
+        object.__setattr__(self, "epsilon", _snap_to_range(self.epsilon, self.q - 1))
         if self.r is None:
             object.__setattr__(self, "r", usual_r(self.flip_law))
         if self.field is not None:
             object.__setattr__(self, "field", _uniform_field(self.field, self.q))
         self._check_ranges()
-        _ = self._law  # A law checks itself, and so does the rule.
-        if len(set(self.field or ())) > 1:
+        _ = self._law  # Compiling the law and the rule checks them.
+        if has_field(self):
             require_law_with_fields(self)
 
     def _check_ranges(self) -> None:
@@ -112,31 +164,90 @@ class Model:
         epsilon: float,
         *,
         D: float = 1.0,
+        J: float = 1.0,
+        r: float | None = None,
         gamma: float = 1.0,
-        **others: Any,
+        flip_law: Any = "paper",
+        flip_rule: Any = "potts",
+        field: Sequence[float] | None = None,
+        max_occupancy: float | None = None,
+        repulsion: float | None = None,
+        velocity: float | None = None,
     ) -> "Model":
-        """The q -> infinity equation on `angles` directions.
+        """Return the model that discretises the q -> infinity equation on `angles` directions.
 
-        `epsilon`, `D` and `gamma` are the paper's barred parameters, and the density per angle is
-        rho(phi_s) = angles rho_s / (2 pi).
+        The density per unit angle is rho(phi_s) = angles rho_s / (2 pi).
+
+        Parameters
+        ----------
+        angles : int
+            The number of directions, 3 or more.
+        beta : float
+            The inverse temperature.
+        epsilon : float
+            The paper's rescaled (barred) self-propulsion, from 0 to 1.
+        D : float, default 1
+            The paper's rescaled hopping rate.
+        J : float, default 1
+            The coupling constant of the alignment.
+        r : float, optional
+            The strength of the fluctuation term, by default the flip law's `usual_r`.
+        gamma : float, default 1
+            The paper's rescaled flip rate.
+        flip_law : str or type, default "paper"
+            The flips of the equations, as for `Model`.
+        flip_rule : str or callable, default "potts"
+            The rule that the law "poisson" averages, as for `Model`.
+        field : sequence of float, optional
+            A uniform external field for each direction, in units of J.
+        max_occupancy : float, optional
+            The capacity of a site, for a hard core.
+        repulsion : float, optional
+            The energy of a soft core.
+        velocity : float, optional
+            The speed v, in place of D epsilon.
+
+        Returns
+        -------
+        Model
+            The model with q = angles, epsilon (angles - 1), D / angles and gamma / angles.
+
+        Examples
+        --------
+        >>> model = apm_fem.Model.continuum(8, beta=0.5, epsilon=0.5)
+        >>> model.q, model.epsilon, model.speed
+        (8, 3.5, 0.5)
         """
         require(angles >= 3, f"angles = {angles}, but q = inf needs 3 angles or more.")
-        angles, epsilon = np.asarray(angles).item(), _snapped(float(epsilon), 1)
+        angles, epsilon = np.asarray(angles).item(), _snap_to_range(float(epsilon), 1)
         require(
             0 <= epsilon <= 1,
             f"epsilon = {epsilon}, but for q = inf it is rescaled. Choose it in [0, 1].",
         )
         return cls(
-            angles, beta, epsilon * (angles - 1), D=D / angles, gamma=gamma / angles, **others
+            angles,
+            beta,
+            epsilon * (angles - 1),
+            D=D / angles,
+            J=J,
+            r=r,  # type: ignore[arg-type]
+            gamma=gamma / angles,
+            flip_law=flip_law,
+            flip_rule=flip_rule,
+            field=field,
+            max_occupancy=max_occupancy,
+            repulsion=repulsion,
+            velocity=velocity,
         )
 
     @cached_property
     def flips(self) -> FlipLaw:
+        """Return the instance of the flip law at this model's q, beta J and r."""
         return make_law(self.flip_law, self.r, self._rule)
 
     @cached_property
-    def _law(self) -> TracedLaw | PoissonFlips:
-        return evaluable(self.flips, self.flip_law)
+    def _law(self) -> CompiledFlipLaw:
+        return compile_law(self.flips, self.flip_law)
 
     @cached_property
     def _rule(self) -> TracedRule:
@@ -144,22 +255,27 @@ class Model:
 
     @property
     def speed(self) -> float:
-        """The self-propulsion speed v."""
+        """Return the self-propulsion speed v."""
         if self.velocity is not None:
             return self.velocity
         return self.q * self.D * self.epsilon / (self.q - 1)
 
     @property
     def directions(self) -> Floats:
+        """Return the unit vector e_s of each state, of shape (q, 2)."""
         return state_directions(self.q)
 
     @property
     def velocities(self) -> Floats:
+        """Return the velocity v e_s of each state, of shape (q, 2)."""
         return self.speed * self.directions
 
     @property
     def diffusion_tensors(self) -> Floats:
-        """D_s, of shape (q, 2, 2). At q = 2 this is the active Ising model's isotropic D."""
+        """Return the diffusion tensor D_s of each state, of shape (q, 2, 2).
+
+        At q = 2 diffusion is isotropic, as in the active Ising model.
+        """
         if self.q == 2:
             return self.D * np.array([np.eye(2)] * 2)
         along = np.einsum("si,sj->sij", self.directions, self.directions)
@@ -168,20 +284,61 @@ class Model:
 
     @cached_property
     def pairs(self) -> Indices:
-        """Every pair of states s < t, one in each row."""
+        """Return every pair s < t of states, counted from 0, of shape (q (q - 1) / 2, 2)."""
         return np.transpose(np.triu_indices(self.q, 1))
 
     def coupling(self, own: Any, other: Any, total: Any) -> Any:
-        """K in flow = K (own - other), gamma included, without a field."""
+        """Return the coefficient K in flow = K (own - other), without an external field.
+
+        Parameters
+        ----------
+        own : float or ndarray
+            The density of the state that gains the flow.
+        other : float or ndarray
+            The density of the state that loses it.
+        total : float or ndarray
+            The total density of all states.
+
+        Returns
+        -------
+        float or ndarray
+            K, including the factor gamma, with the broadcast shape of the arguments.
+        """
         return self.gamma * self._law.coupling(own, other, total)
 
     def flip_term(self, densities: Any, field: Any = None) -> Any:
-        """The net flow into every state. `field`, with the states last, replaces the model's."""
-        return self.gamma * self._law.flow(*self._between_states(densities, field)).sum(axis=-1)
+        """Return the rate at which the flips change the density of each state.
+
+        Parameters
+        ----------
+        densities : array_like
+            The densities of the states, of shape (..., q).
+        field : array_like, optional
+            An external field of shape (..., q), which replaces the model's own.
+
+        Returns
+        -------
+        ndarray
+            The net flow into each state, of shape (..., q). It sums to zero over the states.
+        """
+        return self.gamma * self._law.flow(*self._pair_arguments(densities, field)).sum(axis=-1)
 
     def flip_jacobian(self, densities: Floats, field: Any = None) -> Floats:
-        """d flip_term_s / d rho_t in the last two axes, by complex steps."""
-        (own, other, total, bias), step = self._between_states(densities, field), 1e-30j
+        """Return the Jacobian of `flip_term`, exact to rounding by the complex-step method.
+
+        Parameters
+        ----------
+        densities : array_like
+            The densities of the states, of shape (..., q).
+        field : array_like, optional
+            An external field of shape (..., q), which replaces the model's own.
+
+        Returns
+        -------
+        ndarray
+            An array of shape (..., q, q), with d flip_term_s / d rho_t at [..., s, t].
+        """
+        (own, other, total, bias), step = self._pair_arguments(densities, field), 1e-30j
 
         def slope(a: Any, rho: Any) -> Floats:
             return self.gamma * self._law.flow(a, other, rho, bias).imag / step.imag
@@ -192,8 +349,8 @@ class Model:
         jacobian = by_total.sum(axis=-1, keepdims=True) - np.swapaxes(by_own, -1, -2)
         return jacobian + by_own.sum(axis=-1, keepdims=True) * np.eye(self.q)
 
-    def _between_states(self, densities: Any, field: Any) -> tuple[Any, Any, Any, Any]:
-        """own, other, total and bias, with the two states as the last two axes."""
+    def _pair_arguments(self, densities: Any, field: Any) -> tuple[Any, Any, Any, Any]:
+        """Return own, other, total and bias for all pairs of states, broadcast to (..., q, q)."""
         densities, bias = np.asarray(densities), 0.0
         if field is not None:
             require_law_with_fields(self)
@@ -204,28 +361,48 @@ class Model:
         return densities[..., :, None], densities[..., None, :], total, bias
 
 
-def law_of(model: Model) -> TracedLaw | PoissonFlips:
-    """The model's law at gamma = 1, in the form that the solvers evaluate."""
+def law_of(model: Model) -> CompiledFlipLaw:
+    """Return the model's compiled flip law, which does not include the factor gamma."""
     return model._law
 
 
 def rule_of(model: Model) -> TracedRule:
+    """Return the model's lattice rule as a formula."""
     return model._rule
 
 
 def law_settings(model: Model) -> set[str]:
-    """Which of "r" and "flip_rule" the equations depend on. A stored law is taken to use r."""
-    law = model._law
-    if isinstance(law, PoissonFlips):
+    """Return which of the settings "r" and "flip_rule" the equations depend on."""
+    if model._law.is_tabulated:
         return {"flip_rule"}
-    try:
-        unmoved = replace(model, r=model.r + 0.37)._law == replace(law, r=model.r + 0.37)
-    except InputError:
-        unmoved = False
-    return set() if unmoved else {"r"}
+    return {"r"} if uses_r(model.flips) else set()
+
+
+def has_field(model: Model) -> bool:
+    """Return whether the model's uniform field favours some state. Equal H_s have no effect."""
+    return model.field is not None and len(set(model.field)) > 1
+
+
+def has_source(model: Model, field: Any = None) -> bool:
+    """Return whether the S of `lagged_flow` can be nonzero. `field` replaces the model's own."""
+    return model._law.feels_fields and (field is not None or has_field(model))
+
+
+def lagged_flow(
+    model: Model, own: Any, other: Any, total: Any, bias: Any = None
+) -> tuple[Any, Any]:
+    """Return K and S in flow = K (own - other) + S, both including the factor gamma.
+
+    The paper's scheme takes both from the last step, and lets K multiply the new densities. K is
+    symmetric in the two states, and S is antisymmetric. `bias` is H_own - H_other, and without one
+    S is the number 0.
+    """
+    coupling, source = model._law.lagged(own, other, total, bias)
+    return model.gamma * coupling, model.gamma * source
 
 
 def require_law_with_fields(model: Model) -> None:
+    """Refuse a model whose flip law would ignore an external field."""
     require(
         model._law.feels_fields,
         f"The flip law {model._law} ignores fields. Use the flip law sinh or poisson, "
@@ -233,8 +410,8 @@ def require_law_with_fields(model: Model) -> None:
     )
 
 
-def _snapped(epsilon: float, greatest: int) -> float:
-    """What only rounding has put outside the range is its end."""
+def _snap_to_range(epsilon: float, greatest: int) -> float:
+    """Move an epsilon that only rounding has put outside [0, greatest] to the nearer end."""
     end = min(max(epsilon, 0.0), float(greatest))
     return end if 0 < abs(epsilon - end) <= 1e-12 * greatest else epsilon
 
@@ -252,24 +429,27 @@ def _uniform_field(given: Any, q: int) -> tuple[float, ...]:
 
 
 def state_directions(q: int) -> Floats:
-    """The unit vectors e_s, of shape (q, 2)."""
+    """Return the unit vector e_s of each state, of shape (q, 2)."""
     angles = 2 * np.pi * np.arange(q) / q
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     return np.where(np.abs(directions) < 1e-15, 0.0, directions)
 
 
 def magnetisations(densities: Floats) -> Floats:
-    """m_s = (q rho_s - rho) / (q - 1)."""
+    """Return m_s = (q rho_s - rho) / (q - 1), of shape (..., q) like the densities."""
     q = densities.shape[-1]
     return (q * densities - densities.sum(axis=-1, keepdims=True)) / (q - 1)
 
 
 def polarisation(densities: Floats) -> Floats:
-    """P = sum_s e_s rho_s / rho."""
+    """Return P = sum_s e_s rho_s / rho, of shape (..., 2), for densities of shape (..., q)."""
     return densities @ state_directions(densities.shape[-1]) / densities.sum(axis=-1, keepdims=True)
 
 
 def ordered_densities(q: int, total: Any, magnetisation: Any, state: int = 1) -> Floats:
-    """State densities with m_state = `magnetisation` and the other states equally filled."""
+    """Return densities of shape (..., q) with this total and with m_state = `magnetisation`.
+
+    All other states are equally filled. States are counted from 1.
+    """
     total, magnetisation = np.asarray(total)[..., None], np.asarray(magnetisation)[..., None]
     return (total - magnetisation) / q + magnetisation * np.eye(q)[state - 1]

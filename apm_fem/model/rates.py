@@ -1,4 +1,4 @@
-"""The rates of the lattice model."""
+"""This module derives the hop and flip rates of the lattice from a `Model`."""
 
 import dataclasses
 import math
@@ -10,27 +10,28 @@ from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
 from apm_fem.errors import require
-from apm_fem.model.flips import PoissonFlips
-from apm_fem.model.formulas.formula import Formula
+from apm_fem.model.formula import Formula
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model, rule_of
-from apm_fem.model.rules import traced_rule
+from apm_fem.model.parameters import Model, law_of, rule_of
 
 _GREATEST_EXPONENT = 600
 
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """A particle in state s hops to neighbour p, which holds n particles, at the rate
+    """A `Rates` holds everything that the Monte Carlo algorithms need to know of a model.
+
+    A particle in state s hops to neighbour p, which holds n particles, at the rate
 
         hops[s, p] (1 - n / capacity) exp(-repulsion n),
 
-    and flips to state t at
+    and flips to state t at the rate
 
-        flip * rule(n_s, n_t, rho) * exp(alignment (H_t - H_s)),
+        flip * rule(n_s, n_t, rho) * exp(alignment (H_t - H_s)).
 
-    where n_s counts the particles on its site and rho is their sum. No `rule` is the paper's,
-    exp(-alignment (n_s - n_t - 1) / rho). `field` has a row of H for each site, or one for all.
+    Here n_s counts the particles of state s on its site, rho is their sum, and `alignment` is q
+    beta J. A `rule` of None stands for `rules.potts`, which has faster kernels. `field` has the
+    shape (sites, q), or (1, q) if it is uniform.
     """
 
     hops: Floats
@@ -43,9 +44,11 @@ class Rates:
 
     @classmethod
     def of(cls, model: Model, flip_rate: str, field: Floats | None = None) -> "Rates":
-        """With `flip_rate` "paper" the q - 1 targets share gamma; with "per-state" each has it.
+        """Return the lattice rates of a model. `model.velocity` plays no part in them.
 
-        `field`, with a row for each site, replaces the model's. `model.velocity` plays no part.
+        If `flip_rate` is "paper", gamma is divided among the q - 1 target states. If it is
+        "per-state", each target has the rate gamma. `field`, of shape (sites, q), replaces the
+        model's own.
         """
         q, alignment = model.q, float(model.q * model.beta * model.J)
         require(
@@ -62,8 +65,7 @@ class Rates:
         if q == 2:
             hops = np.insert(hops, [1, 2], model.D, axis=1)
         flip = model.gamma / (q - 1) if flip_rate == "paper" else float(model.gamma)
-        rule, hopping = rule_of(model).formula, hopping_of(model)
-        is_potts = rule == traced_rule("potts", q, model.beta * model.J).formula
+        rule, hopping = rule_of(model), hopping_of(model)
         capacity = model.max_occupancy
         require(
             capacity is None or capacity == round(capacity),
@@ -73,8 +75,8 @@ class Rates:
             np.maximum(hops, 0),
             flip,
             alignment,
-            rule=None if is_potts else rule,
-            field=_rows(model.field if field is None else field, q, alignment),
+            rule=None if rule.equals_built_in("potts") else rule.formula,
+            field=_field_rows(model.field if field is None else field, q, alignment),
             capacity=capacity or math.inf,
             repulsion=float(hopping.constant) if hopping and hopping.kind == "soft" else 0.0,
         )
@@ -85,6 +87,7 @@ class Rates:
 
     @property
     def total_hop(self) -> float:
+        """Return the rate at which a free particle hops to any neighbour."""
         return float(self.hops[0].sum())
 
     @property
@@ -93,32 +96,36 @@ class Rates:
 
     @property
     def is_papers(self) -> bool:
+        """Return whether this is the paper's model: the Potts rule, no field and free hops."""
         return self.rule is None and self.field is None and not self.is_restricted
 
     @cached_property
     def boosts(self) -> Floats:
-        """The field multiplies the rate from s to t by `boosts[row, t] / boosts[row, s]`."""
+        """Return the field's Boltzmann factors, with a row of q for each row of the field.
+
+        The field multiplies the flip rate from s to t by `boosts[row, t] / boosts[row, s]`.
+        """
         field = np.zeros((1, self.q)) if self.field is None else self.field
         return np.exp(self.alignment * (field - field.max(axis=1, keepdims=True)), order="C")
 
     @cached_property
     def greatest_factors(self) -> Floats:
-        """Of the field on any site, from s in the rows to t in the columns."""
+        """Return the field's greatest factor on any site for a flip from s to t, at [s, t]."""
         return np.array([(self.boosts / own[:, None]).max(axis=0) for own in self.boosts.T])
 
     def matching(self, model: Model, density: float) -> Model:
-        """`model` with the flip rate that makes its time the lattice's, at this mean density.
+        """Return `model` with the gamma that gives it the lattice's time scale at this density.
 
-        A mean field of the paper's rule, as every law but poisson is taken to be, has absorbed
-        that rule's factor exp(q beta J / rho).
+        Every law but poisson is taken to be a mean field of the Potts rule. Its gamma therefore
+        includes that rule's factor exp(q beta J / rho).
         """
-        absorbs = self.rule is None and not isinstance(model.flips, PoissonFlips)
+        absorbs = self.rule is None and not law_of(model).is_tabulated
         factor = math.exp(self.alignment / density) if absorbs else 1.0
         return dataclasses.replace(model, gamma=self.flip * factor)
 
 
-def _rows(field: ArrayLike | None, q: int, alignment: float) -> Floats | None:
-    """One row if the field is uniform, and None if it favours no state."""
+def _field_rows(field: ArrayLike | None, q: int, alignment: float) -> Floats | None:
+    """Return the field as rows of q: one row if it is uniform, and None if it favours no state."""
     if field is None:
         return None
     rows = np.array(field, float, ndmin=2)

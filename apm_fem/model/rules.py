@@ -1,8 +1,9 @@
-"""The lattice's flip rules.
+"""A flip rule gives the rate at which one particle on the lattice changes its state.
 
-A rule gives the rate, in units of gamma, at which one particle leaves the state that has `own`
-particles on its site, itself included, for the state that has `other`. It may also name `q` and
-`beta_J` as parameters. A field's factor exp(q beta J (H_other - H_own)) is applied outside it.
+The particle leaves the state that has `own` particles on its site, itself included, for the state
+that has `other`. The site holds `total` particles, and the rate is in units of gamma. A rule may
+also take `q` and `beta_J` as parameters. The external field's factor exp(q beta J (H_other -
+H_own)) is applied outside the rule.
 """
 
 import inspect
@@ -15,19 +16,20 @@ import numpy as np
 
 from apm_fem.errors import InputError, require
 from apm_fem.model import users_code
-from apm_fem.model.formulas.formula import Formula
-from apm_fem.model.formulas.tracing import place_of, refusal, trace
+from apm_fem.model.formula import Formula
+from apm_fem.model.tracing import trace
+from apm_fem.model.users_code import return_line, user_code_error
 
 COUNTS = ("own", "other", "total")
 
 
 def potts(own: Any, other: Any, total: Any, q: int, beta_J: float) -> Any:
-    """The paper's."""
+    """Return the rate of the paper's rule, in which a particle does not interact with itself."""
     return np.exp(-q * beta_J * (own - other - 1) / total)
 
 
 def ising(own: Any, other: Any, total: Any, q: int, beta_J: float) -> Any:
-    """The active Ising model's, in which a particle feels itself too."""
+    """Return the rate of the active Ising model, in which a particle also interacts with itself."""
     return np.exp(-q * beta_J * (own - other) / total)
 
 
@@ -36,7 +38,7 @@ FLIP_RULES: dict[str, Callable[..., Any]] = {"potts": potts, "ising": ising}
 
 @dataclass(frozen=True)
 class TracedRule:
-    """A rule at one q and beta J. `formula` takes own, other and total."""
+    """A `TracedRule` is a flip rule at one q and beta J, as a formula of own, other and total."""
 
     name: str
     q: int
@@ -46,9 +48,13 @@ class TracedRule:
     def __str__(self) -> str:
         return self.name
 
+    def equals_built_in(self, name: str) -> bool:
+        """Return whether the formula is that of a built-in rule, whatever this one is called."""
+        return self.formula == traced_rule(name, self.q, self.beta_J).formula
+
 
 def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
-    """From any value of `flip_rule`."""
+    """Return the rule for a value of `flip_rule`: a name, a file, a function or a stored rule."""
     if isinstance(given, TracedRule):
         require(
             (given.q, given.beta_J) == (q, beta_J),
@@ -56,7 +62,7 @@ def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
             "only. For other values give the rule itself, as FILE.py:function.",
         )
         return given
-    function = _function(given)
+    function = _resolve_rule(given)
     name = str(given) if isinstance(given, str) else getattr(function, "__name__", "unnamed")
     try:
         named = list(inspect.signature(function).parameters)
@@ -64,20 +70,24 @@ def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
         formula = trace(lambda *counts: function(*counts, **parameters), COUNTS)
     except Exception as error:
         subject = f"The flip rule {name}(own, other, total) cannot be compiled"
-        raise refusal(subject, error, function) from None
+        raise user_code_error(subject, error, function) from None
     rule = TracedRule(name, q, beta_J, formula)
-    if function not in (potts, ising):
-        check_rule(rule, place_of(function))
+    if function not in FLIP_RULES.values():
+        check_rule(rule, return_line(function))
     return rule
 
 
 def check_rule(rule: TracedRule, where: str = "") -> None:
+    """Refuse a rule whose rate is negative or not finite on some sample site."""
     own, other, total = _sample_counts(rule.q == 2)
     checked_rates(rule, own, other, total, where)
 
 
 def checked_rates(rule: TracedRule, own: Any, other: Any, total: Any, where: str = "") -> Any:
-    """The rates on arrays of counts, none of which may be negative or not finite."""
+    """Return the rates for arrays of counts, and refuse any that is negative or not finite.
+
+    `where` ends the message, and says where the rule is defined.
+    """
     rates, *counts = np.broadcast_arrays(rule.formula(own, other, total), own, other, total)
     if not (rates.min() >= 0 and rates.max() < np.inf):
         bad = np.argmin((rates >= 0) & (rates < np.inf))
@@ -89,7 +99,7 @@ def checked_rates(rule: TracedRule, own: Any, other: Any, total: Any, where: str
     return rates
 
 
-def _function(given: Any) -> Callable[..., Any]:
+def _resolve_rule(given: Any) -> Callable[..., Any]:
     if users_code.names_a_file(given):
         given = users_code.load(given)
     elif isinstance(given, str):
@@ -104,7 +114,10 @@ def _function(given: Any) -> Callable[..., Any]:
 
 @cache
 def _sample_counts(two_states: bool) -> Any:
-    """Rows of own, other and total: every site with up to 24 of each, and some fuller ones."""
+    """Return own, other and total, of shape (3, sites), for the sites on which rules are checked.
+
+    These are all sites with up to 24 particles of each kind, and some fuller ones.
+    """
     some = np.array([*range(25), 32, 48, 64, 100])
     own, other, rest = np.meshgrid(some[1:], some, [0] if two_states else some, indexing="ij")
     counts = np.array([own, other, own + other + rest], float).reshape(3, -1)

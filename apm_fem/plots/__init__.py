@@ -1,1 +1,1 @@
-"""Pictures, drawn with matplotlib."""
+"""This package draws all pictures. It is the only one that imports matplotlib."""

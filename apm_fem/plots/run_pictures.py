@@ -1,6 +1,6 @@
-"""Pictures of a run: snapshot, profile, kymograph, time series and movie."""
+"""This module draws a run: snapshot, profile, kymograph, time series, movie and notebook view."""
 
-import os
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -8,41 +8,35 @@ import numpy as np
 from matplotlib import animation
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.kinds import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.plots.style import (
     DENSITY_COLOURS,
+    as_data_url,
     band,
     legend_below,
     new_figure,
     parameter_text,
     save,
 )
-from apm_fem.runs.observables import USUAL_COLUMN
-from apm_fem.storage.claim import require_writable
 from apm_fem.storage.layout import LATTICE
-from apm_fem.storage.run import Run, reader_of
+from apm_fem.storage.reader import RunReader
 
-_PIXELS_PER_ARROW, _ARROWS, _MOST_MOVIE_FRAMES = 25, 16, 300
-_SOLID = "0.62"
+_PIXELS_PER_ARROW, _ARROWS, _MAX_MOVIE_FRAMES = 25, 16, 300
+_SOLID = "0.62"  # the grey of walls and obstacles
+_NOTEBOOK_KEYS = (
+    "t stop_reason pattern state rho_mean rho_gas rho_liq speed m_max equilibrated mass_correction"
+)
 
 
-def plot(
-    run: Run | str | os.PathLike[str],
-    *,
-    time: float | None = None,
-    movie: bool = False,
-    out: str | os.PathLike[str] | None = None,
+def save_pictures(
+    run: RunReader, folder: Path, time: float | None, observables: list[str], movie: bool
 ) -> list[Path]:
-    """Draw a run into `out`, by default its own `plots` folder, and return the files.
+    """Write all pictures of a run into a folder, and return their paths.
 
-    The movie is an MP4 if ffmpeg is installed, and otherwise a GIF.
+    `observables` names the columns of the time series that get a panel of their own.
     """
-    run = run if isinstance(run, Run) else Run(run)
-    folder = run.folder / "plots" if out is None else as_path(out)
-    require_writable(folder)
-    time = float(run.times[reader_of(run).frame_number(time)])
-    has_profiles = reader_of(run).region.is_filled
+    time = float(run.times[run.frame_number(time)])
+    has_profiles = run.region.is_filled
     drawers = {"snapshot": draw_snapshot} | ({"profile": draw_profile} if has_profiles else {})
     paths = []
     for name, draw in drawers.items():
@@ -51,15 +45,15 @@ def plot(
         paths.append(save(figure, folder / f"{name}.png"))
     if has_profiles:
         paths.append(save(_kymograph(run), folder / "kymograph.png"))
-    paths.append(save(_series(run), folder / "series.png"))
+    paths.append(save(_series(run, observables), folder / "series.png"))
     return [*paths, _movie(run, folder)] if movie else paths
 
 
 class _Snapshot:
-    """The density in colour and the polarisation as arrows, on one period of the region."""
+    """A snapshot shows the density in colour and the polarisation as arrows, on one period."""
 
-    def __init__(self, axes: Any, run: Run, limits: tuple[float, float]) -> None:
-        nodes = reader_of(run).nodes
+    def __init__(self, axes: Any, run: RunReader, limits: tuple[float, float]) -> None:
+        nodes = run.nodes
         region, sides = nodes.region, nodes.region.sides
         low, extent = nodes.points.min(axis=0), np.ptp(nodes.points, axis=0)
         # A rectangular frame is shown whole, whatever the outline of its mesh.
@@ -90,37 +84,40 @@ class _Snapshot:
         style = {"pivot": "middle", "angles": "xy", "minlength": 0, "width": 0.004}
         scale = {"scale_units": "xy", "scale": 1.15 * _ARROWS / extent.max()}
         self._quiver = axes.quiver(*arrows.T, *0 * arrows.T, **style, **scale)
-        bar = axes.inset_axes((1.03, 0, 0.04, 1))
-        label, extend = r"density $\rho$ (arrows: polarisation)", "max" * _is_cut_off(run)
-        axes.figure.colorbar(self._image, cax=bar, label=label, extend=extend or "neither")
+        colour_axes = axes.inset_axes((1.03, 0, 0.04, 1))
+        label, extend = r"density $\rho$ (arrows: polarisation)", "max" * _clips_colours(run)
+        axes.figure.colorbar(self._image, cax=colour_axes, label=label, extend=extend or "neither")
         axes.set(xlabel="$x$", ylabel="$y$", facecolor=_SOLID)  # shows where the image has NaN
         axes.grid(False)
-        self._is_open = np.isfinite(nodes.interpolation(arrows) @ np.ones(nodes.count))
+        self._is_inside = np.isfinite(nodes.interpolation(arrows) @ np.ones(nodes.count))
         for is_periodic, names in zip(region.periodic, [("left", "right"), ("bottom", "top")]):
             for name in names if region.outline == "box" and not is_periodic else ():
                 axes.spines[name].set(visible=True, linewidth=3)
 
     def show(self, densities: Floats, time: float) -> None:
+        """Show a frame, whose densities have the shape (nodes, q)."""
         pixels = (self._at_pixels @ densities).reshape(*self._shape, -1)
         self._image.set_data(pixels.sum(axis=2))
         rows, columns = np.array(self._shape) // _PIXELS_PER_ARROW
         blocks = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1)
-        cells = np.nansum(blocks, axis=(1, 3)) * self._is_open.reshape(rows, columns, 1)
+        cells = np.nansum(blocks, axis=(1, 3)) * self._is_inside.reshape(rows, columns, 1)
         with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
             self._quiver.set_UVC(*np.nan_to_num(polarisation(cells.reshape(rows * columns, -1))).T)
         self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)
 
 
-def draw_snapshot(axes: Any, run: Run, time: float) -> None:
+def draw_snapshot(axes: Any, run: RunReader, time: float) -> None:
+    """Draw the density and the polarisation of the frame at this time."""
     densities = run.densities(time)
-    _Snapshot(axes, run, _range(run, densities)).show(densities, time)
+    _Snapshot(axes, run, _colour_limits(run, densities)).show(densities, time)
 
 
-def draw_profile(axes: Any, run: Run, time: float) -> None:
+def draw_profile(axes: Any, run: RunReader, time: float) -> None:
+    """Draw the profile across the stripe. For a lattice's last frame, draw its time average."""
     if (averaged := mean_profile(run)) is not None and time == run.times[-1]:
         _draw_mean_profile(axes, run, averaged)
         return
-    pattern = reader_of(run).pattern(time)
+    pattern = run.pattern(time)
     profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
     axes.plot(profile.positions, profile.total, label=r"density $\rho$")
     order = magnetisations(profile.densities)[:, state - 1]
@@ -133,15 +130,17 @@ def draw_profile(axes: Any, run: Run, time: float) -> None:
     legend_below(axes)
 
 
-def mean_profile(run: Run) -> Floats | None:
-    """Of a lattice's stripe: position, rho, its error, m and its error."""
-    reader = reader_of(run)
-    with reader.same_run():
-        path = reader.layout.mean_profile
+def mean_profile(run: RunReader) -> Floats | None:
+    """Return the time-averaged profile of a lattice's stripe, or None if the run has none.
+
+    Its five rows are the position, rho, the error of rho, m and the error of m.
+    """
+    with run.same_run():
+        path = run.layout.mean_profile
         return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2).T if path.exists() else None
 
 
-def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
+def _draw_mean_profile(axes: Any, run: RunReader, profile: Floats) -> None:
     position, rho, rho_error, m, m_error = profile
     band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
     band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
@@ -152,9 +151,12 @@ def _draw_mean_profile(axes: Any, run: Run, profile: Floats) -> None:
     legend_below(axes)
 
 
-def _kymograph(run: Run) -> Any:
-    """One panel for each side, and one for an oblique stripe at the end."""
-    history = reader_of(run).profile_history()
+def _kymograph(run: RunReader) -> Any:
+    """Draw the density profile against time.
+
+    There is a panel for each side of the box, and one more if the final stripe is oblique.
+    """
+    history = run.profile_history()
     normals = dict.fromkeys(
         tuple(entry["normal"]) for entry in history if entry["t"] == history[-1]["t"]
     )
@@ -177,12 +179,13 @@ def _kymograph(run: Run) -> Any:
     return figure
 
 
-def _series(run: Run) -> Any:
-    series = run.series
-    added = [name for name in series if not USUAL_COLUMN.fullmatch(name)]
-    figure, panels = new_figure(2 + len(added), 1, size=(6.0, 2.6), sharex=True)
+def _series(run: RunReader, observables: list[str]) -> Any:
+    rows = run.rows()
+    names = ["t", "rho_max", "rho_mean", "rho_min", *(f"m_{s + 1}" for s in range(run.q))]
+    series = {name: np.array([row[name] for row in rows], float) for name in names + observables}
+    figure, panels = new_figure(2 + len(observables), 1, size=(6.0, 2.6), sharex=True)
     densities, order, *others = panels
-    for axes, name in zip(others, added):
+    for axes, name in zip(others, observables):
         axes.plot(series["t"], series[name])
         axes.set(ylabel=name)
     panels[-1].set(xlabel="time $t$")
@@ -198,10 +201,10 @@ def _series(run: Run) -> Any:
     return figure
 
 
-def _movie(run: Run, folder: Path) -> Path:
+def _movie(run: RunReader, folder: Path) -> Path:
     times = run.times
-    frames = np.linspace(0, len(times) - 1, min(len(times), _MOST_MOVIE_FRAMES)).round().astype(int)
-    lows, highs = zip(*(_range(run, reader_of(run).frame(frame)) for frame in frames))
+    frames = np.linspace(0, len(times) - 1, min(len(times), _MAX_MOVIE_FRAMES)).round().astype(int)
+    lows, highs = zip(*(_colour_limits(run, run.frame(frame)) for frame in frames))
     figure, (axes,) = new_figure()
     snapshot = _Snapshot(axes, run, (min(lows), max(highs)))
     has_ffmpeg = animation.FFMpegWriter.isAvailable()
@@ -210,24 +213,25 @@ def _movie(run: Run, folder: Path) -> Path:
     # ffmpeg would take a relative name with a colon for a protocol, and with a dash for a flag.
     with writer.saving(figure, path.absolute(), dpi=100):
         for frame in frames:
-            snapshot.show(reader_of(run).frame(frame), times[frame])
+            snapshot.show(run.frame(frame), times[frame])
             writer.grab_frame()
             figure.set_layout_engine("none")
     return path
 
 
-def _range(run: Run, densities: Floats) -> tuple[float, float]:
-    """Of the colour scale. A wall's pile or a few crowded sites would wash out the rest."""
-    low, high = np.percentile(densities.sum(axis=1), [0, 97 if _is_cut_off(run) else 100])
+def _colour_limits(run: RunReader, densities: Floats) -> tuple[float, float]:
+    """Return the least and the greatest density of the colour scale."""
+    low, high = np.percentile(densities.sum(axis=1), [0, 97 if _clips_colours(run) else 100])
     return low, high
 
 
-def _is_cut_off(run: Run) -> bool:
-    return run.kind == LATTICE or not reader_of(run).region.is_torus
+def _clips_colours(run: RunReader) -> bool:
+    """Return whether a pile at a wall, or a few crowded sites, could wash out the colours."""
+    return run.kind == LATTICE or not run.region.is_torus
 
 
 def _widened(low: float, high: float) -> tuple[float, float]:
-    """So that rounding errors of a homogeneous field do not fill the colour scale."""
+    """Widen a tiny range, so that a uniform state's rounding errors do not fill the colours."""
     margin = max(1e-6 * high - (high - low), 0) / 2
     return low - margin, high + margin
 
@@ -237,3 +241,32 @@ def _axis_label(normal: Floats) -> str:
         if component > 1 - 1e-9:
             return label
     return f"position along ({normal[0]:.2f}, {normal[1]:.2f})"
+
+
+def as_html(run: RunReader, title: str) -> str:
+    """Return HTML with the last frame, the main numbers of the summary, and every warning."""
+    summary = run.summary
+    rows = [
+        f"<tr><th>{name}</th><td>{_value_html(summary[name], summary.get(name + '_error'))}</td></tr>"
+        for name in _NOTEBOOK_KEYS.split()
+        if summary.get(name) is not None
+    ]
+    parts = [f"<table>{''.join(rows)}</table>"]
+    if len(run.times):
+        figure, (axes,) = new_figure()
+        draw_snapshot(axes, run, float(run.times[-1]))
+        parts.insert(0, f'<img alt="The last density" src="{as_data_url(figure, 80)}">')
+    warnings = [*summary.get("warnings", []), *filter(None, [summary.get("error")])]
+    return (
+        f"<p><code>{escape(title)}</code></p>"
+        f'<div style="display: flex; flex-wrap: wrap; align-items: center">{"".join(parts)}</div>'
+        + "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in warnings)
+    )
+
+
+def _value_html(value: Any, error: float | None) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else escape(str(value))
+    return text if error is None else f"{text} &plusmn; {error:.2g}"
+
+
+from apm_fem.runs.run import plot  # noqa  # shim

@@ -1,4 +1,4 @@
-"""Figures that need no display and leave matplotlib's global state alone."""
+"""These helpers make figures that need no display and leave matplotlib's global state alone."""
 
 import base64
 import io
@@ -15,34 +15,41 @@ STRIPE_COLOURS = {"band": "#0072B2", "lane": "#D55E00"}
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.0), **options: Any
 ) -> tuple[Figure, list[Any]]:
-    """A figure and its panels in reading order. `size` is that of one panel."""
+    """Return a figure and its panels in reading order. `size` is that of one panel, in inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained", dpi=130)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
 
 
 def save(figure: Figure, path: Path) -> Path:
+    """Write a figure, creating its folder if necessary, and return the path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
     return path
 
 
-def as_data_address(figure: Figure, dpi: int) -> str:
-    """For an HTML page that holds its own pictures."""
+def as_data_url(figure: Figure, dpi: int) -> str:
+    """Return a figure as a PNG data URL, for an HTML page that embeds its pictures."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=dpi, bbox_inches="tight")
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def parameter_text(case: dict[str, Any], *names: str) -> str:
+    """Return a title that gives the named parameters of a case.
+
+    Without names it gives q, beta, epsilon and rho0, below a line that lists what the case adds to
+    the paper's model.
+    """
     symbols = {"beta": r"\beta", "epsilon": r"\epsilon", "rho0": r"\rho_0"}
     values = {name: case[name] for name in names or ("q", *symbols) if case.get(name) is not None}
     numbers = {name: r"\infty" if x == "inf" else f"{x:.4g}" for name, x in values.items()}
     text = ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())
-    beyond = "" if names else ", ".join(_beyond_the_paper(case))
-    return f"{beyond}\n{text}" if beyond else text
+    extensions = "" if names else ", ".join(_extensions(case))
+    return f"{extensions}\n{text}" if extensions else text
 
 
-def _beyond_the_paper(case: dict[str, Any]) -> Iterator[str]:
+def _extensions(case: dict[str, Any]) -> Iterator[str]:
+    """Yield a label for each setting that takes a case beyond the paper's model."""
     for name, usual in [("flip_law", "paper"), ("flip_rule", "potts")]:
         if case.get(name, usual) != usual:
             yield f"{case[name].rpartition(':')[2]} {name.removeprefix('flip_')}".replace("$", "")
@@ -55,13 +62,17 @@ def _beyond_the_paper(case: dict[str, Any]) -> Iterator[str]:
 
 
 def band(axes: Any, x: Any, y: Any, error: Any, colour: str, label: str, style: str = "-") -> None:
+    """Draw a curve with a shaded error band from y - error to y + error."""
     axes.fill_between(x, y - error, y + error, color=colour, alpha=0.3, linewidth=0)
     axes.plot(x, y, style, color=colour, linewidth=1.2, label=label)
 
 
 def legend_below(axes: Any) -> None:
-    """Where it can cover no data."""
+    """Put the legend below the axes, where it covers no data."""
     if axes.get_legend_handles_labels()[0]:
         axes.legend(
             loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize=8, frameon=False
         )
+
+
+as_data_address = as_data_url  # shim

@@ -1,8 +1,11 @@
-"""Pictures of the homogeneous states and their stability."""
+"""This module draws the homogeneous states of a model and their stability."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +15,49 @@ from matplotlib.colors import TwoSlopeNorm
 from apm_fem import theory
 from apm_fem.arrays import Floats
 from apm_fem.cases.kinds import PATH
-from apm_fem.errors import InputError
-from apm_fem.model.flips import CubicFlips, PoissonFlips
-from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model, magnetisations
-from apm_fem.plots.stability_map import (
-    draw_stability_map,
-    has_plain_liquid,
-    shown_densities,
-    states_along,
-)
+from apm_fem.errors import DoesNotExist, InputError, or_none
+from apm_fem.model.flips import CubicFlips
+from apm_fem.model.hopping import density_limit, hopping_of
+from apm_fem.model.parameters import Model, has_field, law_of, magnetisations
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
-from apm_fem.theory.balance import balance_of
-from apm_fem.theory.dispersion import growth_rates
-from apm_fem.theory.existence import or_none
-from apm_fem.theory.fields import has_field, uniform_rates
-from apm_fem.theory.homogeneous import liquid_magnetisation, state_densities
-from apm_fem.theory.long_waves import long_wave_growth
-from apm_fem.theory.spinodals import unstable_liquid_ranges
+from apm_fem.theory.dispersion import growth_rates, long_wave_growth
+from apm_fem.theory.homogeneous import (
+    finite_jacobian,
+    is_uniformly_stable,
+    liquid_magnetisation,
+    state_densities,
+)
+from apm_fem.theory.onsets import ordering_rate_of
+from apm_fem.theory.spinodals import DIRECTIONS, unstable_liquid_ranges
 
 
 def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
-    """Draw the branches, the stability diagram, epsilon_*(T) and the growth rates into `out`."""
+    """Draw the homogeneous states of a model and their stability, and save the pictures.
+
+    A picture of something that does not exist for this model states the reason instead.
+
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The density at which the growth rates are drawn. The stability diagram marks it.
+    out : str or path
+        The folder for the pictures, which is created if necessary.
+
+    Returns
+    -------
+    list of Path
+        Four PNG files: the branches M(rho), the stability diagram, epsilon_* against the
+        temperature, and the growth rate in the plane of wavevectors.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=2, beta=0.0, epsilon=0.5, J=0.0)
+    >>> [path.name for path in apm_fem.plot_theory(model, rho0=1.6, out="theory")]
+    ['branches.png', 'stability.png', 'epsilon_star.png', 'growth_rate.png']
+    """
     folder = PATH.convert(out)
     require_writable(folder)
     drawers = {
@@ -48,44 +71,45 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
         figure, (axes,) = new_figure()
         try:
             draw(axes, model, rho0)
-        except theory.DoesNotExist as reason:
+        except DoesNotExist as reason:
             axes.text(0.5, 0.5, f"Nothing to draw: {reason}.", ha="center", wrap=True)
             axes.set_axis_off()
         paths.append(save(figure, folder / f"{name}.png"))
     return paths
 
 
-def or_nan(function: Callable[..., Any], *arguments: Any) -> float:
-    """NaN, which leaves a gap in a curve, if the value does not exist or the law refuses."""
+def _or_nan(function: Callable[..., Any], *arguments: Any) -> float:
+    """Return the value, or NaN for a gap in the curve if it does not exist or the law refuses."""
     try:
         return float(function(*arguments))
-    except (theory.DoesNotExist, InputError):
+    except (DoesNotExist, InputError):
         return np.nan
 
 
-def curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Floats:
-    return np.array([or_nan(function, float(argument)) for argument in arguments])
+def _curve(function: Callable[[float], Any], arguments: Iterable[float]) -> Floats:
+    return np.array([_or_nan(function, float(argument)) for argument in arguments])
 
 
 def draw_branches(axes: Any, model: Model, rho0: float) -> None:
-    totals = shown_densities(model, rho0)
+    """Draw the magnetisation of every homogeneous state against the density."""
+    totals = _shown_densities(model, rho0)
     drawn = []
     for phase, colour in [("gas", "C0"), ("liquid", "C3"), ("lower", "C1")]:
-        states = states_along(model, rho0, phase)
+        states = _branch_states(model, rho0, phase)
         M = magnetisations(states)[:, 0] / totals
         drawn.append(M.copy())
         M[1:][np.abs(np.diff(M)) > 0.15] = np.nan  # a jump to another branch
         if np.isnan(M).all():
             continue
         with np.errstate(all="ignore"):
-            stable = uniform_rates(model.flip_jacobian(np.nan_to_num(states))).max(axis=1) < -1e-14
+            stable = is_uniformly_stable(model.flip_jacobian(np.nan_to_num(states)))
         if phase == "gas" and hopping_of(model):
             stable[stable] = long_wave_growth(model, states[stable]).max(axis=1) <= 0
         axes.plot(totals, M, "--", color=colour, linewidth=1)
         label = {"lower": "lower ordered branch"}.get(phase, phase)
         axes.plot(totals, np.where(stable, M, np.nan), color=colour, label=label)
     if not has_field(model):
-        rows, M, _ = balance_of(model).ordered(totals)
+        rows, M, _ = ordering_rate_of(model).ordered_states(totals)
         others = ~np.isclose(M, np.array(drawn)[:, rows]).any(axis=0)
         if others.any():
             axes.plot(totals[rows][others], M[others], "k.", markersize=1.5, label="other branches")
@@ -94,38 +118,42 @@ def draw_branches(axes: Any, model: Model, rho0: float) -> None:
     axes.set_title(parameter_text(vars(model), "q", "beta"), fontsize=10)
 
 
-def spinodal_curves(models: list[Model]) -> tuple[Floats, Floats]:
-    """Parallel and perpendicular. Infinity stands for a liquid that is unstable at any density."""
+def _spinodal_curves(models: list[Model]) -> tuple[Floats, Floats]:
+    """Return the parallel and the perpendicular spinodal of each model.
+
+    Infinity stands for a liquid that is unstable at every density.
+    """
 
     def spinodal(model: Model, direction: str) -> float:
         try:
             ranges = unstable_liquid_ranges(model, direction)
-        except theory.DoesNotExist:
+        except DoesNotExist:
             return np.inf if or_none(theory.rho_star, model) else np.nan
         return ranges[-1][1] if ranges else theory.rho_star(model)
 
     along, across = (
-        np.array([spinodal(model, way) for model in models]) for way in ("parallel", "perp")
+        np.array([spinodal(model, direction) for model in models]) for direction in DIRECTIONS
     )
     return along, across
 
 
 def draw_stability(axes: Any, model: Model, rho0: float) -> None:
-    if not has_plain_liquid(model):
-        draw_stability_map(axes, model, rho0)
+    """Draw where the liquid is unstable, in the plane of the density and epsilon."""
+    if not _has_simple_spinodals(model):
+        _draw_stability_map(axes, model, rho0)
         return
     onset = theory.rho_star(model)
     epsilons = np.linspace(0, model.q - 1, 61)
-    along, across = spinodal_curves([dataclasses.replace(model, epsilon=e) for e in epsilons])
+    along, across = _spinodal_curves([dataclasses.replace(model, epsilon=e) for e in epsilons])
     finite = np.r_[along, across, 1.05 * onset]
     right = min(finite[np.isfinite(finite)].max(), 3 * onset)
     left, right = onset - 0.25 * (right - onset), right + 0.15 * (right - onset)
     axes.axvspan(left, onset, color="0.85", label="no liquid")
-    for edge, colour, way in [(along, "C0", "along"), (across, "C3", "across")]:
+    for edge, colour, direction in [(along, "C0", "along"), (across, "C3", "across")]:
         shown = np.minimum(edge, 2 * right)
         axes.fill_betweenx(epsilons, onset, shown, color=colour, alpha=0.25, linewidth=0)
-        axes.plot(edge, epsilons, color=colour, label=f"unstable {way} the motion")
-    crossing = or_nan(theory.epsilon_star, model)
+        axes.plot(edge, epsilons, color=colour, label=f"unstable {direction} the motion")
+    crossing = _or_nan(theory.epsilon_star, model)
     if np.isfinite(crossing):
         axes.axhline(crossing, color="k", linestyle=":", label=rf"$\epsilon_* = {crossing:.4f}$")
     if left < rho0 < right:
@@ -136,27 +164,28 @@ def draw_stability(axes: Any, model: Model, rho0: float) -> None:
 
 
 def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
+    """Draw epsilon_* against the temperature, with the paper's expansions where they apply."""
     critical = theory.critical_temperature(model)
     if not critical:
-        raise theory.DoesNotExist("at J = 0 there is no liquid")
+        raise DoesNotExist("at J = 0 there is no liquid")
     # The paper's law ends at T = 2 J / 3, and the poisson law takes a table for each temperature.
     coldest = 0.72 * model.J if isinstance(model.flips, CubicFlips) else 0
-    count = 8 if isinstance(model.flips, PoissonFlips) else 50
+    count = 8 if law_of(model).is_tabulated else 50
     temperatures = np.linspace(max(0.3 * critical, coldest), 0.999 * critical, count)
 
     def at(T: float) -> Model:
         return dataclasses.replace(model, beta=1 / T)
 
-    exact = curve(lambda T: theory.epsilon_star(at(T)), temperatures)
+    exact = _curve(lambda T: theory.epsilon_star(at(T)), temperatures)
     if np.isnan(exact).all():
-        raise theory.DoesNotExist("the liquid spinodals do not cross at any temperature")
+        raise DoesNotExist("the liquid spinodals do not cross at any temperature")
     axes.plot(temperatures, exact, "k", label="exact")
     for index, (style, label) in enumerate([("--", "order $M_1^2$"), (":", "linear in $T_c - T$")]):
 
         def expansion(T: float, index: int = index) -> float:
             return theory.epsilon_star_expansions(at(T))[index]
 
-        values = curve(expansion, temperatures)
+        values = _curve(expansion, temperatures)
         if np.isfinite(values).any():
             # The quadratic form has a pole at low temperature.
             in_range = np.logical_and.accumulate(values[::-1] > 0)[::-1]
@@ -169,8 +198,9 @@ def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
 
 
 def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
+    """Draw the growth rate against the wavevector, for the liquid if it exists or else the gas."""
     phase = "liquid" if liquid_magnetisation(model, rho0) else "gas"
-    fastest = or_nan(lambda: theory.fastest_mode(model, rho0, phase).wavenumber)
+    fastest = _or_nan(lambda: theory.fastest_mode(model, rho0, phase).wavenumber)
     k = np.linspace(-1, 1, 121 if model.q <= 8 else 41) * (2.5 * fastest if fastest > 0 else 1.0)
     rates = growth_rates(
         model, state_densities(model, rho0, phase), np.stack(np.meshgrid(k, k), -1)
@@ -190,3 +220,84 @@ def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
     axes.set(xlabel="$k_x$", ylabel="$k_y$", aspect="equal")
     parameters = parameter_text(vars(model) | {"rho0": rho0}, "q", "beta", "epsilon", "rho0")
     axes.set_title(f"{phase}: {parameters}", fontsize=10)
+
+
+def _has_simple_spinodals(model: Model) -> bool:
+    """Return whether the liquid is unstable only between its onset and each spinodal.
+
+    Two curves then make up the whole stability diagram.
+    """
+    if has_field(model) or hopping_of(model):
+        return False
+    try:
+        unstable = [
+            pair for direction in DIRECTIONS for pair in unstable_liquid_ranges(model, direction)
+        ]
+    except DoesNotExist:
+        return False
+    onset, end = ordering_rate_of(model).ordered_ranges[0]
+    return onset > 0 and end == math.inf and not any(low for low, _ in unstable)
+
+
+def _shown_densities(model: Model, rho0: float) -> Floats:
+    """Return densities that reach past `rho0` and the law's folds, and cluster at the folds."""
+    rate, hopping = ordering_rate_of(model), hopping_of(model)
+    folds = [edge for pair in rate.ordered_ranges for edge in pair if 0 < edge < math.inf]
+    reaches = [1.3 * rho0, *(1.2 * fold for fold in folds)]
+    if folds:
+        ordering = rate.unstable_gas_ranges or [(math.inf, math.inf)]
+        reaches += [2.5 * folds[0], 1.3 * min(ordering[0][0], 4 * folds[0])]
+    if hopping and not folds:
+        reaches.append(5 / hopping.constant)
+    top = min(max(reaches), density_limit(model) * (1 - 1e-9), rate.densities[-1])
+    offsets = np.geomspace(1e-8, 0.05, 20)
+    near_folds = np.outer([] if has_field(model) else folds, 1 + np.r_[-offsets, offsets])
+    totals = np.union1d(np.linspace(0, top, 151 if has_field(model) else 301)[1:], near_folds)
+    return totals[totals <= top]
+
+
+@lru_cache(maxsize=3)
+def _branch_states(model: Model, rho0: float, phase: str) -> Floats:
+    """Return a phase's densities, with a row for each shown density and NaN where it is absent."""
+    totals = _shown_densities(model, rho0)
+    states = np.full((len(totals), model.q), np.nan)
+    for row, total in enumerate(totals.tolist()):
+        with suppress(DoesNotExist):
+            densities = state_densities(model, total, phase)
+            finite_jacobian(model, densities)
+            states[row] = densities
+    return states
+
+
+def _draw_stability_map(axes: Any, model: Model, rho0: float) -> None:
+    """Draw where the gas and the liquid of any model are unstable, by testing a grid.
+
+    The vertical axis is the velocity if the model sets one, and otherwise epsilon.
+    """
+    name, symbol, top = "epsilon", r"$\epsilon$", model.q - 1.0
+    if model.velocity:
+        name, symbol, top = "velocity", "$v$", 2 * model.velocity
+    totals, heights = _shown_densities(model, rho0), np.linspace(0, top, 61)
+    changes: list[dict[str, Any]] = [{name: height} for height in heights.tolist()]
+    models = [dataclasses.replace(model, **change) for change in changes]
+
+    def growth(phase: str) -> Floats:
+        states = _branch_states(model, rho0, phase)
+        exists, rates = ~np.isnan(states[:, 0]), np.full((len(models), len(totals), 2), np.nan)
+        rates[:, exists] = [long_wave_growth(one, states[exists]) for one in models]
+        return rates
+
+    gas, liquid = growth("gas"), growth("liquid")
+    for rates, label, colour, hatch in [
+        (np.where(np.isnan(liquid[..., 0]), 1.0, -1.0), "no liquid", "0.85", None),
+        (liquid[..., 0], "liquid unstable along", "#1f77b44d", None),
+        (liquid[..., 1], "liquid unstable across", "#d627284d", None),
+        (gas.max(axis=-1), "gas unstable", "none", "//"),
+    ]:
+        if (rates > 0).any():
+            axes.contourf(totals, heights, rates, [0, 1e300], colors=[colour], hatches=[hatch])
+            axes.fill_between([], [], label=label, facecolor=colour, hatch=hatch, linewidth=0)
+    axes.plot(rho0, getattr(model, name), "k*", label="these parameters")
+    axes.set(xlabel=r"$\rho_0$", ylabel=symbol, xlim=(0, totals[-1]), ylim=(0, top))
+    axes.legend(loc="lower right", fontsize=8, framealpha=0.95)
+    axes.set_title("Long waves at " + parameter_text(vars(model), "q", "beta"), fontsize=10)

@@ -1,4 +1,4 @@
-"""A run folder as an xarray Dataset: `xarray.open_dataset(folder)`."""
+"""This xarray backend lets `xarray.open_dataset(folder)` open a run folder."""
 
 import os
 from collections.abc import Callable
@@ -21,6 +21,8 @@ _DECODERS |= {"decode_times", "decode_timedelta", "decode_coords"}
 
 
 class RunBackend(BackendEntrypoint):
+    """xarray finds this class through the package's entry point."""
+
     description = "Run folders of apm_fem"
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
@@ -33,7 +35,7 @@ class RunBackend(BackendEntrypoint):
     def open_dataset(
         self, filename_or_obj: Any, *, drop_variables: Any = None, **decoders: Any
     ) -> xarray.Dataset:
-        """Nothing here is encoded, so xarray's `decoders` have nothing to do."""
+        """Return the run as a lazy dataset. Nothing is encoded, so `decoders` are ignored."""
         if unknown := sorted(decoders.keys() - _DECODERS):
             raise TypeError(f"A run folder is opened without {', '.join(unknown)}.")
         run = RunReader(filename_or_obj)
@@ -41,7 +43,7 @@ class RunBackend(BackendEntrypoint):
 
         def lazy(derive: Callable[[Floats], Any], *inner: str) -> xarray.Variable:
             shape = (len(times), nodes.count, *derive(np.ones((1, q))).shape[1:])
-            frames = indexing.LazilyIndexedArray(_Frames(run, derive, shape))
+            frames = indexing.LazilyIndexedArray(_LazyFrames(run, derive, shape))
             return xarray.Variable(("time", "node", *inner), frames)
 
         variables = {
@@ -69,12 +71,17 @@ class RunBackend(BackendEntrypoint):
         dataset = xarray.Dataset(variables, coordinates, attributes)
         dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
         if "mode_numbers" in attributes:
-            dataset._attrs = _WithMode(attributes)  # the setter would make a plain dict of it
+            dataset._attrs = _AttributesWithMode(
+                attributes
+            )  # the setter would make a plain dict of it
         return dataset
 
 
-class _WithMode(dict):
-    """Answers to `mode` without listing it: SciPy's netCDF writer would take it for its file's."""
+class _AttributesWithMode(dict):
+    """These attributes give "mode_numbers" under the key "mode" too, without listing that key.
+
+    SciPy's netCDF writer would mistake a listed attribute "mode" for the mode of its file.
+    """
 
     def __missing__(self, name: Any) -> Any:
         if name != "mode":
@@ -89,13 +96,15 @@ class _WithMode(dict):
 
 
 def _for_netcdf(value: Any) -> Any:
-    """It has no booleans, and its version 3 no integers beyond 32 bits."""
+    """Convert a setting for netCDF, whose version 3 has no booleans and no 64-bit integers."""
     if isinstance(value, int):
         return int(value) if abs(value) < 2**31 else str(value)
     return value
 
 
-class _Frames(BackendArray):
+class _LazyFrames(BackendArray):
+    """This array reads the selected frames when it is indexed, and applies `derive` to each."""
+
     def __init__(
         self, run: RunReader, derive: Callable[[Floats], Floats], shape: tuple[int, ...]
     ) -> None:
@@ -108,7 +117,7 @@ class _Frames(BackendArray):
     def _select(self, key: tuple[Any, ...]) -> Floats:
         frames = np.arange(self.shape[0])[key[0]]
         selected = np.empty(np.broadcast_to(0.0, self.shape)[key].shape)
-        for place, frame in np.ndenumerate(frames):
+        for index, frame in np.ndenumerate(frames):
             with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
-                selected[place] = self._derive(self._run.frame(int(frame)))[key[1:]]
+                selected[index] = self._derive(self._run.frame(int(frame)))[key[1:]]
         return selected

@@ -1,11 +1,16 @@
-"""What a run's summary holds. m_1 .. m_q and the added observables come on top."""
+"""These types list the keys of a run's summary.
+
+A summary also has m_1 .. m_q, and a key for each observable that the user added.
+"""
 
 from typing import NotRequired, TypedDict
 
 from apm_fem.analysis.lattice_history import Averages
 
 
-class Ending(TypedDict):
+class CommonSummary(TypedDict):
+    """Every summary has these keys."""
+
     t: float
     rho_mean: float
     stop_reason: str
@@ -16,7 +21,9 @@ class Ending(TypedDict):
     error: NotRequired[str]
 
 
-class EquationSummary(Ending):
+class EquationSummary(CommonSummary):
+    """A solution of the equations has these keys."""
+
     rho_min: float
     rho_max: float
     mass: float
@@ -34,7 +41,9 @@ class EquationSummary(Ending):
     unknowns: int
 
 
-class LatticeSummary(Ending, Averages):
+class LatticeSummary(CommonSummary, Averages):
+    """A Monte Carlo run has these keys."""
+
     particles: int
     burn_in: float
     equilibrated: bool

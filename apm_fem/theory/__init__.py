@@ -1,13 +1,13 @@
-"""Homogeneous states and their linear stability, derived from the model's own right-hand side.
+"""This package finds the homogeneous states of a model, and their linear stability.
 
-Every function takes an `apm_fem.Model`. A quantity that does not exist raises `DoesNotExist`,
-whose message says why; `summary` turns that into None and a reason.
+Everything is derived from the model's own flip term, so it holds for any flip law. Every function
+takes an `apm_fem.Model`. A quantity that does not exist raises `DoesNotExist`, whose message says
+why. `summary` reports such a quantity as None, with that reason.
 """
 
-from apm_fem.theory.dispersion import Mode, dispersion, fastest_mode
-from apm_fem.theory.existence import DoesNotExist
+from apm_fem.errors import DoesNotExist
+from apm_fem.theory.dispersion import Mode, dispersion, fastest_mode, lambda_parallel, lambda_perp
 from apm_fem.theory.homogeneous import magnetisation
-from apm_fem.theory.long_waves import lambda_parallel, lambda_perp
 from apm_fem.theory.onsets import critical_temperature, gas_spinodal, rho_star
 from apm_fem.theory.report import summary
 from apm_fem.theory.spinodals import epsilon_star, epsilon_star_expansions, liquid_spinodal

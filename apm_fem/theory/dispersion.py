@@ -1,4 +1,8 @@
-"""Small plane waves exp(i k . x + rate t) on a homogeneous state. The liquid moves along x."""
+"""This module gives the linear stability of homogeneous states.
+
+A small plane wave grows like exp(i k . x + rate t). A long density wave has the growth rate lambda
+k^2. The liquid moves along x.
+"""
 
 from dataclasses import dataclass
 
@@ -6,19 +10,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Complexes, Floats
-from apm_fem.errors import require
+from apm_fem.errors import DoesNotExist, require
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
-from apm_fem.theory.existence import DoesNotExist
-from apm_fem.theory.fields import uniform_rates
-from apm_fem.theory.homogeneous import finite_jacobian, state_densities
+from apm_fem.theory.homogeneous import (
+    finite_jacobian,
+    is_uniformly_stable,
+    state_densities,
+    uniform_rates,
+)
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
 
 
 @dataclass(frozen=True)
 class Mode:
-    """A plane wave. `angle` is that of its wavevector from the x axis, in degrees."""
+    """A `Mode` describes a small plane wave on a homogeneous state.
+
+    Parameters
+    ----------
+    wavenumber : float
+        The length of the wavevector. It is 0 for a uniform perturbation.
+    angle : float or None
+        The angle of the wavevector from the x axis, in degrees. It is None at wavenumber 0.
+    growth_rate : float
+        The rate at which the amplitude grows exponentially.
+    phase_speed : float or None
+        The speed of the crests along the wavevector. It is None at wavenumber 0.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> mode = apm_fem.theory.fastest_mode(model, rho0=2.5, phase="gas")
+    >>> mode.wavenumber, mode.angle, round(mode.growth_rate, 4)
+    (0.0, None, 0.4)
+    """
 
     wavenumber: float
     angle: float | None
@@ -29,10 +55,40 @@ class Mode:
 def dispersion(
     model: Model, rho0: float, k: ArrayLike, phase: str = "liquid"
 ) -> tuple[Complexes, Complexes]:
-    """The complex rates at wavevectors `k` of shape (..., 2), fastest-growing first, and the modes.
+    """Return the complex growth rates and the modes of small waves on a homogeneous state.
 
-    Column j of the modes belongs to rate j, and its largest entry is 1. The phase speed along k is
-    -Im(rate) / |k|.
+    A mode grows like exp(i k . x + rate t), so its phase speed along k is -Im(rate) / |k|.
+
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+    k : array_like
+        The wavevectors, of shape (..., 2).
+    phase : {"liquid", "gas", "lower"}, default "liquid"
+        The homogeneous state, as in `magnetisation`.
+
+    Returns
+    -------
+    rates : ndarray
+        The complex rates, of shape (..., q), with the fastest-growing first.
+    modes : ndarray
+        The amplitudes of the states, of shape (..., q, q). Column j belongs to rate j, and its
+        largest entry is 1.
+
+    Raises
+    ------
+    DoesNotExist
+        If there is no such state at this density.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> rates, modes = apm_fem.theory.dispersion(model, rho0=1.6, k=[0.0, 0.3])
+    >>> rates.real.round(3).tolist()
+    [0.007, -2.735, -6.123, -6.123]
     """
     wavevectors = np.asarray(k, float)
     require(
@@ -43,8 +99,9 @@ def dispersion(
 
 
 def eigenmodes(model: Model, densities: Floats, k: Floats) -> tuple[Complexes, Complexes]:
+    """Return the rates and modes of `dispersion` for a state given by its q densities."""
     rates, modes = np.linalg.eig(_linearised(model, densities, k))
-    # Rounded, so that of two mirror-image waves the one that moves along k comes first.
+    # Round the growth rates, so that of two mirror-image waves the one along k comes first.
     order = np.lexsort((rates.imag, -rates.real.round(13)))
     modes = np.take_along_axis(modes, order[..., None, :], -1)
     largest = np.abs(modes).round(12).argmax(axis=-2)[..., None, :]
@@ -52,18 +109,51 @@ def eigenmodes(model: Model, densities: Floats, k: Floats) -> tuple[Complexes, C
 
 
 def growth_rates(model: Model, densities: Floats, k: Floats) -> Floats:
+    """Return the greatest growth rate at each of the wavevectors `k`, of shape (..., 2)."""
     return np.linalg.eigvals(_linearised(model, densities, k)).real.max(axis=-1)
 
 
 def greatest_growth_rate(model: Model, densities: Floats, k: ArrayLike) -> float:
-    """Of uniform perturbations that keep the mass, and of the waves `k`, of shape (..., 2)."""
+    """Return the greatest growth rate over the wavevectors `k` and the uniform perturbations.
+
+    `k` has the shape (..., 2). The uniform perturbation that changes the mass is left out.
+    """
     waves = np.asarray(k, float).reshape(-1, 2)
     uniform = uniform_rates(finite_jacobian(model, densities)).max()
     return float(growth_rates(model, densities, waves[waves.any(axis=1)]).max(initial=uniform))
 
 
 def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
-    """The most unstable wave, from a scan of the k plane that is then refined."""
+    """Return the most unstable wave on a homogeneous state.
+
+    The wavevectors with 0.001 <= |k| sqrt(D / gamma) <= 30 are scanned, and the best is refined.
+
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+    phase : {"liquid", "gas", "lower"}, default "liquid"
+        The homogeneous state, as in `magnetisation`.
+
+    Returns
+    -------
+    Mode
+        The wave's wavenumber, direction, growth rate and phase speed.
+
+    Raises
+    ------
+    DoesNotExist
+        If the state does not exist or is stable, or if ever shorter waves grow ever faster.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> mode = apm_fem.theory.fastest_mode(model, rho0=1.6)
+    >>> round(mode.wavenumber, 2), mode.angle
+    (0.45, 90.0)
+    """
     from scipy.optimize import minimize
 
     densities = state_densities(model, rho0, phase)
@@ -75,7 +165,7 @@ def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
     grid = np.meshgrid(np.log(_WAVENUMBERS), _angles(model), indexing="ij")
     rates = growth_rates(model, densities, wavevectors(*grid))
     uniform = float(growth_rates(model, densities, np.zeros(2)))
-    noise = _noise(model, densities)
+    noise = _rounding_level(model, densities)
     if uniform > noise and uniform >= rates.max() - noise:
         return Mode(0.0, None, uniform, None)
     # A narrow range of unstable waves may lie between the scanned ones, near the best of them.
@@ -103,14 +193,18 @@ def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
 
 
 def some_wave_grows(model: Model, densities: Floats) -> bool:
-    """Among those that `fastest_mode` scans."""
+    """Return whether any of the waves that `fastest_mode` scans is unstable."""
     angles, unit = _angles(model), np.sqrt(model.gamma / model.D) if model.D else 1.0
     k = unit * _WAVENUMBERS[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    return greatest_growth_rate(model, densities, k) > _noise(model, densities)
+    return greatest_growth_rate(model, densities, k) > _rounding_level(model, densities)
 
 
 def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
-    """A and B in the linearised flux of a state, v e_s (A drho)_s - D_s grad (B drho)_s."""
+    """Return the matrices A and B that restricted hopping puts into the linearised flux.
+
+    The flux of state s is v e_s (A drho)_s - D_s grad (B drho)_s. Both matrices broadcast to the
+    shape (..., q, q), and are the identity for free hops.
+    """
     identity, hopping = np.eye(model.q), hopping_of(model)
     if hopping is None:
         return identity, identity
@@ -119,30 +213,133 @@ def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
         (hopping.factor(total) > -1e-12).all(),
         f"The density {total.max(initial=0):g} is above max_occupancy = {model.max_occupancy}.",
     )
-    alone, crowding = hopping.factor(total) * identity, hopping.slope(total) * densities[..., None]
-    return alone + crowding, alone - crowding
+    single, crowding = hopping.factor(total) * identity, hopping.slope(total) * densities[..., None]
+    return single + crowding, single - crowding
 
 
 def _linearised(model: Model, densities: Floats, k: Floats) -> Complexes:
-    carried, spread = flux_factors(model, densities)
+    """Return the matrix of the linearised equations at each wavevector, of shape (..., q, q)."""
+    advected, diffused = flux_factors(model, densities)
     diffusion = np.einsum("...i,sij,...j->...s", k, model.diffusion_tensors, k)[..., None]
     drift = (k @ model.velocities.T)[..., None]
-    return finite_jacobian(model, densities) - diffusion * spread - 1j * drift * carried
+    return finite_jacobian(model, densities) - diffusion * diffused - 1j * drift * advected
 
 
-def _noise(model: Model, densities: Floats) -> float:
-    """Rounding can give a smaller growth rate either sign."""
+def _rounding_level(model: Model, densities: Floats) -> float:
+    """Return the size below which rounding can give a growth rate either sign."""
     fastest = np.abs(finite_jacobian(model, densities)).max()
     return float(max(1e-13 * model.q * model.gamma, 1e-14 * model.q * fastest))
 
 
 def _is_mirrored(model: Model) -> bool:
-    """About the x axis."""
+    """Return whether the model is symmetric under reflection in the x axis."""
     field = model.field or ()
     return field[1:] == field[:0:-1]
 
 
 def _angles(model: Model) -> Floats:
-    """k -> -k leaves half of the plane, and a mirror one quadrant."""
+    """Return the directions of k to scan: half of the plane, or a quadrant if it is mirrored."""
     count = 12 if model.q <= 16 else 4
     return np.arange(0 if _is_mirrored(model) else -count, count + 1) * np.pi / (2 * count)
+
+
+def lambda_parallel(model: Model, rho0: float) -> float:
+    """Return the coefficient lambda of long density waves along the liquid's motion.
+
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+
+    Returns
+    -------
+    float
+        The lambda in the growth rate lambda k^2. Where it is positive, bands form.
+
+    Raises
+    ------
+    DoesNotExist
+        If there is no liquid, or it is unstable even to uniform perturbations.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> round(apm_fem.theory.lambda_parallel(model, rho0=1.6), 3)
+    -0.831
+    """
+    return float(lambda_tensor(model, rho0, "liquid")[0, 0])
+
+
+def lambda_perp(model: Model, rho0: float) -> float:
+    """Return the coefficient lambda of long density waves across the liquid's motion.
+
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+
+    Returns
+    -------
+    float
+        The lambda in the growth rate lambda k^2. Where it is positive, lanes form.
+
+    Raises
+    ------
+    DoesNotExist
+        If there is no liquid, or it is unstable even to uniform perturbations.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> round(apm_fem.theory.lambda_perp(model, rho0=1.6), 3)
+    0.109
+    """
+    return float(lambda_tensor(model, rho0, "liquid")[1, 1])
+
+
+def lambda_tensor(model: Model, rho0: float, phase: str) -> Floats:
+    """Return the 2 x 2 tensor lambda in the growth rate k . lambda k of long density waves.
+
+    It is diagonal unless a field breaks the mirror symmetry.
+    """
+    densities = state_densities(model, rho0, phase)
+    jacobian = finite_jacobian(model, densities)
+    if not is_uniformly_stable(jacobian):
+        raise DoesNotExist(f"the {phase} is not stable even against uniform perturbations")
+    propulsion, diffusion = lambda_terms(model, densities, jacobian)
+    return propulsion - diffusion
+
+
+def long_wave_growth(model: Model, densities: Floats) -> Floats:
+    """Return lambda along x and y, of shape (states, 2), for densities of shape (states, q).
+
+    A state that is unstable even to uniform perturbations gets the value 1.
+    """
+    jacobian, growth = model.flip_jacobian(densities), np.ones((len(densities), 2))
+    is_stable = uniform_rates(jacobian).max(axis=1) < 0
+    propulsion, diffusion = lambda_terms(model, densities[is_stable], jacobian[is_stable])
+    growth[is_stable] = np.diagonal(propulsion - diffusion, axis1=1, axis2=2)
+    return growth
+
+
+def lambda_terms(model: Model, densities: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+    """Return the propulsive and the diffusive part of lambda, each of shape (..., 2, 2).
+
+    lambda is the first minus the second. The first grows like v^2, and the second is linear in the
+    D_s. They follow from second-order perturbation theory in k for the conserved mode.
+    """
+    advected, diffused = flux_factors(model, densities)
+    # The Jacobian is singular, since its columns sum to zero. Adding a constant to every entry
+    # fixes the sum of a solution, and changes nothing else.
+    size = np.abs(jacobian).max(axis=(-1, -2), keepdims=True)
+    inverse = np.linalg.inv(jacobian + size)
+    mode = (size * inverse).sum(axis=-1, keepdims=True)
+    flux = model.velocities * (advected @ mode)
+    relative_flux = flux - mode * flux.sum(axis=-2, keepdims=True)
+    propulsion = model.velocities.T @ advected @ inverse @ relative_flux
+    diffusion = np.einsum("...s,sij->...ij", (diffused @ mode)[..., 0], model.diffusion_tensors)
+    return (propulsion + np.swapaxes(propulsion, -1, -2)) / 2, diffusion

@@ -1,27 +1,54 @@
-"""The gas and the ordered states at one density."""
+"""This module finds the homogeneous states at one density: the gas and the ordered states.
 
+Without a field they are the roots of the ordering rate. A uniform field need not leave any two
+states equally filled, so there all q densities are solved for.
+"""
+
+import dataclasses
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import require
-from apm_fem.model.parameters import Model, magnetisations, ordered_densities
-from apm_fem.theory.balance import NOISE, Balance, balance_of
-from apm_fem.theory.existence import DoesNotExist, or_none
-from apm_fem.theory.fields import continued, has_field, settled, uniform_rates
-from apm_fem.theory.onsets import why_no_order
+from apm_fem.errors import DoesNotExist, or_none, require
+from apm_fem.model.parameters import Model, has_field, magnetisations, ordered_densities
+from apm_fem.theory.onsets import NOISE, OrderingRate, ordering_rate_of, why_no_order
 from apm_fem.theory.roots import ranges_text
 
 PHASES = ("gas", "liquid", "lower")
+_MAX_STEP = 0.05  # the longest step of an iteration, as a fraction of the total density
 
 
 def magnetisation(model: Model, rho0: float, phase: str = "liquid") -> float:
-    """M = m / rho of the "gas", the "liquid", or the "lower" ordered branch.
+    """Return the magnetisation per particle, M = m / rho, of a homogeneous state.
 
-    Of several ordered states the liquid is the most ordered, and the lower branch is the next.
-    In a field M is m_1 / rho.
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+    phase : {"liquid", "gas", "lower"}, default "liquid"
+        The state. The liquid is the most ordered state that attracts, and moves along x. The lower
+        branch is the next ordered state below it.
+
+    Returns
+    -------
+    float
+        M, which is 0 in the gas and 1 at full order. In a field it is m_1 / rho.
+
+    Raises
+    ------
+    DoesNotExist
+        If there is no such state at this density.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> round(apm_fem.theory.magnetisation(model, rho0=2.0), 4)
+    0.6667
     """
     if has_field(model):
         return float(magnetisations(state_densities(model, rho0, phase))[0] / rho0)
@@ -30,28 +57,32 @@ def magnetisation(model: Model, rho0: float, phase: str = "liquid") -> float:
 
 
 def liquid_magnetisation(model: Model, density: float, state: int = 1) -> float | None:
-    """M of the liquid that moves along `state`, or None where there is none."""
+    """Return M of the liquid that moves along `state`, or None if there is no such liquid."""
     if has_field(model):
         return or_none(
             lambda: magnetisations(_liquid_in_field(model, density, state))[state - 1] / density
         )
-    return _branches(balance_of(model), density).get("liquid")
+    return _branches(ordering_rate_of(model), density).get("liquid")
 
 
 def state_densities(model: Model, rho0: float, phase: str, state: int = 1) -> Floats:
-    """In a field the gas and the lower branch are those without it, continued, and the liquid is
-    what full order settles to. That may be the polarised gas."""
+    """Return the densities, of shape (q,), of a homogeneous phase whose majority is `state`.
+
+    In a field, the gas and the lower branch are continued from the same states without it. The
+    liquid is then the state to which full order relaxes, which may be the polarised gas.
+    """
     _require_state(model, rho0, phase)
     if has_field(model) and phase == "liquid":
         return _liquid_in_field(model, rho0, state)
     densities = ordered_densities(model.q, rho0, rho0 * _without_field(model, rho0, phase), state)
     if has_field(model):
         finite_jacobian(model, densities)
-        return continued(model, densities, phase)
+        return _continue_into_field(model, densities, phase)
     return densities
 
 
 def finite_jacobian(model: Model, densities: Floats) -> Floats:
+    """Return the Jacobian of the flip term, or raise `DoesNotExist` if it overflows."""
     with np.errstate(all="ignore"):
         jacobian = model.flip_jacobian(densities)
     if not np.abs(jacobian).max() < 1e100:
@@ -59,9 +90,9 @@ def finite_jacobian(model: Model, densities: Floats) -> Floats:
     return jacobian
 
 
-def decays(jacobian: Floats) -> bool:
-    """Whether all uniform perturbations at a fixed total density do."""
-    return bool(uniform_rates(jacobian).max() < -1e-14)
+def is_uniformly_stable(jacobian: Floats) -> Any:
+    """Return, for each Jacobian, whether all uniform perturbations that keep the mass decay."""
+    return uniform_rates(jacobian).max(axis=-1) < -1e-14
 
 
 def _require_state(model: Model, rho0: float, phase: str) -> None:
@@ -70,26 +101,27 @@ def _require_state(model: Model, rho0: float, phase: str) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _branches(balance: Balance, density: float) -> dict[str, float]:
-    states = balance.ordered(np.array([float(density)]))
-    liquids = np.flatnonzero(states.falling & (states.places > 0))
-    downward = states.places[liquids[-1] :: -1].tolist() if len(liquids) else []
+def _branches(rate: OrderingRate, density: float) -> dict[str, float]:
+    """Return M of the "liquid" and of the "lower" branch without a field, where they exist."""
+    states = rate.ordered_states(np.array([float(density)]))
+    liquids = np.flatnonzero(states.falling & (states.positions > 0))
+    downward = states.positions[liquids[-1] :: -1].tolist() if len(liquids) else []
     return dict(zip(("liquid", "lower"), downward))
 
 
 def _without_field(model: Model, rho0: float, phase: str) -> float:
     if phase == "gas":
         return 0.0
-    balance = balance_of(model)
-    branches = _branches(balance, rho0)
+    rate = ordering_rate_of(model)
+    branches = _branches(rate, rho0)
     if phase in branches:
         return branches[phase]
     if branches:
         raise DoesNotExist("the liquid is the only ordered state")
-    if balance.peak(np.array([float(rho0)]))[0] > NOISE:
+    if rate.peak(np.array([float(rho0)]))[0] > NOISE:
         raise DoesNotExist("the magnetisation grows without bound")
     without = "without the field " * has_field(model)
-    if not (ranges := balance.ordered_ranges):
+    if not (ranges := rate.ordered_ranges):
         raise DoesNotExist(without + why_no_order(model))
     if rho0 <= ranges[0][0] * (1 + 1e-9):
         raise DoesNotExist(f"{without}no ordered state exists below rho_* = {ranges[0][0]:.6g}")
@@ -99,9 +131,91 @@ def _without_field(model: Model, rho0: float, phase: str) -> float:
 def _liquid_in_field(model: Model, rho0: float, state: int) -> Floats:
     start = ordered_densities(model.q, rho0, rho0, state)
     finite_jacobian(model, start)
-    densities = settled(model, start, np.array(model.field))
+    densities = relaxed_states(model, start, np.array(model.field))
     if np.isnan(densities).any():
         raise DoesNotExist("the flips do not settle")
     if not densities[state - 1] > np.delete(densities, state - 1).max() + 1e-9 * rho0:
         raise DoesNotExist(f"in this field state {state} does not keep the majority")
     return densities
+
+
+def uniform_rates(jacobian: Floats) -> Floats:
+    """Return the growth rates of the uniform perturbations that keep the total density.
+
+    For Jacobians of shape (..., q, q) the result has the shape (..., q - 1). It is NaN on overflow.
+    """
+    is_finite = np.abs(jacobian).max(axis=(-1, -2))[..., None] < 1e100
+    matrix = _at_fixed_total(np.where(is_finite[..., None], jacobian, 0))
+    return np.where(is_finite, np.linalg.eigvals(matrix).real, np.nan)
+
+
+@np.errstate(all="ignore")
+def relaxed_states(model: Model, densities: Floats, field: Floats) -> Floats:
+    """Return the steady states to which the flips alone take densities of shape (..., q).
+
+    The method is pseudo-transient continuation, whose implicit steps grow into Newton steps. A
+    state that does not converge is NaN.
+    """
+    model, total = dataclasses.replace(model, gamma=1.0), densities.sum(axis=-1)
+    for _ in range(400):
+        flips = model.flip_term(densities, field)
+        jacobian = model.flip_jacobian(densities, field)
+        growth = uniform_rates(jacobian).max(axis=-1).clip(0)
+        inverse_dt = np.abs(flips).max(axis=-1) / (_MAX_STEP * total) + 2 * growth + 1e-14
+        step = _solve_at_fixed_total(
+            jacobian - inverse_dt[..., None, None] * np.eye(model.q), -flips
+        )
+        densities, has_converged = densities + step, np.abs(step).max(axis=-1) < 1e-11 * total
+        if (has_converged | np.isnan(inverse_dt)).all():
+            break
+    return np.where(has_converged[..., None], densities, np.nan)
+
+
+def _continue_into_field(model: Model, densities: Floats, name: str) -> Floats:
+    """Follow a steady state of the model without its field while the field is turned up.
+
+    `name` is that of the phase, for the message if its branch ends on the way.
+    """
+    model, strength, stride = dataclasses.replace(model, gamma=1.0), 0.0, 1.0
+    while strength < 1:
+        trial = min(strength + stride, 1.0)
+        nearby = _newton_on_branch(model, densities, trial * np.array(model.field))
+        if nearby is not None:
+            densities, strength, stride = nearby, trial, 2 * stride
+        elif (stride := stride / 4) < 1e-5:
+            raise DoesNotExist(
+                f"at this density the {name} branch ends at {strength:.3g} times the field"
+            )
+    return densities
+
+
+def _newton_on_branch(model: Model, densities: Floats, field: Floats) -> Floats | None:
+    """Return the nearby steady state by Newton's method, or None if it converges slowly.
+
+    Requiring fast convergence keeps the iteration from jumping to another branch.
+    """
+    longest = _MAX_STEP * densities.sum()
+    for _ in range(30):
+        try:
+            step = _solve_at_fixed_total(
+                model.flip_jacobian(densities, field), -model.flip_term(densities, field)
+            )
+        except np.linalg.LinAlgError:
+            return None
+        size = np.abs(step).max()
+        if size < 1e-11 * densities.sum():
+            return densities + step
+        if not size < longest:
+            return None
+        densities, longest = densities + step, size / 3
+    return None
+
+
+def _at_fixed_total(matrix: Floats) -> Floats:
+    """Reduce a matrix to q - 1 states, with the last state losing what the others gain."""
+    return matrix[..., :-1, :-1] - matrix[..., :-1, -1:]
+
+
+def _solve_at_fixed_total(matrix: Floats, right: Floats) -> Floats:
+    step = np.linalg.solve(_at_fixed_total(matrix), right[..., :-1, None])[..., 0]
+    return np.concatenate([step, -step.sum(axis=-1, keepdims=True)], axis=-1)

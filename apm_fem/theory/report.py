@@ -1,4 +1,4 @@
-"""All of the theory at one point of the parameters."""
+"""This module collects all results of the theory at one point of the parameters."""
 
 import dataclasses
 import math
@@ -7,25 +7,38 @@ from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.errors import DoesNotExist
+from apm_fem.model.hopping import density_limit, hopping_of
+from apm_fem.model.parameters import Model, has_field
 from apm_fem.theory import spinodals
-from apm_fem.theory.balance import balance_of
-from apm_fem.theory.dispersion import dispersion, fastest_mode, flux_factors, some_wave_grows
-from apm_fem.theory.existence import DoesNotExist
-from apm_fem.theory.fields import has_field
-from apm_fem.theory.homogeneous import decays, finite_jacobian, magnetisation, state_densities
-from apm_fem.theory.long_waves import lambda_parallel, lambda_perp, lambda_tensor
+from apm_fem.theory.dispersion import (
+    dispersion,
+    fastest_mode,
+    flux_factors,
+    lambda_parallel,
+    lambda_perp,
+    lambda_tensor,
+    some_wave_grows,
+)
+from apm_fem.theory.homogeneous import (
+    finite_jacobian,
+    is_uniformly_stable,
+    magnetisation,
+    state_densities,
+)
 from apm_fem.theory.onsets import (
     critical_temperature,
     critical_temperature_limit,
     gas_spinodal,
+    ordering_rate_of,
     rho_star,
 )
 from apm_fem.theory.roots import ranges_text
 
 
 class FastestMode(TypedDict):
+    """These are the attributes of a `Mode`, as a dict."""
+
     wavenumber: float
     angle: float | None
     growth_rate: float
@@ -33,12 +46,16 @@ class FastestMode(TypedDict):
 
 
 class ListedMode(TypedDict):
+    """This is one mode at a given wavevector. `vector` holds [real, imaginary] for each state."""
+
     growth_rate: float
     frequency: float
     vector: list[list[float]]
 
 
-class Summary(TypedDict):
+class TheorySummary(TypedDict):
+    """These are the keys that `summary` returns."""
+
     q: int
     beta: float
     epsilon: float
@@ -75,14 +92,38 @@ class Summary(TypedDict):
     reasons: dict[str, str]
 
 
-def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Summary:
-    """What `apm-fem theory --json` prints. `reasons` says why each None is one.
+def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> TheorySummary:
+    """Return all results of the theory at one density, as `apm-fem theory --json` prints them.
 
-    With a wavevector `k`, the gas's and the liquid's rates and modes there are included.
+    Parameters
+    ----------
+    model : Model
+        The parameters of the equations.
+    rho0 : float
+        The total density of the homogeneous state.
+    k : tuple of float, optional
+        A wavevector (k_x, k_y). If it is given, the rates and modes of the gas and the liquid
+        at this wavevector are included.
+
+    Returns
+    -------
+    dict
+        The critical temperature, the onsets, the magnetisations, the spinodals and the fastest
+        modes. A quantity that does not exist is None, and the entry "reasons" says why.
+
+    Examples
+    --------
+    >>> model = apm_fem.Model(q=4, beta=0.75, epsilon=2.5)
+    >>> result = apm_fem.theory.summary(model, rho0=1.2)
+    >>> round(result["rho_star"], 4), result["gas_stable"], result["M"]
+    (1.3333, True, None)
+    >>> result["reasons"]["M"]
+    'no ordered state exists below rho_* = 1.33333'
     """
 
     def uniformly_stable(phase: str) -> bool:
-        return decays(finite_jacobian(model, state_densities(model, rho0, phase)))
+        densities = state_densities(model, rho0, phase)
+        return bool(is_uniformly_stable(finite_jacobian(model, densities)))
 
     def modes(phase: str) -> list[ListedMode]:
         assert k is not None
@@ -101,7 +142,7 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Su
             raise DoesNotExist("the gas does not turn stable again")
         return density
 
-    flux_factors(model, np.full(model.q, rho0 / model.q))  # It checks the density.
+    flux_factors(model, np.full(model.q, rho0 / model.q))  # This refuses too high a density.
     quantities: dict[str, Callable[[], Any]] = {
         "T_c": lambda: critical_temperature(model),
         "T_c_limit": lambda: critical_temperature_limit(model),
@@ -141,13 +182,13 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Su
             reasons[name] = str(error)
     if notes := _notes(model, rho0):
         result["notes"] = notes
-    return cast(Summary, result | {"reasons": reasons})
+    return cast(TheorySummary, result | {"reasons": reasons})
 
 
 def gas_is_stable(model: Model, rho0: float) -> bool:
-    """Against every wave."""
+    """Return whether the gas is stable to uniform perturbations and to every wave."""
     densities = state_densities(model, rho0, "gas")
-    if not decays(finite_jacobian(model, densities)):
+    if not is_uniformly_stable(finite_jacobian(model, densities)):
         return False
     # Free hops only damp the waves on a gas whose states are all alike.
     if not hopping_of(model) and not has_field(model):
@@ -156,8 +197,8 @@ def gas_is_stable(model: Model, rho0: float) -> bool:
     return not (long_waves_grow or some_wave_grows(model, densities))
 
 
-def orientation(model: Model, rho0: float) -> str:
-    """Where the parameters lie, in a line."""
+def describe_stability(model: Model, rho0: float) -> str:
+    """Return one sentence on the stability of the gas and the liquid at this density."""
     if model.gamma == 0:
         return "Without flips the states move freely."
     try:
@@ -172,11 +213,15 @@ def orientation(model: Model, rho0: float) -> str:
     except DoesNotExist as error:
         liquid = str(error)
     else:
-        ways = [way for way, rate in zip(("along", "across"), tensor.diagonal()) if rate > 0]
-        if not ways and np.linalg.eigvalsh(tensor)[-1] > 0:
-            ways = ["obliquely to"]
+        directions = [
+            direction for direction, rate in zip(("along", "across"), tensor.diagonal()) if rate > 0
+        ]
+        if not directions and np.linalg.eigvalsh(tensor)[-1] > 0:
+            directions = ["obliquely to"]
         liquid = f"the liquid (M = {magnetisation(model, rho0):.3g}) is " + (
-            f"unstable {' and '.join(ways)} its motion" if ways else "stable to long waves"
+            f"unstable {' and '.join(directions)} its motion"
+            if directions
+            else "stable to long waves"
         )
     return f"At the density {rho0:.4g} {gas}, and {liquid}."
 
@@ -191,20 +236,20 @@ def _field_leaves_one_state(model: Model, rho0: float) -> bool:
 
 
 def _notes(model: Model, rho0: float) -> list[str]:
-    """What one number for each quantity leaves out."""
+    """Return remarks on what a single number for each quantity leaves out."""
     if has_field(model):
         is_one = _field_leaves_one_state(model, rho0)
         return ["In this field the gas and the liquid are one state."] * is_one
-    balance, notes = balance_of(model), []
+    rate, notes = ordering_rate_of(model), []
     for ranges, what, name in [
-        (balance.ordered_ranges, "Ordered states exist", "rho_star"),
-        (balance.unstable_gas_ranges, "The flips make the gas unstable", "phi_gas"),
+        (rate.ordered_ranges, "Ordered states exist", "rho_star"),
+        (rate.unstable_gas_ranges, "The flips make the gas unstable", "phi_gas"),
     ]:
         if ranges and ranges[0][1] < math.inf:
             notes.append(f"{what} only at densities {ranges_text(ranges)}.")
-        if ranges and ranges[0][0] > (model.max_occupancy or math.inf):
+        if ranges and ranges[0][0] > density_limit(model):
             notes.append(f"{name} lies above max_occupancy.")
-    states = balance.ordered(np.array([rho0])).places
+    states = rate.ordered_states(np.array([rho0])).positions
     if len(states) > 2:
         listed = ", ".join(f"{M:.6g}" for M in states)
         notes.append(f"The ordered states have M = {listed}. The liquid is the last that attracts.")
@@ -217,3 +262,6 @@ def _notes(model: Model, rho0: float) -> list[str]:
             where = spinodals.unstable_liquid_text(model, direction)
             notes.append(f"lambda_{direction} is positive at densities {where}.")
     return notes
+
+
+orientation = describe_stability  # shim

@@ -1,6 +1,7 @@
-"""Zeros and maxima of many functions at once.
+"""These routines find the roots and maxima of many functions at once.
 
-Every run starts with these, and importing SciPy's optimisers would take longer than all the rest.
+SciPy's optimisers are not used, because every run starts with these searches, and importing SciPy
+would take longer than all of them.
 """
 
 from collections.abc import Callable
@@ -16,25 +17,31 @@ Range = tuple[float, float]
 _ZOOM = np.linspace(0, 1, 33)
 
 
-class Zeros(NamedTuple):
-    """Ordered by row, and within a row by place."""
+class Roots(NamedTuple):
+    """`Roots` lists the roots of several functions, sorted by row and then by position.
+
+    `rows` gives the function of each root, and `falling` says whether it decreases there.
+    """
 
     rows: Indices
-    places: Floats
+    positions: Floats
     falling: NDArray[np.bool_]
 
 
-def root(function: Function, ends: Floats, values: Floats, tolerance: float = 1e-15) -> Floats:
-    """Between `ends[0]` and `ends[1]`, where the `values` differ in sign.
+def bracketed_root(
+    function: Function, ends: Floats, values: Floats, tolerance: float = 1e-15
+) -> Floats:
+    """Return a root of each function between `ends[0]` and `ends[1]`.
 
-    Chandrupatla's method, Adv. Eng. Softw. 28, 145 (1997).
+    `ends` and the `values` there, which must differ in sign, have the shape (2, functions). The
+    method is that of Chandrupatla, Adv. Eng. Softw. 28, 145 (1997).
     """
     (new, far), (at_new, at_far) = ends, values
-    share = np.full(new.shape, 0.5)
+    fraction = np.full(new.shape, 0.5)
     floor = 1e-16 * np.abs(far - new)
     with np.errstate(all="ignore"):
         for _ in range(100):
-            trial = new + share * (far - new)
+            trial = new + fraction * (far - new)
             at_trial = function(trial)
             kept = (at_trial > 0) == (at_new > 0)
             old, at_old = np.where(kept, new, far), np.where(kept, at_new, at_far)
@@ -44,38 +51,43 @@ def root(function: Function, ends: Floats, values: Floats, tolerance: float = 1e
             done = (margin >= 0.5) | (at_new == 0)
             if done.all():
                 break
-            place, level = (new - far) / (old - far), (at_new - at_far) / (at_old - at_far)
-            parabola = at_new / (at_far - at_new) * at_old / (at_far - at_old)
-            parabola += (
+            xi, phi = (new - far) / (old - far), (at_new - at_far) / (at_old - at_far)
+            interpolated = at_new / (at_far - at_new) * at_old / (at_far - at_old)
+            interpolated += (
                 (old - new) / (far - new) * at_new / (at_old - at_new) * at_far / (at_old - at_far)
             )
-            is_tame = (level**2 < place) & ((1 - level) ** 2 < 1 - place)
-            share = np.where(done, 0, np.where(is_tame, parabola, 0.5).clip(margin, 1 - margin))
+            can_interpolate = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
+            fraction = np.where(
+                done, 0, np.where(can_interpolate, interpolated, 0.5).clip(margin, 1 - margin)
+            )
     return np.where(np.abs(at_far) < np.abs(at_new), far, new)
 
 
-def summit(function: Function, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """The place and the height of the maximum in each interval. `function` gets a row for each."""
+def maximise(function: Function, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Return the position and the value of the maximum in each interval from `low` to `high`.
+
+    `function` takes and returns arrays of shape (intervals, points).
+    """
     rows = np.arange(len(low))
     for _ in range(6):
-        places = low[:, None] + (high - low)[:, None] * _ZOOM
-        values = function(places)
+        positions = low[:, None] + (high - low)[:, None] * _ZOOM
+        values = function(positions)
         best = np.fmax(values, -np.inf).argmax(axis=1)
-        low, high = (places[rows, (best + side).clip(0, len(_ZOOM) - 1)] for side in (-1, 1))
-    return places[rows, best], values[rows, best]
+        low, high = (positions[rows, (best + side).clip(0, len(_ZOOM) - 1)] for side in (-1, 1))
+    return positions[rows, best], values[rows, best]
 
 
-def zeros(
+def all_roots(
     function: Callable[[Floats, Indices], Floats],
     grid: Floats,
     values: Floats,
     tolerance: float = 1e-15,
-) -> Zeros:
-    """Of `function(x, row)`, whose `values` on the grid have a row each.
+) -> Roots:
+    """Return all roots in x of `function(x, row)`, given its values of shape (rows, grid).
 
-    A pair of zeros between two nodes is found too, from the extremum that gives it away.
+    A pair of roots between two grid points is found too, from the extremum between them.
     """
-    places, values = np.tile(grid, (len(values), 1)), values.copy()
+    positions, values = np.tile(grid, (len(values), 1)), values.copy()
     with np.errstate(invalid="ignore", over="ignore"):
         toward_zero = np.where(values > 0, -1.0, 1.0)[:, 1:-1]
         left, right = (toward_zero * (values[:, 1:-1] - x) for x in (values[:, :-2], values[:, 2:]))
@@ -83,37 +95,45 @@ def zeros(
     rows, before = np.nonzero(may_cross)
     if len(rows):
         sign = toward_zero[rows, before]
-        places[rows, before + 1], heights = summit(
+        positions[rows, before + 1], heights = maximise(
             lambda x: sign[:, None] * function(x, rows[:, None]), grid[before], grid[before + 2]
         )
         values[rows, before + 1] = sign * heights
     above, below = values > 0, values <= 0
     rows, before = np.nonzero(above[:, :-1] & below[:, 1:] | below[:, :-1] & above[:, 1:])
     if not len(rows):
-        return Zeros(rows, np.zeros(0), np.zeros(0, bool))
+        return Roots(rows, np.zeros(0), np.zeros(0, bool))
     brackets = (rows, np.array([before, before + 1]))
-    found = root(lambda x: function(x, rows), places[brackets], values[brackets], tolerance)
-    return Zeros(rows, found, above[rows, before])
+    found = bracketed_root(
+        lambda x: function(x, rows), positions[brackets], values[brackets], tolerance
+    )
+    return Roots(rows, found, above[rows, before])
 
 
 def positive_ranges(
     function: Function, grid: Floats, values: Floats | None = None, noise: float = 0.0
 ) -> list[Range]:
-    """Where a function of the density is above 0. 0 and infinity stand for the grid's ends."""
+    """Return the ranges of the density in which a function is positive.
+
+    A range that reaches an end of the grid is extended to 0 or to infinity. Grid points at which
+    the function is no larger in size than `noise` are ignored.
+    """
     values = function(grid) if values is None else values
     known = np.abs(values) > noise
     grid, values = grid[known], values[known]
     if not len(grid):
         return []
-    # These functions hold searches of their own, whose rounding would keep this one going.
-    inner = zeros(
+    # The tolerance is looser because these functions contain root searches of their own, whose
+    # rounding errors would keep this search from ending.
+    inner = all_roots(
         lambda x, _: function(x.ravel()).reshape(x.shape), grid, values[None], 1e-13
-    ).places
+    ).positions
     edges = [0.0] * bool(values[0] > 0) + inner.tolist() + [np.inf] * bool(values[-1] > 0)
     return list(zip(edges[::2], edges[1::2]))
 
 
 def ranges_text(ranges: list[Range]) -> str:
+    """Return the ranges in words, such as "from 1 to 2 and above 5"."""
     return " and ".join(
         f"above {low:.6g}" if high == np.inf else f"from {low:.6g} to {high:.6g}"
         for low, high in ranges

@@ -1,9 +1,10 @@
-"""How long a step of the paper's scheme may be.
+"""This module gives the greatest stable time step of the paper's scheme.
 
-With the matrix L of the lagged couplings K and the flips' Jacobian J, a step takes a small change of
-a homogeneous state to (1 - dt L)^-1 (1 - dt L + dt J) times it. That is singular where 1 / dt is an
-eigenvalue of L, as in an unstable gas. It oscillates from where 1 / dt is one of L - J / 2, as in a
-liquid, whose magnetisation is advanced explicitly because K vanishes there.
+Let L be the matrix of the lagged couplings K, and J the Jacobian of the flip term. A step
+multiplies a small change of a homogeneous state by (1 - dt L)^-1 (1 - dt L + dt J). This is
+singular where 1 / dt is an eigenvalue of L, as happens in an unstable gas. Oscillations start to
+grow where 1 / dt is an eigenvalue of L - J / 2. That happens in a liquid, whose magnetisation is
+advanced explicitly because K vanishes there.
 """
 
 import math
@@ -13,26 +14,27 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from apm_fem.arrays import Floats
-from apm_fem.model.lagging import lagged_flow
-from apm_fem.model.parameters import Model, ordered_densities
-from apm_fem.theory.balance import balance_of
-from apm_fem.theory.fields import has_field, settled, uniform_rates
+from apm_fem.model.parameters import Model, has_field, lagged_flow, ordered_densities
+from apm_fem.theory.homogeneous import relaxed_states, uniform_rates
+from apm_fem.theory.onsets import ordering_rate_of
 
 _NODES = chebyshev.chebpts2(11)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
 
 def largest_step(model: Model, density: float, field: Floats | None = None) -> float:
-    """The dt at which the scheme fails for a homogeneous state of this total density.
+    """Return the dt at which the scheme fails for a homogeneous state of this total density.
 
-    `field`, with a row for each node, replaces the model's. Its extreme rows set the limit, and are
-    looked for only when another array is passed.
+    `field`, of shape (nodes, q), replaces the model's own. Its extreme rows set the limit. They are
+    cached by the array's identity, so pass a new array if the field changes.
     """
-    rate = _table(model, _Identity(field)).rate(density)
+    rate = _table(model, _FieldKey(field)).rate(density)
     return 1 / rate if rate > 0 else math.inf
 
 
-class _Identity:
+class _FieldKey:
+    """This cache key compares a field by identity, since hashing the array would be slow."""
+
     def __init__(self, field: Floats | None) -> None:
         self.field = field
 
@@ -40,36 +42,38 @@ class _Identity:
         return id(self.field)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.field is self.field
+        return isinstance(other, _FieldKey) and other.field is self.field
 
 
-class _Table:
-    """1 / dt as Chebyshev series on octaves of the density, which are halved around a fold.
+class _StepLimitTable:
+    """This table holds 1 / dt as a function of the density, which is asked for at every step.
 
-    The limit is asked for at every step. A piece is made when it is first needed.
+    It has a Chebyshev series for each octave of the density, made when it is first needed. Near a
+    fold the intervals are halved until their series converge.
     """
 
-    def __init__(self, model: Model, key: _Identity) -> None:
+    def __init__(self, model: Model, key: _FieldKey) -> None:
         self._model, self._pieces = model, dict[tuple[int, int], list[float] | None]()
         field = np.array([model.field]) if key.field is None and has_field(model) else key.field
         self._fields = None if field is None or not len(field) else extreme_rows(field)
-        # A field's many states make many kinks, and only its extremes are looked at.
+        # In a field the many steady states give the limit many kinks. A loose tolerance is enough,
+        # since only the field's extremes are examined anyway.
         self._tolerance = 1e-10 if self._fields is None else 1e-4
 
     def rate(self, density: float) -> float:
         if not 0 < density < math.inf:
             return 0.0
-        depth, place = 0, math.log2(density)
-        while (series := self._piece(depth, math.floor(place))) is None:
-            depth, place = depth + 1, 2 * place
-        # Clenshaw's sum, which in plain numbers is ten times faster than NumPy's.
-        x, last, before = 2 * (place % 1) - 1, 0.0, 0.0
+        depth, position = 0, math.log2(density)
+        while (series := self._piece(depth, math.floor(position))) is None:
+            depth, position = depth + 1, 2 * position
+        # Clenshaw's recurrence on Python floats is ten times faster than NumPy's chebval.
+        x, last, before = 2 * (position % 1) - 1, 0.0, 0.0
         for coefficient in series:
             last, before = coefficient + 2 * x * last - before, last
         return last - x * before
 
     def _piece(self, depth: int, index: int) -> list[float] | None:
-        """From the highest coefficient down, or None if it must be halved."""
+        """Return an interval's coefficients, highest first, or None if it must be halved."""
         if (depth, index) not in self._pieces:
             rates = self._rates(2 ** ((index + (_NODES + 1) / 2) / 2**depth))
             series = _TO_SERIES @ rates
@@ -86,21 +90,23 @@ class _Table:
     def _rates(self, totals: Floats) -> Floats:
         model, q = self._model, self._model.q
         if self._fields is None:
-            M = np.nan_to_num(balance_of(model).liquid(totals))
+            M = np.nan_to_num(ordering_rate_of(model).liquid(totals))
             states = ordered_densities(q, totals, totals * np.array([0 * M, M]))
-            return _fastest(model, states, None).max(axis=0)
-        # Equal densities, and what the flips make of full order along each state.
+            return _inverse_limits(model, states, None).max(axis=0)
+        # Examine equal densities, and the states to which full order along each state relaxes.
         fields = self._fields[:, None, None, :]
         starts = np.eye(q)[:, None, :] * totals[:, None] + 0 * fields
-        states = np.concatenate([starts.mean(axis=1)[:, None], settled(model, starts, fields)], 1)
-        return _fastest(model, states, fields).max(axis=(0, 1))
+        states = np.concatenate(
+            [starts.mean(axis=1)[:, None], relaxed_states(model, starts, fields)], 1
+        )
+        return _inverse_limits(model, states, fields).max(axis=(0, 1))
 
 
-_table = lru_cache(maxsize=8)(_Table)
+_table = lru_cache(maxsize=8)(_StepLimitTable)
 
 
-def _fastest(model: Model, densities: Floats, field: Floats | None) -> Floats:
-    """1 / dt for each state. One that is beyond floating point gives 0."""
+def _inverse_limits(model: Model, densities: Floats, field: Floats | None) -> Floats:
+    """Return 1 / dt for densities of shape (..., q). A state whose rates overflow gives 0."""
     own, other = densities[..., :, None], densities[..., None, :]
     bias = None if field is None else field[..., :, None] - field[..., None, :]
     with np.errstate(all="ignore"):
@@ -111,7 +117,7 @@ def _fastest(model: Model, densities: Floats, field: Floats | None) -> Floats:
 
 
 def extreme_rows(field: Floats) -> Floats:
-    """Those that favour each state most and least, and the weakest."""
+    """Return the rows of a field that favour each state most and least, and its weakest row."""
     centred = field - field.mean(axis=1, keepdims=True)
     chosen = [*centred.argmax(axis=0), *centred.argmin(axis=0), np.ptp(field, axis=1).argmin()]
     return np.unique(centred[chosen], axis=0)

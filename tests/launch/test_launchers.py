@@ -12,7 +12,7 @@ from support import COMMAND, ROOT, SMALL, cli, finish, flags, mc, slow_disk, spa
 
 import apm_fem
 from apm_fem.launch import mpiexec as launching
-from apm_fem.launch.launchers import claimed_ranks, environment_for_mpi, may_have_company
+from apm_fem.launch.launchers import claimed_ranks, environment_for_mpi, may_have_other_ranks
 
 IS_MPICH = Path(launching.mpiexec()).resolve().with_name("hydra_pmi_proxy").exists()
 TINY = {"L": 4, "tmax": 1, "quiet": True}
@@ -20,7 +20,8 @@ RANK = "${PMI_RANK:-$OMPI_COMM_WORLD_RANK}"
 IMPATIENT = """
 import sys
 from apm_fem.cli.main import main
-from apm_fem.launch import agreement, communicators
+from apm_fem.launch import agreement
+from apm_fem.launch import communicators
 agreement._SECONDS_FOR_OTHERS_TO_FAIL = 0.5
 rank = communicators.world().rank
 {}
@@ -98,7 +99,7 @@ def test_a_plain_lattice_run_starts_no_mpi_even_as_a_ranks_child():
 def test_what_variables_say(given, claimed, is_asked, transports, variables, monkeypatch):
     monkeypatch.delenv("UCX_TLS", raising=False)
     variables(**given)
-    assert (claimed_ranks(), may_have_company()) == (claimed, is_asked)
+    assert (claimed_ranks(), may_have_other_ranks()) == (claimed, is_asked)
     with environment_for_mpi():
         assert os.getenv("UCX_TLS") == transports
     assert launching.job_environment().get("UCX_TLS") == given.get("UCX_TLS")

@@ -63,7 +63,7 @@ def test_flock_that_other_hosts_do_not_see_is_not_trusted(option, tmp_path, monk
         "1 0 0:1 / / rw - ext4 /dev/a rw\n"
         f"2 1 0:2 / {tmp_path}/a\\040b rw shared:1 - lustre server:/x rw,{option}\n"
     )
-    monkeypatch.setattr(environment, "_OWN_PROCESS", tmp_path)
+    monkeypatch.setattr(environment, "_PROC_SELF", tmp_path)
     monkeypatch.setattr(locks, "_SECONDS_BETWEEN_TOUCHES", 0.05)
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)  # as if each came from another host
     monkeypatch.chdir("a b")

@@ -5,7 +5,7 @@ from support import mc
 
 from apm_fem import InputError
 from apm_fem.launch import environment
-from apm_fem.launch.memory import available_bytes
+from apm_fem.launch.environment import available_bytes
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_the_limit_is_that_of_the_job(controller, system, name, none, root, tmp_
         Path("groups", group, name).write_text(f"{limit}\n")
     Path("mountinfo").write_text(f"2 1 0:2 {root} {tmp_path}/groups rw - {system}\n")
     Path("cgroup").write_text(f"3:cpu:/job_2\n0:{controller}:{Path(root, 'job_1/step/task')}\n")
-    monkeypatch.setattr(environment, "_OWN_PROCESS", tmp_path)
+    monkeypatch.setattr(environment, "_PROC_SELF", tmp_path)
     assert available_bytes() == 2 * 10**8
     with pytest.raises(InputError, match=r"0\.2 GB for this job"):
         mc(L=1000, tmax=0)

@@ -3,9 +3,8 @@ import pytest
 
 from apm_fem import InputError, Model
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.lagging import has_source, lagged_flow
-from apm_fem.model.parameters import rule_of
-from apm_fem.model.traps import model_warnings
+from apm_fem.model.parameters import has_source, lagged_flow, rule_of
+from apm_fem.model.validity import model_warnings
 from apm_fem.theory.step_limit import largest_step
 
 FIELD = np.array([0.3, 0, -0.1, 0.05])

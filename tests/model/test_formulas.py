@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from apm_fem.model.formulas.tracing import trace
+from apm_fem.model.tracing import trace
 
 
 def nested(x, y):

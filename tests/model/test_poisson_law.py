@@ -6,7 +6,7 @@ from scipy.stats import poisson
 
 from apm_fem import InputError, Model, theory
 from apm_fem.model.parameters import law_of, law_settings
-from apm_fem.model.traps import model_warnings
+from apm_fem.model.validity import model_warnings
 
 
 def potts(own, other, total, q, beta_J):

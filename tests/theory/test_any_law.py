@@ -8,10 +8,10 @@ import pytest
 
 from apm_fem import Model, theory
 from apm_fem.model.flips import CubicFlips, FlipLaw
-from apm_fem.model.lagging import lagged_flow
+from apm_fem.model.parameters import lagged_flow
 from apm_fem.model.stored import flips_from_data, flips_to_data
 from apm_fem.theory.homogeneous import state_densities
-from apm_fem.theory.report import orientation
+from apm_fem.theory.report import describe_stability
 from apm_fem.theory.step_limit import largest_step
 
 
@@ -80,7 +80,7 @@ def test_reentrant_law():
     # Order first appears at the density 10, where 1 / rho + rho / 100 is least.
     b = 1 / found["T_c"]
     assert 2 * b - 1 + 1 / (8 * (1 - 2 * b / 3)) == pytest.approx(0.2, abs=1e-10)
-    assert "only at densities" in orientation(model, 80)
+    assert "only at densities" in describe_stability(model, 80)
 
 
 def test_several_liquids_are_listed_and_have_no_spinodal():

@@ -10,7 +10,7 @@ import apm_fem
 from apm_fem import InputError, Model, theory
 from apm_fem.theory.dispersion import greatest_growth_rate
 from apm_fem.theory.homogeneous import state_densities
-from apm_fem.theory.report import orientation
+from apm_fem.theory.report import describe_stability
 from apm_fem.theory.spinodals import motility_spinodals
 
 SINGLE = Model(4, 0, 0, r=0, max_occupancy=1, velocity=10)
@@ -30,7 +30,7 @@ def test_single_occupancy_spinodals(v):
 
 
 def test_gas_is_called_stable_only_outside_its_spinodals():
-    lines = [orientation(SINGLE, rho0) for rho0 in (0.59, 0.61, 0.89, 0.91)]
+    lines = [describe_stability(SINGLE, rho0) for rho0 in (0.59, 0.61, 0.89, 0.91)]
     assert ["gas is stable" in line for line in lines] == [True, False, False, True]
     with pytest.raises(theory.DoesNotExist, match="too weak"):
         motility_spinodals(dataclasses.replace(SINGLE, velocity=7.999))
@@ -102,8 +102,8 @@ def test_states_in_a_field_are_those_that_the_flips_settle_to():
 
 def test_a_field_may_leave_one_state_or_no_liquid():
     model = Model(4, 0.75, 1.0, flip_law="sinh", field=(0.02, 0, 0, 0))
-    assert "polarises it" in orientation(model, 1.0)
-    assert "gas branch ends" in orientation(model, 1.9)
+    assert "polarises it" in describe_stability(model, 1.0)
+    assert "gas branch ends" in describe_stability(model, 1.9)
     # Below r / (2 beta J) this law's gas polarises against the field.
     thin = theory.summary(model, 0.5)
     assert (thin["M_gas"] < 0, thin["M"]) == (True, None)

@@ -1,4 +1,8 @@
-"""Stand-ins for numbers, which record what Python and NumPy do with them."""
+"""The tracer turns a Python function into a `Formula`.
+
+It calls the function with symbols in place of numbers, and the symbols record what Python and NumPy
+do with them.
+"""
 
 import math
 import numbers
@@ -7,29 +11,33 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from apm_fem.model.formulas.formula import COMPARISONS, FUNCTIONS, MOST_STEPS, SIGNS, Step
+from apm_fem.model.formula import COMPARISONS, FUNCTIONS, MAX_STEPS, SIGNS, Formula, Step
 
-_OFFERED = (
+_SUPPORTED = (
     f"arithmetic, **, comparisons and NumPy's {', '.join(FUNCTIONS)}, "
     "abs, minimum, maximum and where"
 )
 _GREATEST_MULTIPLIED_POWER = 64
+_MAX_NESTED_CHOICES, _MAX_PATHS = 32, 512
 
 
-class Untraceable(Exception):
-    """Not a TypeError or a ValueError, which NumPy would catch and reword."""
+class TracingError(Exception):
+    """The function does something that a formula cannot express.
+
+    This is not a `TypeError` or a `ValueError`, because NumPy would catch those and reword them.
+    """
 
 
 class Tape:
-    """The steps so far, each distinct one once, and the outcomes assumed for `if`."""
+    """A `Tape` holds each distinct step recorded so far, and the outcome assumed for each `if`."""
 
     def __init__(self) -> None:
         self.steps: dict[Step, str] = {}
         self.outcomes: dict[str, bool] = {}
 
     def record(self, operation: str, *operands: Any) -> "Symbol":
-        if len(self.steps) >= MOST_STEPS:
-            raise Untraceable(f"it takes more than {MOST_STEPS} operations")
+        if len(self.steps) >= MAX_STEPS:
+            raise TracingError(f"it takes more than {MAX_STEPS} operations")
         step = (operation, *map(_operand, operands))
         return Symbol(self.steps.setdefault(step, f"t{len(self.steps)}"), self)
 
@@ -40,13 +48,13 @@ def _operand(value: Any) -> str | float:
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real):
-        raise Untraceable(f"a real number is needed where it has {value!r}")
+        raise TracingError(f"a real number is needed where it has {value!r}")
     if not math.isfinite(value):
-        raise Untraceable(f"it holds the number {value}, which is not finite")
+        raise TracingError(f"it holds the number {value}, which is not finite")
     return float(value)
 
 
-def _step(operation: str) -> Callable[..., "Symbol"]:
+def _recorder(operation: str) -> Callable[..., "Symbol"]:
     def record(*operands: Any) -> "Symbol":
         return next(x for x in operands if isinstance(x, Symbol)).tape.record(operation, *operands)
 
@@ -54,10 +62,10 @@ def _step(operation: str) -> Callable[..., "Symbol"]:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """Whole powers are products, which are quick and hold for a negative base."""
+    """Record whole powers as products, which are quick and also hold for a negative base."""
     number = _operand(exponent)
     if isinstance(number, str) or number % 0.5 or abs(number) > _GREATEST_MULTIPLIED_POWER:
-        return _step("power")(base, exponent)
+        return _recorder("power")(base, exponent)
     if number <= 0:
         return 1 / _power(base, -number) if number else 1.0
     if number % 1:
@@ -68,10 +76,12 @@ def _power(base: Any, exponent: Any) -> Any:
     return half * half * base if number % 2 else half * half
 
 
-_where = _step("where")
-# By NumPy's names.
+_where = _recorder("where")
+# How to record each supported operation, under its name in NumPy.
 _RECORDERS: dict[str, Callable[..., Any]] = {
-    **{name: _step(name) for name in (*SIGNS, *FUNCTIONS, *COMPARISONS, "positive", "negative")},
+    **{
+        name: _recorder(name) for name in (*SIGNS, *FUNCTIONS, *COMPARISONS, "positive", "negative")
+    },
     **dict.fromkeys(["power", "float_power"], _power),
     **dict.fromkeys(["absolute", "fabs"], lambda x: _where(x < 0, -x, x)),
     **dict.fromkeys(["minimum", "fmin"], lambda x, y: _where(x < y, x, y)),
@@ -80,8 +90,8 @@ _RECORDERS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["logical_or", "bitwise_or"], lambda x, y: _where(x, 1, y != 0)),
     **dict.fromkeys(["logical_not", "invert"], lambda x: x == 0),
     "where": _where,
-    "greater": lambda x, y: _step("less")(y, x),
-    "greater_equal": lambda x, y: _step("less_equal")(y, x),
+    "greater": lambda x, y: _recorder("less")(y, x),
+    "greater_equal": lambda x, y: _recorder("less_equal")(y, x),
     "not_equal": lambda x, y: _where(x == y, 0, 1),
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "sign": lambda x: (x > 0) - (x < 0),
@@ -98,6 +108,8 @@ def _method(name: str, reflected: bool = False) -> Any:
 
 
 class Symbol:
+    """A `Symbol` stands for an argument or an intermediate value, and records operations on it."""
+
     def __init__(self, name: str, tape: Tape) -> None:
         self.name, self.tape = name, tape
 
@@ -124,14 +136,14 @@ class Symbol:
     def _apply(self, name: str, operands: Any, options: Any) -> Any:
         if name not in _RECORDERS or options:
             with_options = f" with {', '.join(options)}=" if name in _RECORDERS else ""
-            raise Untraceable(f"{name}{with_options} is not among {_OFFERED}")
+            raise TracingError(f"{name}{with_options} is not among {_SUPPORTED}")
         # NumPy hands its own numbers over as arrays, which would call back here.
         return _RECORDERS[name](*(x if isinstance(x, Symbol) else _operand(x) for x in operands))
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise Untraceable(
+        raise TracingError(
             "its arguments are symbols, which the math module, float(), int(), rounding, indices "
-            f"and arrays cannot take. Use {_OFFERED}"
+            f"and arrays cannot take. Use {_SUPPORTED}"
         )
 
     __float__ = __int__ = __index__ = __complex__ = __round__ = __array__ = __hash__ = _refuse
@@ -139,3 +151,52 @@ class Symbol:
 
     def __repr__(self) -> str:
         return "a symbol"
+
+
+def trace(function: Callable[..., Any], arguments: tuple[str, ...]) -> Formula:
+    """Return the formula of a function whose arguments have these names.
+
+    The function is called once for each path through its `if`, `min` and `max`, and the results are
+    joined with `where`.
+    """
+    tape, paths = Tape(), 0
+    symbols = [Symbol(name, tape) for name in arguments]
+
+    def explore(assumed: dict[str, bool]) -> Any:
+        nonlocal paths
+        paths += 1
+        tape.outcomes = outcomes = _BranchOutcomes(assumed)
+        value = function(*symbols)
+        choices = list(outcomes.items())
+        if paths > _MAX_PATHS:
+            raise TracingError(f"there are more than {_MAX_PATHS} ways through it. Use numpy.where")
+        for depth in reversed(range(len(assumed), len(choices))):
+            condition = choices[depth][0]
+            otherwise = explore(dict(choices[:depth]) | {condition: False})
+            value = tape.record("where", Symbol(condition, tape), value, otherwise)
+        return value
+
+    result = explore({})
+    if not isinstance(result, Symbol) or result.name in arguments:
+        result = tape.record("positive", result)
+    return Formula(arguments, _needed_steps(result.name, tape))
+
+
+class _BranchOutcomes(dict[str, bool]):
+    """This dict holds the outcome of each condition on one path, and stops an endless loop."""
+
+    def setdefault(self, condition: str, outcome: bool = True, /) -> bool:
+        if len(self) > _MAX_NESTED_CHOICES:
+            raise TracingError("a loop ends on a condition on its arguments")
+        return super().setdefault(condition, outcome)
+
+
+def _needed_steps(result: str, tape: Tape) -> tuple[Step, ...]:
+    """Return the steps on which the result depends, numbered anew."""
+    needed = {result}
+    for step, name in reversed(tape.steps.items()):
+        if name in needed:
+            needed.update(step[1:])
+    kept = {name: step for step, name in tape.steps.items() if name in needed}
+    names = {name: f"t{index}" for index, name in enumerate(kept)}
+    return tuple(tuple(names.get(word, word) for word in step) for step in kept.values())
