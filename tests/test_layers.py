@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import tomllib
+from collections import defaultdict
+from functools import cache
 
 import pytest
 from support import ROOT
@@ -17,8 +19,8 @@ LAYERS = [
     {"fem", "micro"},
     {"cases"},
     {"storage"},
-    {"runs"},
     {"plots"},
+    {"runs"},
     {"studies"},
     {"paper"},
     {"cli"},
@@ -42,9 +44,14 @@ MODULES = {
 }
 
 
+@cache
+def nodes_of(tree):
+    return list(ast.walk(tree))
+
+
 def imported(tree):
     """The full name of everything that a module imports, also inside functions."""
-    for node in ast.walk(tree):
+    for node in nodes_of(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -94,7 +101,7 @@ def test_no_module_imports_itself_in_a_circle():
 
 def foreign_privates(tree):
     """Private names that a module imports, or reads from objects, but does not define."""
-    nodes = list(ast.walk(tree))
+    nodes = nodes_of(tree)
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
@@ -114,6 +121,22 @@ def test_no_module_uses_anothers_private_members():
         module: names for module, tree in MODULES.items() if (names := foreign_privates(tree))
     } == {}
     assert foreign_privates(ast.parse("from a import _b; run._c; self._d")) == {"_b", "_c"}
+
+
+def repeated_classes(modules):
+    """Return each class name that is defined more than once, with the modules that define it."""
+    homes = defaultdict(list)
+    for module, tree in modules.items():
+        for node in nodes_of(tree):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(module)
+    return {name: found for name, found in homes.items() if len(found) > 1}
+
+
+def test_no_class_name_is_defined_twice():
+    twins = {"a": ast.parse("class A: pass\nclass B: pass"), "b": ast.parse("class A: pass")}
+    assert repeated_classes(twins) == {"A": ["a", "b"]}
+    assert repeated_classes(MODULES) == {}
 
 
 def test_tests_mirror_the_packages():

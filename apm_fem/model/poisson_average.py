@@ -1,9 +1,9 @@
 """This module averages a lattice rule over independent Poisson counts.
 
-The rate at which a particle leaves the state `own` for the state `other` is the mean of rule(i + 1,
-j, N + 1). Here i and j count the other particles in the two states, and N counts all other
-particles on the site. The mean depends on three numbers: the total density, the pair fraction (own
-+ other) / total, and the split own / (own + other).
+The rate at which a particle leaves the state `own` for the state `other` is the mean of
+rule(i + 1, j, N + 1). Here i and j count the other particles in the two states, and N counts all
+other particles on the site. The mean depends on three numbers: the total density, the pair fraction
+(own + other) / total, and the split own / (own + other).
 
 Two methods compute it at the nodes from which `poisson_table` fits its polynomials.
 """

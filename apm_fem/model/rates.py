@@ -29,8 +29,8 @@ class Rates:
 
         flip * rule(n_s, n_t, rho) * exp(alignment (H_t - H_s)).
 
-    Here n_s counts the particles of state s on its site, rho is their sum, and `alignment` is q
-    beta J. A `rule` of None stands for `rules.potts`, which has faster kernels. `field` has the
+    Here n_s counts the particles of state s on its site, rho is their sum, and `alignment` is
+    q beta J. A `rule` of None stands for `rules.potts`, which has faster kernels. `field` has the
     shape (sites, q), or (1, q) if it is uniform.
     """
 

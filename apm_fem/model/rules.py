@@ -2,8 +2,8 @@
 
 The particle leaves the state that has `own` particles on its site, itself included, for the state
 that has `other`. The site holds `total` particles, and the rate is in units of gamma. A rule may
-also take `q` and `beta_J` as parameters. The external field's factor exp(q beta J (H_other -
-H_own)) is applied outside the rule.
+also take `q` and `beta_J` as parameters. The external field's factor
+exp(q beta J (H_other - H_own)) is applied outside the rule.
 """
 
 import inspect

@@ -64,7 +64,8 @@ def load(reference: str) -> Any:
     ]
     require(
         hasattr(module, name),
-        f"{with_source.path} has no {name!r}. It defines: {', '.join(defined) or 'no class or function'}.",
+        f"{with_source.path} has no {name!r}. "
+        f"It defines: {', '.join(defined) or 'no class or function'}.",
     )
     return getattr(module, name)
 

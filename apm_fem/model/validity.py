@@ -19,8 +19,8 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
         if least < threshold:
             warnings["sinh prefactor"] = (
                 f"The sinh law's prefactor exp(r / 2 rho) diverges as rho -> 0. It exceeds "
-                f"{_GREATEST_PREFACTOR} below the density {threshold:.3g}, and the least density is "
-                f"{least:.3g}: flips are unphysically fast there, and steps short. "
+                f"{_GREATEST_PREFACTOR} below the density {threshold:.3g}, and the least density "
+                f"is {least:.3g}: flips are unphysically fast there, and steps short. "
                 "The flip law poisson has no such factor."
             )
         if with_field and 2 * model.beta * model.J * least < model.r:

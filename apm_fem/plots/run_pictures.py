@@ -247,7 +247,7 @@ def as_html(run: RunReader, title: str) -> str:
     """Return HTML with the last frame, the main numbers of the summary, and every warning."""
     summary = run.summary
     rows = [
-        f"<tr><th>{name}</th><td>{_value_html(summary[name], summary.get(name + '_error'))}</td></tr>"
+        f"<tr><th>{name}</th><td>{_formatted(summary[name], summary.get(name + '_error'))}</td></tr>"
         for name in _NOTEBOOK_KEYS.split()
         if summary.get(name) is not None
     ]
@@ -264,7 +264,7 @@ def as_html(run: RunReader, title: str) -> str:
     )
 
 
-def _value_html(value: Any, error: float | None) -> str:
+def _formatted(value: Any, error: float | None) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else escape(str(value))
     return text if error is None else f"{text} &plusmn; {error:.2g}"
 

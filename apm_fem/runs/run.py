@@ -150,8 +150,8 @@ class Run:
         values = self._reader.nodes.interpolation(positions) @ self.densities(time)
         if (outside := np.isnan(values[:, 0])).any():
             warnings.warn(
-                f"{outside.sum()} of {len(positions)} points lie inside an obstacle or beyond a wall, "
-                f"such as {point_text(positions[outside.argmax()])}. Their values are NaN.",
+                f"{outside.sum()} of {len(positions)} points lie inside an obstacle or beyond a "
+                f"wall, such as {point_text(positions[outside.argmax()])}. Their values are NaN.",
                 stacklevel=2,
             )
         return values

@@ -55,6 +55,8 @@ def test_the_working_folder_may_change_during_a_run(tmp_path):
 
 
 def test_home_is_understood_wherever_a_path_is(tmp_path, monkeypatch):
+    # Only the files' names matter here, and rendering would take most of the test's time.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: Path(path).touch())
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     Path("home").mkdir()
     Path("home/case.toml").write_text("L = 4\nN = 4\ntmax = 1")
@@ -81,14 +83,16 @@ def test_empty_folders_made_ahead_hold_nothing_to_lose(solver):
         solver(out="mine")
 
 
-@pytest.mark.parametrize("command", ["run", "stripe", "converge"])
-def test_missing_dolfinx_comes_with_the_way_to_install_it(command):
+def test_missing_dolfinx_comes_with_the_way_to_install_it():
     script = (
-        "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'petsc4py', 'mpi4py']));"
-        f"from apm_fem.cli.main import main; sys.exit(main(['{command}']))"
+        "import sys; sys.modules.update(dict.fromkeys(['dolfinx', 'petsc4py', 'mpi4py']))\n"
+        "from apm_fem.cli.main import main\n"
+        "for command in 'run', 'stripe', 'converge':\n"
+        "    print(main([command])); print(end='\\f', file=sys.stderr)"
     )
-    code, _, errors = finish(spawn(sys.executable, "-c", script))
-    assert (code, "docs/install.md" in errors, "Traceback" in errors) == (2, True, False)
+    _, codes, errors = finish(spawn(sys.executable, "-c", script))
+    assert (codes.split(), "Traceback" in errors) == (["2"] * 3, False)
+    assert ["docs/install.md" in message for message in errors.split("\f")[:-1]] == [True] * 3
 
 
 def test_a_mesh_given_as_a_case_file_is_named(capfd):

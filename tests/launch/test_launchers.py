@@ -66,16 +66,18 @@ def test_ranks_start_from_slurms_shell_and_need_no_shared_temporary_folder(varia
 @pytest.mark.parametrize(
     ("script", "answers"),
     [
-        ('exec "$@" --beta 0.7', [0.7]),
-        (f'exec "$@" --beta 0.{RANK}7', [0.07, 0.17]),
-        (f'[ {RANK} = 0 ] || {{ "$@" --beta 0.5; "$@" --beta 0.6; }}; true', [0.5, 0.6]),
+        ('exec "$@" 0.7', [0.7]),
+        (f'exec "$@" 0.{RANK}7', [0.07, 0.17]),
+        (f'[ {RANK} = 0 ] || {{ "$@" 0.5; "$@" 0.6; }}; true', [0.5, 0.6]),
     ],
 )
 def test_each_serial_task_of_a_launcher_is_done_once(script, answers):
+    for beta in answers:
+        mc(**TINY, beta=beta, out=str(beta))
     script = script.replace('"$@"', f'>>answers{RANK} "$@"')
-    assert finish(spawn("sh", "-c", script, "sh", *COMMAND, "theory", "--json", ranks=2))[0] == 0
-    lines = [line for path in Path().iterdir() for line in path.read_text().splitlines()]
-    assert sorted(json.loads(line)["beta"] for line in lines) == answers
+    assert finish(spawn("sh", "-c", script, "sh", *COMMAND, "info", "--json", ranks=2))[0] == 0
+    lines = [line for path in Path().glob("answers*") for line in path.read_text().splitlines()]
+    assert sorted(json.loads(line)["case"]["beta"] for line in lines) == answers
 
 
 def test_a_plain_lattice_run_starts_no_mpi_even_as_a_ranks_child():

@@ -43,9 +43,9 @@ def test_foreign_launcher_is_explained():
     import mpi4py.MPI
 
     foreign = "PMI_SIZE" if mpi4py.MPI.get_vendor()[0] == "Open MPI" else "OMPI_COMM_WORLD_SIZE"
-    for command in ("run", "mc"):
-        code, _, errors = finish(spawn(*COMMAND, command, env={foreign: "4"}))
-        assert (code, "separate copy" in errors) == (2, True)
+    script = "from apm_fem.cli.main import main; print(main(['run']), main(['mc']))"
+    _, codes, errors = finish(spawn(sys.executable, "-c", script, env={foreign: "4"}))
+    assert (codes.split(), errors.count("separate copy")) == (["2", "2"], 2)
     assert not list(Path().iterdir())
 
 

@@ -48,7 +48,7 @@ def test_a_flow_law_has_the_step_limit_of_the_same_coupling_law():
 
 
 @pytest.mark.parametrize(
-    ("least", "with_field", "traps"),
+    ("least", "with_field", "topics"),
     [
         (0.2, True, ["sinh prefactor", "sinh against the field"]),
         (0.2, False, ["sinh prefactor"]),
@@ -56,9 +56,9 @@ def test_a_flow_law_has_the_step_limit_of_the_same_coupling_law():
         (0.67, True, []),
     ],
 )
-def test_traps_of_the_sinh_law(least, with_field, traps):
+def test_warnings_of_the_sinh_law(least, with_field, topics):
     model = Model(4, 0.75, 0.5, flip_law="sinh", field=[0.01, 0, 0, 0])
-    assert list(model_warnings(model, least, 5, with_field)) == traps
+    assert list(model_warnings(model, least, 5, with_field)) == topics
     assert (model.flip_term(np.full(4, least / 4))[0] < 0) == (least < 2 / 3)
     for harmless in (Model(4, 0.75, 0.5, flip_law="sinh", r=0), Model(4, 0.75, 0.5)):
         assert model_warnings(harmless, least, 5, with_field) == {}

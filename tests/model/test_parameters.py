@@ -115,3 +115,10 @@ def test_numpy_scalars_count_as_pythons_numbers():
     narrow = Model(np.int8(100), np.float32(0.75), np.float32(0.5), D=np.int8(3))
     assert narrow == Model(100, 0.75, 0.5, D=3)
     assert narrow.speed == 100 * 3 * 0.5 / 99
+
+
+def test_continuum_passes_on_every_other_parameter():
+    others = {"J": 1.1, "r": 0.3, "flip_law": "sinh", "flip_rule": "ising", "velocity": 2.0}
+    for more in ({"field": (0.1, 0, 0, 0), "max_occupancy": 5}, {"repulsion": 0.2}):
+        expected = Model(4, 0.5, 1.5, D=0.25, gamma=0.25, **others, **more)
+        assert Model.continuum(4, 0.5, 0.5, **others, **more) == expected

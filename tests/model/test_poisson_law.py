@@ -56,8 +56,8 @@ def check_against_plain_sum(q, beta, rule, totals):
     given = rule.__name__ if rule in (potts, ising) else rule
     model = Model(q, beta, 0.5, flip_law="poisson", flip_rule=given)
     for total in totals:
-        for shares in ([0.31, 0.29, 0.4], [0.9, 0.04, 0.06], [0, 0.05, 0.95], [0.55, 0.45, 0]):
-            densities = np.array(shares) * [1, 1, q > 2]
+        for fractions in ([0.31, 0.29, 0.4], [0.9, 0.04, 0.06], [0, 0.05, 0.95], [0.55, 0.45, 0]):
+            densities = np.array(fractions) * [1, 1, q > 2]
             own, other, rest = total * densities / densities.sum()
             biases = np.array([0, 0.2])
             for bias, expected in zip(biases, plain_flow(rule, model, own, other, rest, biases)):
@@ -105,10 +105,10 @@ def test_magnetisation_of_the_liquid(q, beta, density, M):
 
 
 def test_it_tends_to_the_exponential_law_like_one_over_the_density():
-    shares = np.array([0.5, 0.1, 0.15, 0.25])
-    limit = Model(4, 0.8, 0.5, flip_law="exponential").flip_term(shares)
+    fractions = np.array([0.5, 0.1, 0.15, 0.25])
+    limit = Model(4, 0.8, 0.5, flip_law="exponential").flip_term(fractions)
     law = Model(4, 0.8, 0.5, flip_law="poisson")
-    gaps = [np.abs(law.flip_term(rho * shares) / rho - limit).max() for rho in (1e3, 1e5, 1e15)]
+    gaps = [np.abs(law.flip_term(rho * fractions) / rho - limit).max() for rho in (1e3, 1e5, 1e15)]
     assert gaps[0] / gaps[1] == pytest.approx(100, rel=0.02)
     assert gaps[2] < 1e-9
 

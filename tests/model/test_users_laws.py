@@ -101,6 +101,23 @@ def test_a_constant_coupling_has_the_shape_of_the_densities_and_ignores_r():
 
 
 @pytest.mark.parametrize(
+    ("term", "uses_r"),
+    [("min(r, 1)", True), ("(r > 5)", True), ("math.exp(r)", True), ("[r, 1][1]", False)],
+)
+def test_a_dependence_on_r_is_found_even_where_the_law_is_flat_in_it(term, uses_r):
+    written(f"""
+        class Mine(FlipLaw):
+            def __init__(self, q, beta_J, r):
+                super().__init__(q, beta_J, r)
+                self.term = {term}
+
+            def coupling(self, own, other, total):
+                return -1 - self.term / total
+    """)
+    assert ("r" in law_settings(Model(4, 0.75, 0.5, flip_law="law.py:Mine"))) == uses_r
+
+
+@pytest.mark.parametrize(
     ("method", "line", "cause"),
     [
         ("flow", "return other - 1.001 * own", "does not conserve mass"),

@@ -1,11 +1,13 @@
 import base64
 import io
+import pickle
 import re
+import sys
 
 import pytest
 from matplotlib.image import imread
 from PIL import Image
-from support import mc, small_run
+from support import finish, mc, small_run, spawn
 
 import apm_fem
 
@@ -29,3 +31,14 @@ def test_a_notebook_shows_the_summary_and_a_picture():
     assert page.count("Warning:") == len(result.summary["warnings"]) > 0
     picture = base64.b64decode(re.search(r"base64,([^\"]+)", page)[1])
     assert imread(io.BytesIO(picture)).std() > 0.1
+
+
+def test_a_pickled_run_is_read_in_another_process_without_matplotlib(tmp_path):
+    result = small_run(N=3, tmax=0)
+    (tmp_path / "run.pickle").write_bytes(pickle.dumps(result))
+    script = (
+        "import pickle, sys; run = pickle.load(open('run.pickle', 'rb'));"
+        "print(run.densities().sum(), 'matplotlib' in sys.modules)"
+    )
+    total, has_matplotlib = finish(spawn(sys.executable, "-c", script))[1].split()
+    assert (float(total), has_matplotlib) == (result.densities().sum(), "False")

@@ -11,7 +11,6 @@ from apm_fem import InputError, Model, theory
 from apm_fem.theory.dispersion import greatest_growth_rate
 from apm_fem.theory.homogeneous import state_densities
 from apm_fem.theory.report import describe_stability
-from apm_fem.theory.spinodals import motility_spinodals
 
 SINGLE = Model(4, 0, 0, r=0, max_occupancy=1, velocity=10)
 SKEWED = Model(4, 0.75, 2.0, flip_law="sinh", field=(0.001, 0.003, -0.001, 0))
@@ -32,8 +31,8 @@ def test_single_occupancy_spinodals(v):
 def test_gas_is_called_stable_only_outside_its_spinodals():
     lines = [describe_stability(SINGLE, rho0) for rho0 in (0.59, 0.61, 0.89, 0.91)]
     assert ["gas is stable" in line for line in lines] == [True, False, False, True]
-    with pytest.raises(theory.DoesNotExist, match="too weak"):
-        motility_spinodals(dataclasses.replace(SINGLE, velocity=7.999))
+    slow = theory.summary(dataclasses.replace(SINGLE, velocity=7.999), 0.75)
+    assert "too weak" in slow["reasons"]["phi_motility_low"]
     with pytest.raises(InputError, match="max_occupancy"):
         theory.summary(SINGLE, 1.01)
 
@@ -46,7 +45,10 @@ def test_soft_core_spinodals():
         return 50 * np.exp(-x) * (x - 1) - (1 + x)
 
     exact = [2 * brentq(excess, *ends) for ends in [(1, 2), (2, 9)]]
-    assert motility_spinodals(model) == pytest.approx(exact, rel=1e-10)
+    found = theory.summary(model, 1.0)
+    assert [found["phi_motility_low"], found["phi_motility_high"]] == pytest.approx(
+        exact, rel=1e-10
+    )
 
 
 @pytest.mark.parametrize("core", CROWDED)

@@ -117,7 +117,8 @@ def test_what_does_not_exist_is_null_with_a_reason(model, rho0, name, reason):
 )
 def test_fastest_mode_beats_a_fine_scan(epsilon, rho0, angle):
     model, k = Model(4, 0.75, epsilon), np.linspace(-1.2, 1.2, 121)
-    scanned = theory.dispersion(model, rho0, np.stack(np.meshgrid(k, k), -1))[0].real.max()
+    # Half of the plane is enough, since the rates at -k are the complex conjugates of those at k.
+    scanned = theory.dispersion(model, rho0, np.stack(np.meshgrid(k[60:], k), -1))[0].real.max()
     fastest = theory.fastest_mode(model, rho0)
     assert fastest.angle == angle
     assert scanned <= fastest.growth_rate < 1.05 * scanned

@@ -357,8 +357,8 @@ def _sample_arguments(q: int) -> Any:
 class PoissonFlips(CompiledFlipLaw):
     """This law averages the lattice's rule over independent Poisson counts.
 
-    It is the lattice's limit as gamma / D -> 0, has no free parameter, and ignores r. With u = q
-    beta J (H_s - H_t), the flow is
+    It is the lattice's limit as gamma / D -> 0, has no free parameter, and ignores r. With
+    u = q beta J (H_s - H_t), the flow is
 
         rho_t <rule(n_t + 1, n_s, n + 1)> exp(u) - rho_s <rule(n_s + 1, n_t, n + 1)> exp(-u).
     """
