@@ -12,7 +12,7 @@ from support import COMMAND, ROOT, SMALL, cli, finish, flags, mc, slow_disk, spa
 
 import apm_fem
 from apm_fem.launch import mpiexec as launching
-from apm_fem.launch.launchers import claimed_ranks, environment_for_mpi, may_have_company
+from apm_fem.launch.launchers import claimed_ranks, environment_for_mpi, may_have_other_ranks
 
 IS_MPICH = Path(launching.mpiexec()).resolve().with_name("hydra_pmi_proxy").exists()
 TINY = {"L": 4, "tmax": 1, "quiet": True}
@@ -20,7 +20,8 @@ RANK = "${PMI_RANK:-$OMPI_COMM_WORLD_RANK}"
 IMPATIENT = """
 import sys
 from apm_fem.cli.main import main
-from apm_fem.launch import agreement, communicators
+from apm_fem.launch import agreement
+from apm_fem.launch import communicators
 agreement._SECONDS_FOR_OTHERS_TO_FAIL = 0.5
 rank = communicators.world().rank
 {}
@@ -65,16 +66,18 @@ def test_ranks_start_from_slurms_shell_and_need_no_shared_temporary_folder(varia
 @pytest.mark.parametrize(
     ("script", "answers"),
     [
-        ('exec "$@" --beta 0.7', [0.7]),
-        (f'exec "$@" --beta 0.{RANK}7', [0.07, 0.17]),
-        (f'[ {RANK} = 0 ] || {{ "$@" --beta 0.5; "$@" --beta 0.6; }}; true', [0.5, 0.6]),
+        ('exec "$@" 0.7', [0.7]),
+        (f'exec "$@" 0.{RANK}7', [0.07, 0.17]),
+        (f'[ {RANK} = 0 ] || {{ "$@" 0.5; "$@" 0.6; }}; true', [0.5, 0.6]),
     ],
 )
 def test_each_serial_task_of_a_launcher_is_done_once(script, answers):
+    for beta in answers:
+        mc(**TINY, beta=beta, out=str(beta))
     script = script.replace('"$@"', f'>>answers{RANK} "$@"')
-    assert finish(spawn("sh", "-c", script, "sh", *COMMAND, "theory", "--json", ranks=2))[0] == 0
-    lines = [line for path in Path().iterdir() for line in path.read_text().splitlines()]
-    assert sorted(json.loads(line)["beta"] for line in lines) == answers
+    assert finish(spawn("sh", "-c", script, "sh", *COMMAND, "info", "--json", ranks=2))[0] == 0
+    lines = [line for path in Path().glob("answers*") for line in path.read_text().splitlines()]
+    assert sorted(json.loads(line)["case"]["beta"] for line in lines) == answers
 
 
 def test_a_plain_lattice_run_starts_no_mpi_even_as_a_ranks_child():
@@ -98,7 +101,7 @@ def test_a_plain_lattice_run_starts_no_mpi_even_as_a_ranks_child():
 def test_what_variables_say(given, claimed, is_asked, transports, variables, monkeypatch):
     monkeypatch.delenv("UCX_TLS", raising=False)
     variables(**given)
-    assert (claimed_ranks(), may_have_company()) == (claimed, is_asked)
+    assert (claimed_ranks(), may_have_other_ranks()) == (claimed, is_asked)
     with environment_for_mpi():
         assert os.getenv("UCX_TLS") == transports
     assert launching.job_environment().get("UCX_TLS") == given.get("UCX_TLS")
