@@ -1,1 +1,1 @@
-"""The torus, its meshes, and the fields a run starts from."""
+"""Regions, their meshes and lattices, and the densities and fields that a run starts from."""

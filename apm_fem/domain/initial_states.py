@@ -1,9 +1,15 @@
-"""The named initial states, as functions of position. They do not depend on the mesh."""
+"""The named initial states, the noise on them, and the droplet that can be put into a flock.
+
+The named states are functions of position, so they do not depend on the mesh.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from apm_fem.arrays import Floats
-from apm_fem.domain.fields.droplet import opposite_state
+from apm_fem.arrays import Floats, Indices
+from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model, ordered_densities
@@ -11,17 +17,21 @@ from apm_fem.theory.homogeneous import liquid_magnetisation
 
 _LIQUID_FRACTION = 1 / 3
 _DROPLET_FRACTION = 0.05
-_HEADROOM_USED = 0.7  # of the room between the mean density and a hard core
-_RIPPLE = 0.02  # of the stripe's period or its length, whichever is less
+_HEADROOM_USED = 0.7  # The dense phase goes this far from the mean density toward a hard core.
+_RIPPLE = (
+    0.02  # A stripe undulates by this fraction of its period or its length, whichever is less.
+)
 _EDGE_WIDTH = 2.0
+_STREAM = 0xD409  # This keeps a droplet's particles independent of other draws from the same seed.
 
 
 def named_state(
     name: str, model: Model, density: float, state: int, region: Region, points: Floats, gas: float
 ) -> Floats:
-    """Densities at `points`, with a mean near `density`. The liquid moves along `state`.
+    """Return the densities at `points`, of shape (points, q), with a mean near `density`.
 
-    Around a stripe or a bubble, the density is `gas` times the mean.
+    The liquid moves in the direction of `state`. Around a stripe or a bubble, the density is `gas`
+    times the mean.
     """
     q, everywhere = model.q, np.ones((len(points), 1))
     if name == "gas":
@@ -29,8 +39,7 @@ def named_state(
     if name == "liquid":
         return everywhere * _liquid(model, density, state)
 
-    def share(at: Floats) -> Floats:
-        """Of the dense phase."""
+    def dense_fraction(at: Floats) -> Floats:
         if name in ("droplet", "bubble"):
             return _disc(region, at, _DROPLET_FRACTION if name == "droplet" else _LIQUID_FRACTION)
         return _stripe(region, at, stripe_normal(name, model, state))
@@ -41,9 +50,9 @@ def named_state(
         dense, thin = (gas + (1 - gas) / _LIQUID_FRACTION) * density, gas * density
     if model.max_occupancy:
         even = region.even_points()
-        fraction = float(share(even[region.contains(even)]).mean())
+        fraction = float(dense_fraction(even[region.contains(even)]).mean())
         dense, thin = _below_hard_core(dense, thin, fraction, density, model.max_occupancy)
-    inside = share(points)[:, None]
+    inside = dense_fraction(points)[:, None]
     if name == "droplet":
         droplet = _liquid(model, dense, opposite_state(state, q))
         return inside * droplet + (1 - inside) * _liquid(model, thin, state)
@@ -51,11 +60,13 @@ def named_state(
 
 
 def stripe_normal(kind: str, model: Model, state: int) -> Floats:
+    """Return the unit normal of a band or a lane whose liquid has this `state`."""
     x, y = model.directions[state - 1]
     return np.array([x, y] if kind == "band" else [-y, x])
 
 
 def closing_winding(region: Region, normal: Floats) -> tuple[int, int]:
+    """Return the winding numbers with which a stripe with this normal closes on the torus."""
     for winding in region.stripe_windings():
         wavevector = region.wavevector(winding)
         if abs(wavevector @ normal) > (1 - 1e-8) * np.linalg.norm(wavevector):
@@ -71,13 +82,17 @@ def undulation_wavevector(region: Region, winding: tuple[int, int]) -> Floats:
 
 
 def with_noise(densities: Floats, amplitude: float, seed: int, first_row: int = 0) -> Floats:
-    """Each value times its own factor, uniform in 1 +- amplitude. Earlier rows are skipped."""
+    """Multiply each value by its own random factor, uniform in 1 +- `amplitude`.
+
+    The random numbers of the rows before `first_row` are skipped, so that the noise does not depend
+    on the number of ranks.
+    """
     bits = np.random.PCG64(seed).advance(first_row * densities.shape[1])
     return densities * (1 + amplitude * np.random.Generator(bits).uniform(-1, 1, densities.shape))
 
 
 def _liquid(model: Model, density: float, state: int) -> Floats:
-    """The homogeneous ordered state, or a half-ordered one where there is none."""
+    """Return the homogeneous ordered state, or a half-ordered state if there is none."""
     magnetisation = liquid_magnetisation(model, density, state)
     if magnetisation is None or magnetisation <= 0:  # A field may turn this liquid round.
         magnetisation = 0.5
@@ -87,7 +102,7 @@ def _liquid(model: Model, density: float, state: int) -> Floats:
 def _below_hard_core(
     dense: float, thin: float, fraction: float, mean: float, limit: float
 ) -> tuple[float, float]:
-    """The two densities with exactly that mean, and less contrast if the limit demands it."""
+    """Return the two densities with exactly that mean, and less contrast if the limit demands it."""
     require(mean < limit, f"rho0 = {mean:g} must be below max_occupancy = {limit:g}.")
     dense *= mean / (fraction * dense + (1 - fraction) * thin)
     dense = min(dense, mean + _HEADROOM_USED * (limit - mean))
@@ -104,7 +119,7 @@ def _stripe(region: Region, points: Floats, normal: Floats) -> Floats:
     period = 2 * np.pi / float(np.linalg.norm(wavevector))
     along = points @ undulation
     amplitude = _RIPPLE * min(1, region.area / period**2)
-    # Two harmonics, so that no mirror symmetry traps an unstable stripe.
+    # With two harmonics, no mirror symmetry can preserve an unstable stripe.
     ripple = 2 * np.pi * amplitude * (np.sin(along) + np.cos(2 * along + 1) / 2)
     edge = np.pi * _LIQUID_FRACTION
     depth = (-np.cos(points @ wavevector + ripple) - np.cos(edge)) / np.sin(edge)
@@ -112,7 +127,10 @@ def _stripe(region: Region, points: Floats, normal: Floats) -> Floats:
 
 
 def _waves_between_walls(region: Region, normal: Floats) -> tuple[Floats, Floats]:
-    """Across and along a stripe. Each fits the period once, or else the distance of the walls."""
+    """Return the wavevectors across and along a stripe in a region with walls.
+
+    Each wave fits once into the period, or else into the distance between the walls.
+    """
 
     def wave(direction: Floats) -> Floats:
         spans = np.abs(region.sides @ direction)
@@ -134,3 +152,85 @@ def _disc(region: Region, points: Floats, area_fraction: float) -> Floats:
 
 def _smooth_step(depth: Floats, size: float) -> Floats:
     return (1 + np.tanh(depth / min(_EDGE_WIDTH, size / 10))) / 2
+
+
+@dataclass(frozen=True)
+class Droplet:
+    """A `Droplet` is a disc of another state that is put into the middle of the region.
+
+    All particles within `radius` take `state`, and more are added up to `density`. None are
+    removed, so a droplet is never thinner than what it replaces.
+    """
+
+    state: int
+    radius: float
+    density: float
+
+    def check(self, model: Model, region: Region) -> None:
+        require(
+            1 <= self.state <= model.q,
+            f"The droplet's state is {self.state}, but the states are 1 to {model.q}.",
+        )
+        require(
+            0 < self.radius < region.girth / 2,
+            f"A droplet of radius {self.radius:g} does not fit the box. "
+            f"Choose a radius above 0 and below {region.girth / 2:g}, or a larger box.",
+        )
+        require(
+            0 < self.density < math.inf,
+            f"The droplet's density is {self.density:g}, but it must be finite and above 0.",
+        )
+        require(
+            self.density <= (model.max_occupancy or math.inf),
+            f"The droplet's density {self.density:g} exceeds max_occupancy = {model.max_occupancy}.",
+        )
+
+    def in_densities(self, densities: Floats, model: Model, nodes: Nodes) -> Floats:
+        """Return `densities`, of shape (unknowns, q), with the droplet in them.
+
+        Its edge is smooth and about one lattice site wide, and keeps the area pi radius^2.
+        """
+        self.check(model, nodes.region)
+        squares = self._distances(nodes) ** 2
+        require(
+            nodes.comm.allreduce(int((squares < self.radius**2).sum())),
+            f"No node lies in the droplet of radius {self.radius:g}. Raise the radius or --N.",
+        )
+        depth = (self.radius**2 - squares) / (2 * self.radius)
+        inside = (1 + np.tanh(depth / min(1.0, self.radius / 8))) / 2
+        result = (1 - inside[:, None]) * densities
+        result[:, self.state - 1] += inside * np.maximum(densities.sum(axis=1), self.density)
+        return result
+
+    def in_counts(
+        self, counts: Indices, model: Model, sites: Nodes, key: tuple[int, int]
+    ) -> Indices:
+        """Return `counts`, of shape (sites, q), with the droplet. `key` is the seed and the
+        replica.
+        """
+        self.check(model, sites.region)
+        inside = np.flatnonzero(self._distances(sites) <= self.radius + 1e-9)
+        require(len(inside), f"No site lies in the droplet of radius {self.radius:g}. Raise it.")
+        totals = counts[inside].sum(axis=1).astype(np.int64)
+        added = max(round(self.density * len(inside)) - int(totals.sum()), 0)
+        require(
+            added + int(counts.sum()) < 2**31,
+            f"The droplet would add {added:.3g} particles. Lower its density or its radius.",
+        )
+        random = np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=(key[1], _STREAM)))
+        if model.max_occupancy:
+            vacancies = np.maximum(int(model.max_occupancy) - totals, 0)
+            totals += random.multivariate_hypergeometric(vacancies, min(added, vacancies.sum()))
+        else:
+            totals += random.multinomial(added, np.full(len(inside), 1 / len(inside)))
+        result = counts.copy()
+        result[inside] = 0
+        result[inside, self.state - 1] = totals
+        return result
+
+    def _distances(self, nodes: Nodes) -> Floats:
+        return nodes.region.distances(nodes.positions - nodes.region.centre)
+
+
+def opposite_state(state: int, q: int) -> int:
+    return (state - 1 + q // 2) % q + 1

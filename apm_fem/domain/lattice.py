@@ -1,4 +1,4 @@
-"""Square and triangular lattices of unit spacing: periodic, or with walls and obstacles."""
+"""Square and triangular lattices of unit spacing, periodic or with walls and obstacles."""
 
 import math
 from dataclasses import dataclass
@@ -14,15 +14,16 @@ from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import require
 
 CLOSED = -1
-"""In place of a site that lies beyond a wall or in an obstacle."""
+"""This number stands for a site that lies beyond a wall or in an obstacle."""
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Sites are numbered row by row. A `shifted` triangular lattice is glued as in the paper.
+    """A `Lattice` numbers its sites row by row, and knows their neighbours and positions.
 
-    With walls, obstacles or a disc, the rows are stacked upright, half a spacing inside the
-    equations' box, and only the open sites have numbers.
+    A `shifted` triangular lattice is glued as in the paper. With walls, obstacles or a disc, the
+    rows are stacked upright, half a spacing inside the equations' box, and only the open sites have
+    numbers.
     """
 
     columns: int
@@ -41,7 +42,7 @@ class Lattice:
         require(
             not self.is_disc or self.rows == self.columns, "A disc has the diameter L. Drop --Ly."
         )
-        region = self.region  # which refuses walls and obstacles that do not fit
+        region = self.region  # This refuses walls and obstacles that do not fit.
         require(
             not (self.shifted and self.rows % 2 and region.periodic[1]),
             f"{self.rows} rows are odd, but the paper's rhombus is glued with a shift of half as "
@@ -58,7 +59,7 @@ class Lattice:
 
     @property
     def moves(self) -> Indices:
-        """The steps in column and row to each neighbour, anticlockwise from the x axis."""
+        """These are the steps in column and row to each neighbour, anticlockwise from the x axis."""
         if self.triangular:
             return np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
         return np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
@@ -76,7 +77,7 @@ class Lattice:
 
     @property
     def origin(self) -> Floats:
-        """The position of column 0 in row 0."""
+        """This is the position of column 0 in row 0."""
         if not self.has_walls:
             return np.zeros(2)
         margin = self.region.lengths[1] - (self._height - 1) * self.basis[1, 1]
@@ -84,35 +85,37 @@ class Lattice:
 
     @cached_property
     def coordinates(self) -> Indices:
-        """The column and the row of each site."""
-        every = self._block(0, self.columns, 0, self._height)
+        """These are the column and the row of each site, of shape (sites, 2)."""
+        every = self._rectangle(0, self.columns, 0, self._height)
         return every[self._numbers.ravel() != CLOSED] if self.has_walls else every
 
     def site(self, column: Any, row: Any) -> Indices:
-        """The site at any whole coordinates, or CLOSED."""
+        """Return the number of the site at any integer coordinates, or CLOSED."""
         if not self.has_walls:
             laps, row = np.divmod(row, self.rows)
             return row * self.columns + (column + laps * self._shift) % self.columns
-        return self._looked_up(self._numbers, column, row)
+        return self._look_up(self._numbers, column, row)
 
     def neighbours(self) -> Indices:
-        """A hop into a wall ends where it began."""
+        """Return where each move leads, as (sites, moves). A hop into a wall ends where it began."""
         found = self.site(*(self.coordinates.T[:, :, None] + self.moves.T[:, None]))
         return np.where(found == CLOSED, np.arange(self.sites)[:, None], found).astype(np.int32)
 
     @cached_property
     def nodes(self) -> Nodes:
-        """The sites as a mesh, so that fields of both solvers are stored and drawn alike."""
+        """These are the sites as a mesh, so that both solvers' results are stored and drawn alike."""
         # The mesh begins a site early where there is a wall to reach.
         left, below = -(~self.region.periodic).astype(int)
-        places = self._block(left, self.columns + 1, below, self._height + 1)
-        width, row = self.columns + 1 - left, places[:, 1]
+        coordinates = self._rectangle(left, self.columns + 1, below, self._height + 1)
+        width, row = self.columns + 1 - left, coordinates[:, 1]
         first = np.flatnonzero((np.arange(len(row)) % width < width - 1) & (row < self._height))
         up = first + width
-        odd = self._lean(row[up]) - self._lean(row[first])  # such a strip has the other diagonal
+        odd = self._row_offset(row[up]) - self._row_offset(
+            row[first]
+        )  # These have the other diagonal.
         halves = [first, first + 1, up + odd], [first + 1 - odd, up + 1, up]
         triangles = np.vstack([np.column_stack(corners) for corners in halves])
-        points, sites = self.origin + places @ self.basis, self.site(*places.T)
+        points, sites = self.origin + coordinates @ self.basis, self.site(*coordinates.T)
         if not self.has_walls:
             return Nodes(self.region, 1, points, triangles, sites)
         points, triangles, sites = _cut_at_walls(points, triangles, sites)
@@ -128,27 +131,27 @@ class Lattice:
 
     @property
     def _height(self) -> int:
-        """In rows, of which a triangular lattice needs more to cover a disc."""
+        """This is the number of rows. A triangular lattice needs more of them to cover a disc."""
         return math.ceil(self.columns / self.basis[1, 1]) if self.is_disc else self.rows
 
-    def _lean(self, row: Any) -> Any:
-        """How many columns before 0 a row begins, so that the rows are stacked upright."""
+    def _row_offset(self, row: Any) -> Any:
+        """Return how many columns before 0 a row begins, so that the rows are stacked upright."""
         return row // 2 * (self.triangular and self.has_walls)
 
-    def _block(self, left: int, right: int, below: int, above: int) -> Indices:
-        """The coordinates of these places of these rows."""
-        row, place = np.mgrid[below:above, left:right].reshape(2, -1)
-        return np.column_stack([place - self._lean(row), row])
+    def _rectangle(self, left: int, right: int, below: int, above: int) -> Indices:
+        """Return the column and row of each position in an upright rectangle, row by row."""
+        row, index = np.mgrid[below:above, left:right].reshape(2, -1)
+        return np.column_stack([index - self._row_offset(row), row])
 
-    def _looked_up(self, numbers: Indices, column: Any, row: Any) -> Indices:
-        place, (wraps_x, wraps_y) = column + self._lean(row), self.region.periodic
-        inside = (wraps_x | (place // self.columns == 0)) & (wraps_y | (row // self._height == 0))
-        return np.where(inside, numbers[row % self._height, place % self.columns], CLOSED)
+    def _look_up(self, numbers: Indices, column: Any, row: Any) -> Indices:
+        index, (wraps_x, wraps_y) = column + self._row_offset(row), self.region.periodic
+        inside = (wraps_x | (index // self.columns == 0)) & (wraps_y | (row // self._height == 0))
+        return np.where(inside, numbers[row % self._height, index % self.columns], CLOSED)
 
     @cached_property
     def _numbers(self) -> Indices:
-        """Of the sites, by row and place in it."""
-        every, region = self._block(0, self.columns, 0, self._height), self.region
+        """These are the site numbers or CLOSED, of shape (rows, columns), with the rows upright."""
+        every, region = self._rectangle(0, self.columns, 0, self._height), self.region
         points = self.origin + every @ self.basis
         is_open = region.contains(points)
         require(is_open.any(), "The obstacles cover every site. Make them smaller, or raise --L.")
@@ -162,11 +165,11 @@ class Lattice:
         numbers = np.where(is_open, np.cumsum(is_open) - 1, CLOSED).reshape(-1, self.columns)
         if len(region.obstacles):
             steps = every[is_open].T[:, :, None] + self.moves.T[:, None]
-            _require_one_piece(self._looked_up(numbers, *steps), points[is_open])
+            _require_connected(self._look_up(numbers, *steps), points[is_open])
         return numbers
 
 
-def _require_one_piece(neighbours: Indices, points: Floats) -> None:
+def _require_connected(neighbours: Indices, points: Floats) -> None:
     from scipy.sparse.csgraph import connected_components
 
     site, move = np.nonzero(neighbours != CLOSED)
@@ -186,20 +189,20 @@ def _require_one_piece(neighbours: Indices, points: Floats) -> None:
 def _cut_at_walls(
     points: Floats, triangles: Indices, sites: Indices
 ) -> tuple[Floats, Indices, Indices]:
-    """Triangles end halfway to a closed site, at points that carry the open site's value."""
+    """Cut the triangles off halfway to closed sites. New points carry the open site's value."""
     is_open = sites[triangles] != CLOSED
     count = is_open.sum(axis=1)
 
-    def turned(chosen: Indices, marks: Indices) -> Indices:
-        """With the marked corner first."""
-        turns = (marks[chosen].argmax(axis=1)[:, None] + np.arange(3)) % 3
+    def turned(chosen: Indices, mask: Indices) -> Indices:
+        """Return the `chosen` triangles, rotated so that the corner in `mask` comes first."""
+        turns = (mask[chosen].argmax(axis=1)[:, None] + np.arange(3)) % 3
         return np.take_along_axis(triangles[chosen], turns, axis=1).T
 
-    # A new point is the middle of an open one and another, which may be the same.
-    (a, b, c), (shut, d, e) = turned(count == 1, is_open), turned(count == 2, ~is_open)
+    # Each new point is midway between an open point and another, which may be the same one.
+    (a, b, c), (closed, d, e) = turned(count == 1, is_open), turned(count == 2, ~is_open)
     whole = triangles[count == 3].T
     own = np.hstack([whole, [a, a, a], [d, e, e], [d, e, d]]).T
-    other = np.hstack([whole, [a, b, c], [d, e, shut], [d, shut, shut]]).T
+    other = np.hstack([whole, [a, b, c], [d, e, closed], [d, closed, closed]]).T
     pairs, cells = np.unique(own * len(points) + other, return_inverse=True)
     own, other = np.divmod(pairs, len(points))
     return (points[own] + points[other]) / 2, cells.reshape(-1, 3), sites[own]

@@ -1,25 +1,44 @@
-"""Finds the triangle that holds a point, in any periodic image."""
+"""Point location: finding the cell that holds a point, in any periodic image."""
 
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.domain import lagrange
 from apm_fem.domain.region import PointIndex, Region
 
-# How far a barycentric coordinate may fall below 0 for the search to end at once, and for the best
-# of all triangles to count. The second allows for rounding in a mesh far from the origin.
-_ROUNDING = 1e-9
-_GAP = 1e-5
+ROUNDING = 1e-9
+"""The search for a point ends at a triangle where no barycentric coordinate is below minus this."""
+MESH_ROUNDING = 1e-5
+"""A point this far outside its best triangle is still in the mesh, which may be far from 0."""
 
 
 def locate(
-    region: Region, vertices: Floats, triangles: Indices, points: Floats, gap: float = _GAP
-) -> tuple[Indices, Floats]:
-    """For each point its triangle, or -1 if there is none, and its barycentric coordinates.
+    region: Region, mesh_points: Floats, cells: Indices, points: Floats, degree: int = 1
+) -> tuple[Indices, Floats, Floats]:
+    """Return the best cell for each point, the barycentric coordinates in it, and their depth.
 
-    Triangles are tried by the distance of their centres, until one holds the point or the rest are
-    too far away to reach it.
+    `cells` indexes `mesh_points`, and lists either the corners of each cell or all its nodes of
+    this `degree`. The depth is the least barycentric coordinate in the straight triangle. It is
+    negative for a point outside the mesh, which gets a nearby cell.
     """
-    # In fractions of the periods, with the long axis last: NumPy is slow along short ones.
+    found, barycentric, depths = _search(region, mesh_points, cells[:, :3], points)
+    if cells.shape[1] > 3:
+        cell_points = mesh_points[cells[found]]
+        curved = (depths > -1) & lagrange.is_curved(degree, cell_points)
+        cell_points, straight = cell_points[curved], barycentric[curved]
+        images = np.einsum("cn,cnx->cx", straight, cell_points[:, :3])
+        barycentric[curved] = lagrange.barycentric_in(degree, cell_points, images, straight)
+    return found, barycentric, depths
+
+
+def _search(
+    region: Region, vertices: Floats, triangles: Indices, points: Floats
+) -> tuple[Indices, Floats, Floats]:
+    """Try the triangles in the order of their centres' distance from each point.
+
+    The search ends when one holds the point, or when the rest are too far away to reach it.
+    """
+    # Work in fractions of the periods. The long axis is last, as NumPy is slow along short ones.
     wraps = region.periodic[:, None]
     points = np.ascontiguousarray(region.fractions(points - vertices[0]).T)
     points -= np.floor(points) * wraps
@@ -53,14 +72,17 @@ def locate(
                 found = point[better]
                 cells[found], depth[found] = cell[better], least[better]
                 barycentric[:, found] = trial[:, better]
-            rows = rows[depth[point] < -_ROUNDING]
+            rows = rows[depth[point] < -ROUNDING]
             if not len(rows):
                 break
         missing = missing[rows[distances.reshape(-1, count)[rows, -1] <= radius]]
-    return np.where(depth >= -gap, cells, -1), barycentric.T
+    return cells, barycentric.T, depth
 
 
 def _barycentric(arms: Floats, offset: Floats) -> Floats:
-    """`arms` lead from each triangle's centre to its corners, and `offset` to the point."""
+    """Return barycentric coordinates from the vectors that lead from each triangle's centre.
+
+    `arms`, of shape (2, 3, points), lead to its corners, and `offset`, (2, points), to the point.
+    """
     x, y = arms[:, [2, 0, 1]] - arms[:, [1, 2, 0]]  # the side opposite each corner
     return 1 / 3 + (x * offset[1] - y * offset[0]) / (x[0] * y[1] - y[0] * x[1])

@@ -1,29 +1,46 @@
-"""Lagrange nodes on a periodic mesh, numbered without regard to any partition."""
+"""The nodes and unknowns of a finite-element function, in the order that run folders store."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain import curved, lagrange, locator
-from apm_fem.domain.meshes.mesh import Mesh, signed_areas
+from apm_fem.domain import lagrange, locator, numbering
+from apm_fem.domain.distributed import (
+    AllToAll,
+    GlobalIndex,
+    block_offsets,
+    block_owners,
+    gather_rows,
+    weighted_mean,
+)
+from apm_fem.domain.meshes.box import Box
+from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import Alone, on_root
 
 
 @final
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Continuous piecewise polynomials on a region, given by their values at equispaced nodes.
+    """`Nodes` describes continuous piecewise polynomials by their values at equispaced nodes.
 
-    `points` includes periodic images, and begins with the mesh's vertices. `cells` lists the nodes
-    of each triangle in the order of `lagrange.lattice`. `unknown` numbers the points with images
-    identified. Cells are curved where their nodes follow a round wall. On a lattice with walls,
-    each unknown stands for its `site_area`, whatever cells it has.
+    `points`, of shape (points, 2), begins with the mesh's vertices and lists periodic images
+    separately. `cells`, of shape (cells, nodes per cell), gives the points of each triangle in the
+    order of `lagrange.lattice`. A cell is curved if its nodes follow a round wall. `unknown` gives
+    each point's unknown. Periodic images have the same one, and unknowns are numbered in the order
+    of their first points. On a lattice with walls, every unknown has the weight `site_area`,
+    whatever cells surround it.
+
+    Each rank of `comm` holds one block of the rows of these arrays, and the unknowns whose first
+    points are in its block. The numbers are global, and do not depend on the number of ranks. All
+    ranks must use a property or a method together. `interpolation` and `locate` need the whole
+    mesh, and so a communicator of one rank, which is the default and needs no MPI.
     """
 
     region: Region
@@ -32,77 +49,115 @@ class Nodes:
     cells: Indices
     unknown: Indices
     site_area: float | None = None
-    # As the one run of all unknowns, they serve in place of `shares.share.Unknowns`.
-    comm: ClassVar[Any] = Alone()
-    first: ClassVar = 0
+    comm: Any = field(default_factory=Alone)
 
     @classmethod
-    def on(cls, mesh: Mesh, degree: int = 1) -> "Nodes":
-        cells, count = node_numbers(mesh, degree)
-        points = np.empty((count, 2))
-        points[cells] = mesh.placed(lagrange.lattice(degree) / degree)
-        cell, corner = np.divmod(mesh.border, 3)
-        on_border = np.unique(cells[cell][lagrange.lattice(degree).T[corner] == 0])
-        unknown = np.unique(mesh.originals(points, on_border), return_inverse=True)[1]
-        return cls(mesh.region, degree, points, cells, unknown)
+    def on(cls, mesh: Mesh, degree: int = 1, refinement: int = 1, comm: Any = None) -> "Nodes":
+        """Return the nodes on `mesh`, after cutting each of its edges into `refinement` parts.
+
+        Every rank passes the whole mesh, but none holds the whole refined one.
+        """
+        comm = Alone() if comm is None else comm
+        return cls(
+            mesh.region, degree, *numbering.on_mesh(comm, mesh, refinement, degree), comm=comm
+        )
+
+    @classmethod
+    def on_torus(cls, box: Box, degree: int = 1, refinement: int = 1, comm: Any = None) -> "Nodes":
+        """Return the nodes on a structured torus with `refinement` times the box's cells a side.
+
+        Each rank generates only its own block, and gmsh is not called.
+        """
+        comm = Alone() if comm is None else comm
+        return cls(
+            box.region, degree, *numbering.on_torus(comm, box, refinement, degree), comm=comm
+        )
+
+    @classmethod
+    def distributed(cls, comm: Any, nodes: "Nodes | None") -> "Nodes":
+        """Return `nodes` as distributed over `comm`, if they are not already.
+
+        Serial nodes become the block of rank 0. The other ranks get empty blocks, and may pass None.
+        """
+        if nodes and nodes.comm.size == comm.size:
+            return nodes
+        arrays: Any = nodes and (nodes.points, nodes.cells, nodes.unknown)
+        region, degree, site_area, empty = comm.bcast(
+            nodes and (nodes.region, nodes.degree, nodes.site_area, [x[:0] for x in arrays])
+        )
+        points, cells, unknown = empty if comm.rank else arrays
+        return cls(region, degree, points, cells, unknown, site_area, comm)
 
     @cached_property
     def representatives(self) -> Indices:
-        """The first point of each unknown."""
-        return np.unique(self.unknown, return_index=True)[1]
+        """These are the rows of `points` at which each of this rank's unknowns first appears."""
+        highest = self.comm.allgather(self.unknown.max(initial=-1))
+        before = max(highest[: self.comm.rank], default=-1)
+        return np.flatnonzero(np.diff(np.maximum.accumulate(np.r_[before, self.unknown])))
+
+    @property
+    def block(self) -> range:
+        """These are the global numbers of this rank's unknowns."""
+        return range(*self._offsets[self.comm.rank : self.comm.rank + 2])
 
     @property
     def count(self) -> int:
-        return len(self.representatives)
+        """This is the number of unknowns on all ranks together."""
+        return int(self._offsets[-1])
 
     @property
     def positions(self) -> Floats:
-        """One position for each unknown."""
-        return self.points[self.representatives]
+        """These are the coordinates of this rank's unknowns, of shape (unknowns, 2)."""
+        return self.points.take(self.representatives, axis=0)
 
     @property
     def triangles(self) -> Indices:
         return self.cells[:, :3]
 
-    @cached_property
-    def areas(self) -> Floats:
-        """Of the straight triangles between the corners."""
-        return signed_areas(self.points, self.triangles)
+    @property
+    def geometry(self) -> Indices:
+        """These points determine each cell's shape: its corners, or all if it may be curved."""
+        return self.cells if len(self.region.circles) else self.triangles
 
     @cached_property
-    def is_curved(self) -> Indices:
-        """For each cell."""
-        if self.degree == 1 or not len(self.region.circles):
-            return np.zeros(len(self.cells), bool)
-        return curved.is_curved(self.degree, self.points[self.cells])
+    def areas(self) -> Floats:
+        """These are the areas of the straight triangles between the cells' corners."""
+        return lagrange.signed_areas(self._at(self.triangles, self.points))
 
     @cached_property
     def spacing(self) -> float:
-        """The least distance between nodes."""
-        corners = self.points[self.triangles]
-        sides = corners - np.roll(corners, 1, axis=1)
-        return float(np.linalg.norm(sides, axis=2).min() / self.degree)
+        """This is the least distance between two nodes along an edge."""
+        shortest = lagrange.edge_lengths(self._at(self.triangles, self.points)).min(initial=np.inf)
+        return float(self.comm.allreduce(shortest, op=min)) / self.degree
 
     @cached_property
     def weights(self) -> Floats:
-        """The integral of each unknown's basis function."""
+        """These are the integrals of the basis functions of this rank's unknowns."""
         if self.site_area:
-            return np.full(self.count, self.site_area)
-        shares = np.outer(self.areas, lagrange.basis_means(self.degree))
-        if self.is_curved.any():
-            bent = self.points[self.cells[self.is_curved]]
-            shares[self.is_curved] = curved.basis_integrals(self.degree, bent)
-        return np.bincount(self.unknown[self.cells].ravel(), shares.ravel())
+            return np.full(len(self.block), self.site_area)
+        integrals = lagrange.basis_integrals(self.degree, self._at(self.geometry, self.points))
+        unknowns = self._at(self.cells, self.unknown)
+        return GlobalIndex(self.comm, len(self.block), unknowns).accumulate(integrals)
 
     def mean(self, values: Floats) -> Floats:
-        return self.weights @ values / self.weights.sum()
+        """Return the spatial mean of `values`, which has a row for each of this rank's unknowns."""
+        return weighted_mean(self.comm, self.weights, values)
+
+    def evaluate_on_root(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Call `function` once, on rank 0, with all positions, and return this rank's rows of it."""
+        comm = self.comm
+        positions: Any = gather_rows(comm, self.positions)
+        rows: Any = on_root(comm, lambda: function(positions))
+        empty = comm.bcast(None if comm.rank else rows[:0])
+        rows = empty if comm.rank else rows
+        return AllToAll(comm, block_owners(self._offsets, np.arange(len(rows)))).send(rows)
 
     def interpolation(self, points: Floats) -> sparse.csr_matrix:
-        """The matrix that takes the unknowns to the values at `points`, in any periodic image.
+        """Return the matrix, of shape (points, unknowns), that evaluates a function at `points`.
 
-        It gives NaN at those that lie beyond a wall.
+        The points may be in any periodic image. Those beyond a wall get the value NaN.
         """
-        cells, barycentric = self._located(points)
+        cells, barycentric = self._locate_or_nan(points)
         values = lagrange.basis(self.degree, barycentric)
         starts = np.arange(len(points) + 1) * values.shape[1]
         columns = self.unknown[self.cells[cells]]
@@ -111,40 +166,32 @@ class Nodes:
         )
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
-        """For each point, the triangle that holds it and its barycentric coordinates there."""
-        cells, barycentric = self._located(points)
+        """Return the cell that holds each point, and the point's barycentric coordinates in it."""
+        cells, barycentric = self._locate_or_nan(points)
         if (outside := np.isnan(barycentric[:, 0])).any():
             raise InputError(f"No triangle holds the point {point_text(points[outside.argmax()])}.")
         return cells, barycentric
 
-    def _located(self, points: Floats) -> tuple[Indices, Floats]:
-        """A point between a round wall and the cells that stand for it gets the nearest cell."""
+    @cached_property
+    def _offsets(self) -> Indices:
+        return block_offsets(self.comm, len(self.representatives))
+
+    def _at(self, numbers: Indices, values: Any) -> Any:
+        """Return the rows of `values`, which has one for each point, at these global numbers."""
+        return GlobalIndex(self.comm, len(self.points), numbers).take(values)
+
+    def _locate_or_nan(self, points: Floats) -> tuple[Indices, Floats]:
         region = self.region
-        if region.is_torus or region.outline == "mesh":
-            cells, barycentric = locator.locate(region, self.points, self.triangles, points)
-            return cells, np.where(cells[:, None] < 0, np.nan, barycentric)
-        inside = region.contains(points)
+        # Cells only approximate a round wall, so there the region decides what is inside, and a
+        # point between the wall and the cells gets the nearest cell.
+        cells_decide = region.is_torus or region.outline == "mesh"
+        inside = np.full(len(points), True) if cells_decide else region.contains(points)
         cells, barycentric = np.zeros(len(points), int), np.full((len(points), 3), np.nan)
-        cells[inside], barycentric[inside] = locator.locate(
-            region, self.points, self.triangles, points[inside], gap=np.inf
+        cells[inside], barycentric[inside], depths = locator.locate(
+            region, self.points, self.geometry, points[inside], self.degree
         )
-        if self.site_area:  # counts are not extrapolated
+        if cells_decide:
+            barycentric[depths < -locator.MESH_ROUNDING] = np.nan
+        elif self.site_area:  # Particle counts must not be extrapolated.
             barycentric = barycentric.clip(0) / barycentric.clip(0).sum(axis=1, keepdims=True)
-        elif (bent := inside & self.is_curved[cells]).any():
-            cell_points, straight = self.points[self.cells[cells[bent]]], barycentric[bent]
-            images = np.einsum("cn,cnx->cx", straight, cell_points[:, :3])
-            barycentric[bent] = curved.barycentric_in(self.degree, cell_points, images, straight)
         return cells, barycentric
-
-
-def node_numbers(mesh: Mesh, degree: int, cells: slice = slice(None)) -> tuple[Indices, int]:
-    """The points of these cells, and the count of all: vertices, then on edges, then within."""
-    corners, steps = mesh.triangles[cells], np.arange(degree - 1)
-    along = np.where((corners[:, [1, 2, 0]] < corners[:, [2, 0, 1]])[..., None], steps, steps[::-1])
-    edges = mesh.edge_numbers.reshape(-1, 3, 1)
-    on_edges = len(mesh.points) + edges[cells] * (degree - 1) + along
-    first_inner = len(mesh.points) + (int(edges.max()) + 1) * (degree - 1)
-    per_cell = (degree - 1) * (degree - 2) // 2
-    inner = first_inner + per_cell * np.arange(len(edges))[cells, None] + np.arange(per_cell)
-    numbers = np.hstack([corners, on_edges.reshape(len(corners), 3 * (degree - 1)), inner])
-    return numbers, first_inner + per_cell * len(edges)

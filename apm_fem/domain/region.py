@@ -1,4 +1,4 @@
-"""Where particles may go: a parallelogram with two, one or no periods, and any holes."""
+"""The region in which particles move: a parallelogram with two, one or no periods, and holes."""
 
 import itertools
 import math
@@ -13,17 +13,18 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import require
 
 Winding = tuple[int, int]
-"""How often a plane wave repeats along each of the two sides."""
+"""A `Winding` says how often a plane wave repeats along each of the two sides."""
 
 _HIGHEST_WINDING = 4
-_ON_THE_WALL = 1e-9  # of the region's size
+_ON_THE_WALL = 1e-9  # A point within this fraction of the region's size of a wall is on it.
 
 
 class Region:
-    """The frame `origin + fractions @ sides`. Along a side that is not `periodic` it ends at walls.
+    """A `Region` lies in the parallelogram `origin + fractions @ sides`, with fractions in [0, 1].
 
-    `outline` says what of the frame is open: the whole "box", the "disc" within it, or what a
-    user's "mesh" covers. `obstacles` has a row x, y, radius for each disc that is left out.
+    Along a side that is not `periodic`, it ends at walls. `outline` says which part of the
+    parallelogram is open: the whole "box", the "disc" inside it, or what a user's "mesh" covers.
+    `obstacles` has a row x, y, radius for each disc that is left out.
     """
 
     def __init__(
@@ -57,7 +58,9 @@ class Region:
         obstacles: ArrayLike | None = None,
         is_disc: bool = False,
     ) -> "Region":
-        """The rectangle at the origin that `--walls`, `--obstacle` and `--shape disc` describe."""
+        """Return the rectangle at the origin that `--walls`, `--obstacle` and `--shape disc`
+        describe.
+        """
         require(
             not is_disc or walls in (None, "all"),
             f"A disc has one wall all round, so it cannot have --walls {walls}.",
@@ -77,7 +80,7 @@ class Region:
         return region
 
     def as_data(self) -> dict[str, Any]:
-        """The arguments that make it again."""
+        """Return the constructor's arguments for this region, as plain lists."""
         arrays = ("sides", "periodic", "origin", "obstacles")
         return {name: getattr(self, name).tolist() for name in arrays} | {"outline": self.outline}
 
@@ -90,7 +93,7 @@ class Region:
 
     @property
     def is_filled(self) -> bool:
-        """Whether all of the frame is open."""
+        """This is true if the whole parallelogram is open."""
         return self.outline == "box" and not len(self.obstacles)
 
     @property
@@ -99,21 +102,24 @@ class Region:
 
     @property
     def circles(self) -> Floats:
-        """x, y and radius of each round wall, with the periodic images next to the frame."""
+        """These are the round walls as rows x, y, radius, with their nearest periodic images."""
         steps = np.pad(self.translations(1), [(0, 0), (0, 1)])
         images = (self.obstacles[:, None] + steps).reshape(-1, 3)
         rim = [[*self.centre, self.lengths[0] / 2]] * (self.outline == "disc")
         return np.vstack([images, *rim])
 
     def contains(self, points: Floats) -> Indices:
-        """Walls included. Of a user's mesh, only the frame is known here."""
+        """Return whether each point is inside the region or on a wall.
+
+        For a user's mesh, only the surrounding parallelogram is known here.
+        """
         inside = self._clearance_of_outline(points) >= -_ON_THE_WALL * self.lengths.max()
         for *centre, radius in self.obstacles:
             inside &= self.distances(points - centre) >= radius - _ON_THE_WALL * self.lengths.max()
         return inside
 
     def _clearance_of_outline(self, points: Floats) -> Floats:
-        """The distance from the outer walls, negative beyond them."""
+        """Return each point's distance from the outer walls, which is negative beyond them."""
         if self.outline == "disc":
             return self.lengths[0] / 2 - np.linalg.norm(points - self.centre, axis=1)
         beyond = (np.abs(self.fractions(points - self.centre)) - 0.5) * self.lengths
@@ -121,15 +127,18 @@ class Region:
         return -np.where(beyond.min(axis=1) > 0, np.hypot(*beyond.T), beyond.max(axis=1))
 
     def even_points(self) -> Floats:
-        """A Fibonacci lattice on the frame. No two share a coordinate, so thin ones are served too."""
+        """Return a Fibonacci lattice of points that covers the parallelogram evenly.
+
+        No two points have a coordinate in common, so thin regions are sampled well too.
+        """
         return self.origin + np.outer(np.arange(4181), [1, 2584]) % 4181 / 4181 @ self.sides
 
     def fractions(self, points: Floats) -> Floats:
-        """Coordinates in units of the sides."""
+        """Return the coordinates of the points in units of the two sides."""
         return points @ self._inverse
 
     def shortest(self, displacements: Floats) -> Floats:
-        """The image of each displacement that lies within half a period."""
+        """Return the periodic image of each displacement that lies within half a period."""
         return (
             displacements - (np.round(self.fractions(displacements)) * self.periodic) @ self.sides
         )
@@ -140,7 +149,9 @@ class Region:
 
     @cached_property
     def reduced(self) -> "Region":
-        """The same frame, spanned by its two shortest periods if it has two."""
+        """This is the same torus, spanned by its two shortest periods. Without two, it is
+        unchanged.
+        """
         if not self.periodic.all():
             return self
         short, long = self.sides[np.argsort(self.lengths, kind="stable")]
@@ -152,25 +163,25 @@ class Region:
 
     @property
     def girth(self) -> float:
-        """The length of the shortest way round, or from wall to wall."""
+        """This is the length of the shortest way round the torus, or from wall to wall."""
         return float(self.reduced.lengths.min())
 
     def translations(self, reach: int) -> Floats:
-        """Every sum of up to `reach` of each period, forward or back."""
+        """Return every sum of up to `reach` of each period, forward or back, as rows."""
         counts = (range(-reach * wraps, reach * wraps + 1) for wraps in self.periodic.tolist())
         return np.array([*itertools.product(*counts)]) @ self.sides
 
     def distances(self, displacements: Floats) -> Floats:
-        """The length of the shortest image of each displacement."""
+        """Return the length of the shortest periodic image of each displacement."""
         near = self.reduced.shortest(displacements)
         images = self.reduced.translations(1)
         return np.min([np.linalg.norm(near + image, axis=1) for image in images], axis=0)
 
     def in_brick(self, points: Floats) -> Floats:
-        """The images in a rectangle at the origin that covers the torus once.
+        """Return the images of the points in a rectangle at the origin that covers the torus once.
 
-        Its base is a period along x if there is one, and otherwise the shortest. So it does not
-        depend on which two periods span the torus.
+        Its base is a period along x if there is one, and otherwise the shortest period. So it does
+        not depend on which two periods span the torus.
         """
         if not self.periodic.all():
             return points - (np.floor(self.fractions(points)) * self.periodic) @ self.sides
@@ -187,7 +198,7 @@ class Region:
         return 2 * np.pi * self._inverse @ np.array(winding)
 
     def stripe_windings(self) -> Iterator[Winding]:
-        """The normals of the simplest closed stripes, the two axes first."""
+        """Yield the windings of the simplest closed stripes, beginning with the two sides."""
         yield from [(1, 0), (0, 1)]
         if not self.periodic.all():
             return
@@ -197,23 +208,27 @@ class Region:
                     yield from [(m, n), (m, -n)]
 
     def has_periods_of(self, other: "Region") -> bool:
-        """Whether a field on this region is periodic on the `other`. Two tori must be the same."""
+        """Return whether a function on this region is periodic on the `other`. Two tori must be
+        equal.
+        """
         gaps = np.abs(self.fractions(self.shortest(other.periods)))
         same_area = math.isclose(self.area, other.area, rel_tol=1e-6)
         return bool(gaps.max(initial=0) <= 1e-6 and (same_area or not other.periodic.all()))
 
 
 class PointIndex:
-    """Finds the nearest of a set of points, in any periodic image."""
+    """A `PointIndex` finds the nearest of a set of points, in any periodic image."""
 
     def __init__(self, region: Region, points: Floats) -> None:
         from scipy.spatial import KDTree
 
-        self._region, box = region, region.lengths * region.periodic  # 0 does not wrap
+        self._region, box = region, region.lengths * region.periodic  # 0 means not periodic.
         self._tree = KDTree(self._in_box(points), boxsize=box, balanced_tree=False)
 
     def nearest(self, points: Floats, count: int = 1) -> tuple[Any, Any]:
-        """Distances and indices. Distances treat the periods as perpendicular."""
+        """Return the distances and indices of the nearest points, as if the periods were
+        perpendicular.
+        """
         return self._tree.query(self._in_box(points), k=count)
 
     def close_pairs(self, distance: float) -> Any:

@@ -1,4 +1,4 @@
-"""Tables of numbers with named columns, as people, spreadsheets and plotting programs save them."""
+"""Reading tables with named columns, as people, spreadsheets and plotting programs save them."""
 
 import csv
 import itertools
@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.file_kinds import TABLE, reading
-from apm_fem.domain.text_files import decode
+from apm_fem.domain.user_files import TABLE, decode, reading
 from apm_fem.errors import InputError, require
 
 _DELIMITERS = ",;\t| &:"
@@ -25,7 +24,10 @@ _HEADER_LINES = 200
 
 
 def read_table(path: Path, names: list[str], refused: str | None = None) -> Floats:
-    """The columns `names`, in any letter case. Others are ignored, unless they match `refused`."""
+    """Return the columns `names`, in any letter case, as an array of shape (rows, names).
+
+    Other columns are ignored, unless their name matches the regular expression `refused`.
+    """
     with reading(path, TABLE) as content:
         lines = decode(content).replace("\u2212", "-").replace("\xa0", " ").split("\n")
         keys = [name.lower() for name in names]
@@ -37,7 +39,9 @@ def read_table(path: Path, names: list[str], refused: str | None = None) -> Floa
             f'columns above the numbers (NumPy: header="{" ".join(names)}").',
         )
         body = _body(lines, start)
-        header, delimiter = _layout(readings, body, keys, indented=lines[start][:1].isspace())
+        header, delimiter = _header_and_delimiter(
+            readings, body, keys, indented=lines[start][:1].isspace()
+        )
         for name in header:
             require(
                 name in keys or not (refused and re.fullmatch(refused, name, re.IGNORECASE)),
@@ -70,10 +74,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(lines: list[str], keys: list[str]) -> tuple[int, list[tuple[list[str], str]]]:
-    """The line that has the most of `keys`, and each way to split it that shows them.
+    """Return the index of the line with the most `keys`, and each way to split it that shows them.
 
-    Of equals, it is the last above the numbers: a title may name some columns too, and gnuplot
-    repeats the header above every block.
+    Among equally good lines the last one above the numbers wins, because a title may name some
+    columns too, and gnuplot repeats the header above every block.
     """
     start, most, best, in_rows = 0, 1, [], False
     for number, line in enumerate(lines[:_HEADER_LINES]):
@@ -88,17 +92,17 @@ def _find_header(lines: list[str], keys: list[str]) -> tuple[int, list[tuple[lis
 
 
 def _splits(line: str) -> Iterator[tuple[list[str], str]]:
-    """The names that a header line may hold, with the delimiter that gives them."""
+    """Yield each list of names that a header line may hold, with the delimiter that gives it."""
     line = re.sub(r"^[#%/!*@ ]+", "", line.lower())
     for delimiter in _DELIMITERS:
         yield _plain_names(_cells(line, delimiter)), delimiter
-    # After any mark of a comment: "$ x, y  rho_1", "['x', 'y']" or "columns: x y".
+    # The names may follow any comment sign, as in "$ x, y  rho_1", "['x', 'y']" or "columns: x y".
     for text in (re.sub(r"^\W+", "", line), line.partition(": ")[2]):
         yield _plain_names(re.findall(r"""[^\s,;|&'"\[\]]+""", text.strip("() "))), " "
 
 
 def _plain_names(cells: list[str]) -> list[str]:
-    """Without a column's number in front, and with ParaView's coordinates as x and y."""
+    """Drop a column's number from its name, and rename ParaView's coordinates to x and y."""
     names = [re.sub(r"^(?:\d+:)?(rho|h)[ _-]?(\d+)$", r"\1_\2", cell) for cell in cells]
     names = [re.sub(r"^\d+:([xy])$", r"\1", name) for name in names]
     for column, name in enumerate(names):
@@ -109,7 +113,7 @@ def _plain_names(cells: list[str]) -> list[str]:
 
 
 def _body(lines: list[str], start: int) -> dict[int, str]:
-    """The rows, by the numbers of their lines."""
+    """Return the lines of data below the header, keyed by their line numbers."""
     return {
         number: line
         for number, line in enumerate(lines[start + 1 :], start + 2)
@@ -117,12 +121,13 @@ def _body(lines: list[str], start: int) -> dict[int, str]:
     }
 
 
-def _layout(
+def _header_and_delimiter(
     readings: list[tuple[list[str], str]], body: dict[int, str], keys: list[str], indented: bool
 ) -> tuple[list[str], str]:
-    """The header and the delimiter that fit the first row.
+    """Return the header and the delimiter that fit the first row.
 
-    The two may be split differently: numpy.savetxt does not apply its delimiter to the header.
+    Header and rows may be split differently, as numpy.savetxt does not apply its delimiter to the
+    header.
     """
     first = next(iter(body.values()), "")
     others = itertools.product((header for header, _ in readings), _DELIMITERS)
@@ -132,12 +137,12 @@ def _layout(
         if _fits(cells, _width(header)) and all(map(_is_number, wanted)):
             return header, delimiter
     header, delimiter = readings[0]
-    # Printed, a pandas table has no name above its index.
+    # A printed pandas table has no name above its index.
     if indented and delimiter == " " and len(body) > 1:
         index = (line.split()[0] for line in body.values())
         if all(cell == str(row) for row, cell in enumerate(index)):
             return ["", *header], delimiter
-    # Nothing fits. The complaint about the row is clearest with the delimiter that it has.
+    # Nothing fits. The error about the row is clearest if it is split at its own delimiter.
     fitting = (d for d in delimiter + _DELIMITERS if _fits(_cells(first, d), _width(header)))
     return header, next(fitting, delimiter)
 
@@ -151,7 +156,7 @@ def _width(header: list[str]) -> int:
 
 
 def _fits(cells: list[str], width: int) -> bool:
-    """Beyond the named columns, there may be a remark, or gnuplot's mark of a point in range."""
+    """Return whether a row has `width` cells, apart from a remark or gnuplot's in-range flag."""
     rest = "".join(cells[width:])
     return len(cells) >= width and (rest in ("", "i", "o") or rest.startswith("#"))
 

@@ -1,4 +1,4 @@
-"""A chosen solution of the full nonlinear equations, and the source that UFL derives for it."""
+"""A manufactured solution of the full nonlinear equations, and the source that UFL derives for it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,23 +10,22 @@ from apm_fem.domain.region import Region
 from apm_fem.errors import require
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import dolfinx, interpolator, ufl
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
 
 class Manufactured:
-    """Two travelling waves in each state, around a magnetised mean. Its mass is constant.
+    """A `Manufactured` solution has two travelling waves in each state, around a magnetised mean.
 
-    Between walls the waves stand, on a profile that lets no particle through.
-
-    `field` holds this rank's rows of an external field, as the scheme has them.
+    Its mass is constant. Between walls the waves are standing ones, on a profile that lets no
+    particle through. `field` holds the owned rows of the external field, if it varies in space.
     """
 
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
+        space: LocalSpace,
         density: float,
         field: Floats | None = None,
     ) -> None:
@@ -51,7 +50,7 @@ class Manufactured:
             rho = _between_walls(model, space.region, means, x, t, constant)
 
         def source(s: int) -> Any:
-            """Without the flips, which are only needed at the nodes."""
+            """Return the source of state s without the flips, which are only needed at the nodes."""
             tensor, velocity = weak_form.coefficients(model, space.mesh, s)
             flux = velocity * rho[s] - tensor * ufl.grad(rho[s])
             if hopping_of(model):
@@ -71,7 +70,9 @@ class Manufactured:
         )
 
     def solution(self, t: float) -> Any:
-        """As a UFL expression, valid until the next call of any method."""
+        """Return the solution at time t as a UFL expression, valid until any method is called
+        again.
+        """
         self._time.value = t
         return self._solution
 
@@ -91,9 +92,10 @@ class Manufactured:
 def _between_walls(
     model: Model, region: Region, means: Floats, x: Any, t: Any, constant: Callable[[Any], Any]
 ) -> list[Any]:
-    """exp(psi) with n . D grad psi = n . v, plus waves without mass that are flat at the walls.
+    """Return a UFL expression for each state's density, with no flux through the walls.
 
-    Behind a hard core the same holds for rho_s / f.
+    It is exp(psi), with n . D grad psi = n . v at the walls, plus waves that have no mass and are
+    flat there. With a hard core, the same holds for rho_s / f, where f is the hop factor.
     """
     hopping = hopping_of(model)
     require(
@@ -103,7 +105,7 @@ def _between_walls(
     )
     walled, lengths = ~region.periodic, region.lengths
     angles = [constant(np.pi / lengths[k]) * (x[k] - constant(region.origin[k])) for k in (0, 1)]
-    # At a wall `rise` is 0 with the slope 1, and `bend`, that slope less 1, is 0 and flat.
+    # At a wall, `rise` is 0 and has the slope 1. `bend` is its slope minus 1, so it is 0 and flat.
     rise = [constant(walled[k] * lengths[k] / 2 / np.pi) * ufl.sin(2 * angles[k]) for k in (0, 1)]
     bend = [constant(walled[k]) * ufl.cos(2 * angles[k]) - 1 for k in (0, 1)]
     even = [ufl.sin(angle) ** 2 for angle in angles]

@@ -1,6 +1,11 @@
-"""What a case starts from, at each rank's nodes: its densities, its droplet and its external field."""
+"""What a case starts from: its initial densities, its droplet and its external field.
+
+Densities and fields have the shape (unknowns, q), for this rank's block of the `Nodes`. All ranks
+must call the functions that take `nodes` together.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,20 +13,21 @@ import numpy as np
 from apm_fem.arrays import Floats
 from apm_fem.cases.model import FieldSettings
 from apm_fem.cases.start import PerturbationSettings, StartSettings
-from apm_fem.domain.fields.disorder import disorder
-from apm_fem.domain.fields.droplet import Droplet, opposite_state
-from apm_fem.domain.fields.given import from_function, read_field, read_initial_state
-from apm_fem.domain.fields.interpolation import resampled
+from apm_fem.domain.disorder import disorder
 from apm_fem.domain.initial_states import (
+    Droplet,
     closing_winding,
     named_state,
+    opposite_state,
     stripe_normal,
     undulation_wavevector,
     with_noise,
 )
+from apm_fem.domain.interpolation import resampled
+from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
-from apm_fem.domain.shares.share import Places, from_whole
-from apm_fem.domain.text_files import naming
+from apm_fem.domain.user_files import naming
+from apm_fem.domain.user_values import from_function, read_field, read_initial_state
 from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.console import Console
@@ -32,9 +38,13 @@ from apm_fem.theory.homogeneous import state_densities
 
 
 def initial_densities(
-    case: StartSettings, nodes: Places, perturb: Callable[[Floats], Floats] = lambda field: field
+    case: StartSettings, nodes: Nodes, perturb: Callable[[Floats], Floats] = lambda rho: rho
 ) -> Floats:
-    """With the mean density rho0, or that of its source if the case has no rho0. No droplet yet."""
+    """Return the initial densities, without a droplet.
+
+    Their mean is rho0, or that of the file, run or function that they come from if the case has no
+    rho0.
+    """
     mean = case.rho0
     if case.init_run:
         densities, earlier_mean = _from_run(case, nodes)
@@ -44,7 +54,7 @@ def initial_densities(
     elif callable(case.init):
         densities = _from_function(case.init, "init", case.states, nodes)
     else:
-        densities = on_all(nodes.comm, lambda: named_start(case, nodes.region, nodes.positions))
+        densities = on_all(nodes.comm, partial(named_start, case, nodes.region, nodes.positions))
     _require_positive(densities, nodes, case.has_lattice)
     mean = mean or float(nodes.mean(densities).sum())
     densities = perturb(densities)
@@ -52,8 +62,8 @@ def initial_densities(
     return densities * (mean / nodes.mean(densities).sum())
 
 
-def equations_start(case: PerturbationSettings, nodes: Places) -> tuple[Floats, int | None]:
-    """The densities, and the state of a droplet in them."""
+def equations_start(case: PerturbationSettings, nodes: Nodes) -> tuple[Floats, int | None]:
+    """Return the initial densities of the equations, and the state of their droplet if any."""
     densities = initial_densities(case, nodes, lambda rho: _perturbed(case, nodes, rho))
     droplet = droplet_for(case, nodes, densities)
     if droplet and case.adds_droplet:
@@ -61,8 +71,8 @@ def equations_start(case: PerturbationSettings, nodes: Places) -> tuple[Floats, 
     return densities, droplet.state if droplet else None
 
 
-def droplet_for(case: StartSettings, nodes: Places, densities: Floats) -> Droplet | None:
-    """The one to add, or the one that the named start has already."""
+def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet | None:
+    """Return the droplet to add, or the one that the named start has already, or None."""
     if not (case.adds_droplet or case.init == "droplet"):
         return None
     means = nodes.mean(densities)
@@ -75,8 +85,8 @@ def droplet_for(case: StartSettings, nodes: Places, densities: Floats) -> Drople
     )
 
 
-def external_field(case: FieldSettings, nodes: Places) -> Floats | None:
-    """H at the nodes, uniform part included. None if it does not vary in space."""
+def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
+    """Return H at the nodes, with its uniform part, or None if it does not vary in space."""
     if not case.field_varies:
         return None
     q, points = case.states, nodes.positions
@@ -107,7 +117,7 @@ def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console
             )
 
 
-def _require_positive(densities: Floats, nodes: Places, may_be_empty: bool) -> None:
+def _require_positive(densities: Floats, nodes: Nodes, may_be_empty: bool) -> None:
     total = densities.sum(axis=1)
     is_occupied = nodes.comm.allreduce(int(total.any()))
     bad = ~(np.isfinite(total) & (total >= 0 if may_be_empty and is_occupied else total > 0))
@@ -120,9 +130,9 @@ def _require_positive(densities: Floats, nodes: Places, may_be_empty: bool) -> N
         )
 
 
-def _from_function(function: Callable[..., Any], name: str, q: int, nodes: Places) -> Floats:
-    """In one call with all nodes, since it may normalise its values or draw random numbers."""
-    return from_whole(nodes, lambda whole: from_function(function, name, q, whole.positions))
+def _from_function(function: Callable[..., Any], name: str, q: int, nodes: Nodes) -> Floats:
+    """Call a user's function once with all nodes, as it may normalise or draw random numbers."""
+    return nodes.evaluate_on_root(partial(from_function, function, name, q))
 
 
 def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
@@ -131,8 +141,8 @@ def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
     return named_state(name, model, case.rho0, case.state, region, points, case.start_gas)
 
 
-def _perturbed(case: PerturbationSettings, nodes: Places, densities: Floats) -> Floats:
-    """With the case's stationary stripe or eigenmode, and its noise."""
+def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
+    """Apply the case's stationary stripe or eigenmode, and then its noise."""
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
     if case.mode:
@@ -141,16 +151,16 @@ def _perturbed(case: PerturbationSettings, nodes: Places, densities: Floats) -> 
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
             raise InputError(f"There is no liquid to add a mode to: {reason}.") from None
-        # From one rank: other processors may find another phase.
+        # One rank computes the eigenvector, as another processor may give it another phase.
         vector = from_root(nodes.comm, lambda: eigenmodes(model, homogeneous, k)[1])[
             :, case.mode_index - 1
         ]
         wave = np.outer(np.exp(1j * nodes.positions @ k), vector).real
         densities = homogeneous + case.amplitude * case.rho0 * wave
-    return with_noise(densities, case.noise, case.seed, nodes.first)
+    return with_noise(densities, case.noise, case.seed, nodes.block.start)
 
 
-def _stationary_stripe(case: PerturbationSettings, nodes: Places) -> Floats:
+def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
@@ -178,29 +188,33 @@ def _stationary_stripe(case: PerturbationSettings, nodes: Places) -> Floats:
     return np.roll(densities, case.state - 1, axis=1)
 
 
-def _from_run(case: StartSettings, nodes: Places) -> tuple[Floats, float]:
-    """And the mean density that it had. Each rank reads a small run, and rank 0 a large one."""
+def _from_run(case: StartSettings, nodes: Nodes) -> tuple[Floats, float]:
+    """Return an earlier run's densities at these nodes, and the mean density that it had.
+
+    A small run is read by every rank, and a large one only by rank 0.
+    """
     comm = nodes.comm
     earlier = on_all(comm, lambda: Run(case.init_run))
     size = from_root(comm, lambda: reader_of(earlier).nodes.count)
+    resample = partial(_resampled_run, earlier, case, nodes.region)
     if size <= 2 * nodes.count / comm.size:
-        densities = on_all(comm, lambda: _resampled_run(earlier, case, nodes))
+        densities = on_all(comm, partial(resample, nodes.positions))
     else:
-        densities = from_whole(nodes, lambda whole: _resampled_run(earlier, case, whole))
+        densities = nodes.evaluate_on_root(resample)
     return densities, from_root(
         comm, lambda: reader_of(earlier).nodes.mean(earlier.densities(case.init_time)).sum()
     )
 
 
-def _resampled_run(earlier: Run, case: StartSettings, nodes: Places) -> Floats:
+def _resampled_run(earlier: Run, case: StartSettings, region: Region, positions: Floats) -> Floats:
     require(
         earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
     )
     require(
-        reader_of(earlier).nodes.region.has_periods_of(nodes.region),
-        f"{earlier.folder} has the periods {reader_of(earlier).nodes.region}, not {nodes.region}. "
+        reader_of(earlier).nodes.region.has_periods_of(region),
+        f"{earlier.folder} has the periods {reader_of(earlier).nodes.region}, not {region}. "
         "Give the same box; its mesh may differ.",
     )
     densities = earlier.densities(case.init_time)
     with naming(earlier.folder):
-        return resampled(reader_of(earlier).nodes, densities, nodes.positions)
+        return resampled(reader_of(earlier).nodes, densities, positions)

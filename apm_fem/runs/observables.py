@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.shares.share import Places, gathered
+from apm_fem.domain.distributed import gather_rows
+from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root
 from apm_fem.model.parameters import magnetisations
 
-_ORDERED = 0.25  # m / rho
+_ORDERED = 0.25  # A node counts as ordered if m / rho exceeds this.
 USUAL_COLUMN = re.compile(
     r"t|frame|mass|pattern|state|speed"
     r"|rho_(min|max|mean|gas|liq)|m_(\d+|max)|polarisation_[xy]"
@@ -22,14 +23,15 @@ USUAL_COLUMN = re.compile(
 
 
 class Observables:
-    """Each is a function of x, y and the densities, and of `weights` and `t` if it names them.
+    """`Observables` evaluates the functions that give those columns.
 
-    The user's see the whole field, on rank 0.
+    Each takes x, y and the densities, and also `weights` and `t` if it has such parameters. The
+    user's functions are called on rank 0, with the values at all unknowns.
     """
 
-    def __init__(self, case: Any, nodes: Places, droplet_state: int | None) -> None:
+    def __init__(self, case: Any, nodes: Nodes, droplet_state: int | None) -> None:
         self.functions = functions = dict(case.given.get("observables", {}))
-        self._nodes, self._of_user = nodes, list(functions)
+        self._of_user = list(functions)
         taken = ", ".join(
             name for name in functions if name == "droplet_area" or USUAL_COLUMN.fullmatch(name)
         )
@@ -38,15 +40,19 @@ class Observables:
         )
         if droplet_state:
             self.functions["droplet_area"] = _droplet_area(droplet_state)
+        if functions:  # The nodes themselves are not kept, so that a run can free their mesh.
+            self._comm, self._positions, self._weights = nodes.comm, nodes.positions, nodes.weights
 
     def __call__(self, t: float, densities: Floats) -> dict[str, float | None]:
-        """`densities` has the rows of this rank's nodes."""
-        nodes, comm, row = self._nodes, self._nodes.comm, {}
+        """Return the columns at time t, given this rank's block of the densities, (unknowns, q)."""
+        if not self.functions:
+            return {}
+        comm, positions, weights, row = self._comm, self._positions, self._weights, {}
         if self._of_user:
-            whole: Any = [gathered(comm, x) for x in (nodes.positions, nodes.weights, densities)]
+            whole: Any = [gather_rows(comm, x) for x in (positions, weights, densities)]
             row = from_root(comm, lambda: {x: self._value(x, t, *whole) for x in self._of_user})
         if area := self.functions.get("droplet_area"):
-            row["droplet_area"] = comm.allreduce(area(*nodes.positions.T, densities, nodes.weights))
+            row["droplet_area"] = comm.allreduce(area(*positions.T, densities, weights))
         return row
 
     def _value(
@@ -72,7 +78,7 @@ class Observables:
 
 def _droplet_area(state: int) -> Callable[..., float]:
     def area(x: Floats, y: Floats, densities: Floats, weights: Floats) -> float:
-        """Where its state is the most numerous, and ordered."""
+        """Return the area in which the droplet's state is the most numerous one, and ordered."""
         order = magnetisations(densities)
         is_ordered = order[:, state - 1] > _ORDERED * densities.sum(axis=1)
         return float(weights @ (is_ordered & (order.argmax(axis=1) == state - 1)))

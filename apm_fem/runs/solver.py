@@ -1,4 +1,4 @@
-"""What the equations and the lattice have in common for those who step and watch them."""
+"""The interface through which the driver steps and observes the equations or the lattice."""
 
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -6,27 +6,26 @@ from typing import Any, NamedTuple, Protocol
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.arrays import Floats
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.shares.share import Share
 from apm_fem.storage.files import Checksum
 
 Row = dict[str, Any]
-"""Of the time series. Its columns depend on q and on the observables."""
+"""A `Row` is one line of the time series. Its columns depend on q and on the observables."""
 
 
 class Measurement(NamedTuple):
     row: Row
     pattern: Pattern
     stop_reason: str | None = None
-    """Why the run need not go on."""
+    """This is set if the run need not go on, and says why."""
 
 
 class Solver(Protocol):
-    """All ranks call every method."""
+    """A `Solver` advances one simulation in time. All ranks must call every method together."""
 
-    nodes: Share | Nodes | None
-    """This rank's share of the mesh, or the whole at least on rank 0, until a caller lets go of it."""
+    nodes: Nodes | None
+    """These are distributed, or whole at least on rank 0. A caller may set None to free them."""
     external_field: Floats | None
-    """At those nodes, if it varies in space."""
+    """This is the field at those nodes' unknowns, or None if it does not vary in space."""
     versions: dict[str, str]
 
     @property
@@ -35,21 +34,21 @@ class Solver(Protocol):
     def step(self, toward: float) -> None: ...
 
     def measure(self, t: float) -> Measurement:
-        """At a time within the last step. This also warns of whatever is doubtful."""
+        """Measure at a time t within the last step, and warn of anything doubtful."""
 
     def goal_reached(self) -> str | None:
-        """The stop reason, if a resumed run has nothing left to do."""
+        """Return the stop reason if a resumed run has nothing left to do, and otherwise None."""
 
     def field(self, t: float) -> Floats:
-        """This rank's run of the mesh's points."""
+        """Return the densities at this rank's block of `Nodes.points`, of shape (points, q)."""
 
     def state(self) -> dict[str, Any]:
-        """What a checkpoint needs besides the arrays."""
+        """Return what a checkpoint needs besides the arrays."""
 
     def write_arrays(self, path: Path) -> Checksum: ...
 
     def summary(self, row: Row | None) -> Row:
-        """The result, given the last row of the time series, or None if stopped between two."""
+        """Return the run's result. `row` is the last row, or None if it stopped between two rows."""
 
 
 def is_multiple(t: float, interval: float) -> bool:

@@ -1,4 +1,4 @@
-"""Checkpoints: a JSON state and one file of arrays, neither of which can hold code.
+"""Checkpoints, which consist of a JSON state and one file of arrays. Neither can hold code.
 
 The arrays go to a new file, and renaming state.json then switches from the old checkpoint to the
 new one.
@@ -27,9 +27,9 @@ class Checkpoint(NamedTuple):
 def save(
     comm: Any, layout: Layout, state: dict[str, Any], write: Callable[[Path], Checksum]
 ) -> None:
-    """All ranks call `write` with the path for the arrays.
+    """Store a checkpoint. All ranks call this together, and it calls `write` with the arrays' path.
 
-    The checksum is that of the data in memory, so that it also tells if the disk got them wrong.
+    The checksum is computed from the data in memory, so that it also detects a faulty write.
     """
     folder = layout.checkpoints
 
@@ -52,6 +52,7 @@ def save(
 
 
 def load(layout: Layout) -> Checkpoint:
+    """Return the folder's checkpoint, after verifying its format and its checksum."""
     path = layout.checkpoints / _STATE
     try:
         document = read_json(path)

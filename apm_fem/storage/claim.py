@@ -1,4 +1,4 @@
-"""Sole use of an output folder."""
+"""Claiming an output folder, so that no existing work is lost and no two runs write to it."""
 
 import os
 import shutil
@@ -11,14 +11,14 @@ from apm_fem.storage.layout import Layout
 
 
 def require_writable(path: Path) -> None:
-    """That the folder `path` exists or can be made."""
+    """Raise unless the folder `path` can be written to, or can be made."""
     nearest = next(folder for folder in (path, *path.absolute().parents) if os.path.lexists(folder))
     require(nearest.is_dir(), f"Cannot write to {path}: {nearest} is not a folder.")
     require(os.access(nearest, os.W_OK), f"Cannot write to {path}: {nearest} is read-only.")
 
 
 def holds_something(path: Path) -> bool:
-    """An empty folder, as workflow managers make ahead, holds nothing to lose."""
+    """Return whether `path` exists and is not an empty folder, as workflow managers make ahead."""
     is_folder = path.is_dir() and not path.is_symlink()
     return any(path.iterdir()) if is_folder else os.path.lexists(path)
 
@@ -30,7 +30,7 @@ def require_new_file(path: Path, overwrite: bool) -> None:
 
 
 def require_available(path: Path, overwrite: bool) -> None:
-    """That a new run may go to `path`. Nothing is changed."""
+    """Raise unless a new run may be written to `path`. Nothing is changed."""
     require_writable(path)
     layout = Layout(path)
     if layout.lock.exists():
@@ -39,7 +39,7 @@ def require_available(path: Path, overwrite: bool) -> None:
 
 
 def claim(wanted: Layout | None, overwrite: bool) -> tuple[Layout, ExitStack]:
-    """An empty run folder, and the lock that keeps other runs out until it is closed."""
+    """Return an empty run folder, and a lock that keeps other runs out until it is closed."""
     layout = wanted or Layout(fresh_folder("run"))
     _require_no_loss(layout, overwrite)
     layout.root.mkdir(parents=True, exist_ok=True)

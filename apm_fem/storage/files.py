@@ -1,7 +1,8 @@
-"""Writing that a kill or a full disk cannot leave half done.
+"""Reading and writing files so that a kill or a full disk cannot leave one half written.
 
-Only rank 0 ever writes a file, from pieces that the others send it in turn. NFS keeps a file whole
-for one writer at a time only, and MPI-IO needs locks and mount options that many sites lack.
+Only rank 0 ever writes a file, from chunks that the other ranks send it in turn. NFS keeps a file
+consistent for only one writer at a time, and MPI-IO needs locks and mount options that many sites
+lack.
 """
 
 import hashlib
@@ -22,12 +23,12 @@ from apm_fem.errors import InputError
 from apm_fem.launch.communicators import in_turn_on_root
 
 Checksum: TypeAlias = "hashlib._Hash | None"
-"""The SHA-256 of the bytes that were handed to the disk. Only rank 0 has it."""
-_PIECE_BYTES = 1 << 22
+"""This is the SHA-256 of the bytes that were handed to the disk. Only rank 0 has it."""
+_CHUNK_BYTES = 1 << 22
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
-    with _written_aside(path) as file:
+    with _atomic_file(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
@@ -51,7 +52,7 @@ def array_shape(path: Path) -> tuple[int, ...]:
 
 
 def read_rows(path: Path, start: int, stop: int) -> Any:
-    """`read_array(path)[start:stop]`, without reading the rest."""
+    """Return `read_array(path)[start:stop]`, without reading the rest of the file."""
     with _reading(path), path.open("rb") as file:
         (length, *row), dtype = _read_header(file)
         _require_range(start, stop, length)
@@ -60,7 +61,7 @@ def read_rows(path: Path, start: int, stop: int) -> Any:
 
 
 def read_columns(path: Path, start: int, stop: int) -> Any:
-    """`read_array(path).T[start:stop]`: a part of the table that `write_columns` was given."""
+    """Return `read_array(path).T[start:stop]`, a block of the table that `write_columns` stored."""
     with _reading(path), path.open("rb") as file:
         (width, length), dtype = _read_header(file)
         _require_range(start, stop, length)
@@ -72,13 +73,13 @@ def read_columns(path: Path, start: int, stop: int) -> Any:
 
 
 def complete_lines(path: Path) -> list[str]:
-    """Without a last line that is still being written."""
+    """Return the lines of a text file, without a last one that is still being written."""
     with _reading(path):
         return path.read_text(encoding="utf-8-sig").split("\n")[:-1]
 
 
 def array_header(shape: tuple[int, ...], dtype: str = "<f8") -> bytes:
-    """The start of an .npy file."""
+    """Return the bytes with which an .npy file of this shape begins."""
     header = io.BytesIO()
     description = {"descr": dtype, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, description)
@@ -92,7 +93,7 @@ def write_rows(comm: Any, path: Path, part: Any, dtype: str) -> Checksum:
 
 
 def write_columns(comm: Any, path: Path, part: Floats) -> Checksum:
-    """Store the ranks' consecutive parts of a table as one .npy file, each column as a row."""
+    """Store the ranks' consecutive blocks of a table as one .npy file, transposed."""
     header = array_header(_joined_shape(comm, part)[::-1])
     return _write_blocks(comm, path, header, list(part.T), "<f8")
 
@@ -117,53 +118,53 @@ def _joined_shape(comm: Any, part: Any) -> tuple[int, ...]:
 
 
 def _write_blocks(comm: Any, path: Path, header: bytes, blocks: list[Any], dtype: str) -> Checksum:
-    def pieces(block: Any) -> Iterator[bytes]:
-        rows = max(_PIECE_BYTES // max(block[:1].nbytes, 1), 1)
+    def chunks(block: Any) -> Iterator[bytes]:
+        rows = max(_CHUNK_BYTES // max(block[:1].nbytes, 1), 1)
         for start in range(0, len(block), rows):
             yield block[start : start + rows].astype(dtype, copy=False).tobytes()
 
     def write(file: Any, received: Iterable[bytes]) -> None:
         file.write(header)
-        for piece in received:
-            file.write(piece)
+        for chunk in received:
+            file.write(chunk)
 
-    return _write_in_turn(comm, path, [pieces(block) for block in blocks], write)
+    return _write_in_turn(comm, path, [chunks(block) for block in blocks], write)
 
 
 def _write_in_turn(
     comm: Any, path: Path, rounds: Sequence[Iterable[Any]], write: Callable[[Any, Any], None]
 ) -> Checksum:
     def on_disk(received: Iterable[Any]) -> Checksum:
-        with _written_aside(path) as file:
-            write(summing := _Summing(file), received)
-        return summing.checksum
+        with _atomic_file(path) as file:
+            write(hashing := _HashingFile(file), received)
+        return hashing.checksum
 
     return in_turn_on_root(comm, rounds, on_disk)
 
 
-class _Summing:
-    """A file that can only be added to."""
+class _HashingFile:
+    """A `_HashingFile` appends to a file, and keeps the checksum of all that it has written."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.flush, self.checksum = file, file.flush, hashlib.sha256()
 
-    def write(self, piece: bytes) -> int:
-        self.checksum.update(piece)
-        return self._file.write(piece)
+    def write(self, chunk: bytes) -> int:
+        self.checksum.update(chunk)
+        return self._file.write(chunk)
 
 
 @contextmanager
-def _written_aside(path: Path) -> Iterator[IO[bytes]]:
-    """It takes the place of `path` once it is all on the disk."""
-    aside = path.with_name(path.name + ".partial")
+def _atomic_file(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a temporary file, which replaces `path` once all of it is on the disk."""
+    temporary = path.with_name(path.name + ".partial")
     try:
-        with open(aside, "wb") as file:
+        with open(temporary, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        aside.replace(path)
+        temporary.replace(path)
     finally:
-        aside.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -179,7 +180,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
     shape, by_columns, dtype = np.lib.format.read_array_header_1_0(file)
     if by_columns or dtype.hasobject:
         raise ValueError("it is not a plain array in C order")
-    # Checked here, so that the ranks whose part is still there refuse it too.
+    # Checking here makes all ranks refuse the file, even those whose block is still there.
     if os.fstat(file.fileno()).st_size < file.tell() + math.prod(shape) * dtype.itemsize:
         raise ValueError("it has been cut short")
     return shape, dtype

@@ -1,4 +1,4 @@
-"""The files of a run folder. docs/formats.md describes them."""
+"""The paths of the files in a run folder. docs/formats.md describes their contents."""
 
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,12 @@ HYDRODYNAMIC, LATTICE = "hydrodynamic", "lattice"
 
 
 class Layout:
+    """A `Layout` holds the absolute paths, which stay valid if the working directory changes.
+
+    `name` is the folder as the user gave it.
+    """
+
     def __init__(self, root: Path) -> None:
-        """It stays the same folder wherever the program goes next. `name` is as it was given."""
         self.name, root = str(root), root.absolute()
         self.root = root
         self.description = root / "run.json"
@@ -28,7 +32,7 @@ class Layout:
         self.lock = root / ".apm-fem-lock"
 
     def shortest_name(self) -> Path:
-        """As it was given, or in full once the working folder has changed."""
+        """Return the folder as it was given, or in full once the working directory has changed."""
         return Path(self.name) if Path(self.name).absolute() == self.root else self.root
 
     def mesh(self, name: str) -> Path:
@@ -38,7 +42,7 @@ class Layout:
         return self.frames / f"{number:06d}.npy"
 
     def contents(self) -> list[Path]:
-        """All that a run writes, but for its lock. The description comes first."""
+        """Return every path that a run writes, except its lock. The description comes first."""
         return [
             path for path in vars(self).values() if path not in (self.name, self.root, self.lock)
         ]

@@ -1,10 +1,11 @@
-"""Reads a run folder, finished or not. It needs neither DOLFINx nor MPI."""
+"""Reading a run folder, finished or not. This needs neither DOLFINx nor MPI."""
 
 import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,28 @@ from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.kinds import as_path
+from apm_fem.domain import lagrange
+from apm_fem.domain.distributed import block_offsets, even_block
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
-from apm_fem.storage.files import complete_lines, read_array, read_json
+from apm_fem.launch.communicators import Alone, on_all
+from apm_fem.storage.files import (
+    array_shape,
+    complete_lines,
+    read_array,
+    read_columns,
+    read_json,
+    read_rows,
+)
 from apm_fem.storage.layout import LATTICE, Layout, require_known_format
 
 
 class RunReader:
-    """Of the run that is in the folder at first. If that is replaced, it refuses to read on."""
+    """A `RunReader` reads the run that was in the folder when it was opened.
+
+    If that run is replaced by another, it refuses to read on.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.layout = Layout(as_path(folder))
@@ -40,7 +54,7 @@ class RunReader:
 
     @contextmanager
     def same_run(self) -> Iterator[None]:
-        """Checked after the reading, so that a replacement meanwhile is noticed too."""
+        """Raise after the block if the run has been replaced, even while the block was reading."""
         try:
             yield
         finally:
@@ -85,17 +99,43 @@ class RunReader:
     @cached_property
     def nodes(self) -> Nodes:
         with self.same_run():
-            arrays = [read_array(self.layout.mesh(name)) for name in ("points", "cells", "unknown")]
-        points, cells, unknown = arrays
-        degree, site_area = self.description["degree"], self.description.get("site_area")
-        return Nodes(self.region, degree, points, cells, unknown, site_area)
+            return self.read_nodes(Alone())
 
     @property
     def external_field(self) -> Floats | None:
-        """At the nodes, if it varies in space."""
-        path = self.layout.mesh("field")
+        """This is the field at all unknowns, or None if it does not vary in space."""
         with self.same_run():
-            return read_array(path) if "field" in self.description else None
+            return self.read_external_field(self.nodes)
+
+    def read_nodes(self, comm: Any) -> Nodes:
+        """Read and check the stored mesh. Each rank of `comm` reads only its own block."""
+        layout, degree = self.layout, self.description["degree"]
+        damaged = f"The mesh in {layout.meshes} is damaged: its files do not fit each other."
+
+        def read() -> Nodes:
+            paths = [layout.mesh(name) for name in ("points", "cells", "unknown")]
+            shapes = [array_shape(path) for path in paths]
+            count, cell_count = (sum(shape[:1]) for shape in shapes[:2])
+            per_cell = len(lagrange.lattice(degree))
+            require(shapes == [(count, 2), (cell_count, per_cell), (count,)], damaged)
+            blocks = (even_block(comm, shape[0]) for shape in shapes)
+            points, cells, unknown = (read_rows(x, b.start, b.stop) for x, b in zip(paths, blocks))
+            require(all(((x >= 0) & (x < count)).all() for x in (cells, unknown)), damaged)
+            site_area = self.description.get("site_area")
+            return Nodes(self.region, degree, points, cells, unknown, site_area, comm)
+
+        nodes = on_all(comm, read)
+        expected = np.arange(nodes.block.start, nodes.block.stop)
+        in_order = np.array_equal(nodes.unknown[nodes.representatives], expected)
+        require(all(comm.allgather(in_order)), damaged)
+        return nodes
+
+    def read_external_field(self, nodes: Nodes) -> Floats | None:
+        """Read the field at this rank's unknowns, or return None if it does not vary in space."""
+        if "field" not in self.description:
+            return None
+        path, block = self.layout.mesh("field"), nodes.block
+        return on_all(nodes.comm, lambda: read_rows(path, block.start, block.stop))
 
     def densities(self, time: float | None) -> Floats:
         return self.frame(self.frame_number(time))
@@ -110,6 +150,7 @@ class RunReader:
         return find_pattern(Slab(grid), self.nodes.interpolation(grid.points()) @ densities)
 
     def frame(self, number: int) -> Floats:
+        """Return the densities of a stored frame, of shape (unknowns, q)."""
         path = self.layout.frame(number)
         with self.same_run():
             stored = read_array(path)
@@ -148,6 +189,13 @@ class RunReader:
             return [json.loads(line) for line in lines]
         except ValueError as error:
             raise InputError(f"{self.layout.profiles} is damaged: {error}") from None
+
+
+def read_unknowns(nodes: Nodes, path: Path) -> Floats:
+    """Read the rows of this rank's unknowns from a table that `write_columns` stored by points."""
+    comm, rows = nodes.comm, nodes.representatives
+    first, stop = block_offsets(comm, len(nodes.points))[comm.rank : comm.rank + 2].tolist()
+    return on_all(comm, lambda: read_columns(path, first, stop).take(rows, axis=0))
 
 
 def _parsed(name: str, cell: str) -> Any:

@@ -1,10 +1,11 @@
-"""Writes a run folder, so that it can be read at any moment and after any crash.
+"""Writing a run folder so that it can be read at any moment, and after any crash.
 
 A frame is renamed into place before the line of series.csv that announces it is appended.
 """
 
 import datetime
 import json
+import os
 import uuid
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,12 +21,12 @@ from apm_fem.cases.lattice import LatticeCase
 from apm_fem.cases.output import RecordingSettings
 from apm_fem.domain import lagrange
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.shares.share import Share
 from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.model.stored import flips_to_data
 from apm_fem.storage import claim, provenance
 from apm_fem.storage.files import (
+    array_header,
     array_shape,
     complete_lines,
     write_columns,
@@ -35,11 +36,19 @@ from apm_fem.storage.files import (
 )
 from apm_fem.storage.layout import FORMAT, Layout, field_names
 from apm_fem.storage.reader import RunReader
-from apm_fem.storage.xdmf import XdmfIndex
+
+_XDMF_HEAD = """<?xml version="1.0" encoding="utf-8"?>
+<Xdmf Version="2.0"><Domain>
+<Grid Name="fields" GridType="Collection" CollectionType="Temporal">
+"""
+_XDMF_FOOT = "</Grid>\n</Domain></Xdmf>\n"
 
 
 class RunWriter:
-    """All ranks call every method. `counts` holds the lines and frames written so far."""
+    """A `RunWriter` writes one run folder. All ranks must call every method together.
+
+    `counts` holds the numbers of rows, profiles and frames that have been written so far.
+    """
 
     def __init__(self, comm: Any, path: Path | None = None) -> None:
         self.comm, self._wanted = comm, Layout(path) if path else None
@@ -53,15 +62,19 @@ class RunWriter:
         if self._lock:
             self._lock.close()
 
-    def create(
-        self, case: Case | LatticeCase, nodes: Share | Nodes | None, field: Floats | None
-    ) -> None:
-        """`field` is at the unknowns of the share, or of the whole mesh that rank 0 passes."""
-        comm, share = self.comm, Share.of(self.comm, nodes)
-        region = share.region
-        self._inputs: dict[str, Any] = {"periods": region.periods.tolist(), "degree": share.degree}
+    def create(self, case: Case | LatticeCase, nodes: Nodes | None, field: Floats | None) -> None:
+        """Claim the folder, and store the mesh and the external `field` at its unknowns.
+
+        Either both are distributed over the ranks, or rank 0 passes them whole.
+        """
+        comm, distributed = self.comm, Nodes.distributed(self.comm, nodes)
+        region = distributed.region
+        self._inputs: dict[str, Any] = {
+            "periods": region.periods.tolist(),
+            "degree": distributed.degree,
+        }
         if not region.is_torus:
-            self._inputs |= {"region": region.as_data(), "site_area": share.site_area}
+            self._inputs |= {"region": region.as_data(), "site_area": distributed.site_area}
         if has_field := comm.bcast(field is not None):
             self._inputs["field"] = "mesh/field.npy"
 
@@ -76,19 +89,24 @@ class RunWriter:
             return layout
 
         self.layout = layout = from_root(comm, on_disk)
-        pieces = share.cells.take(lagrange.linear_pieces(share.degree).ravel(), axis=1)
-        numbers = {"cells": share.cells, "unknown": share.unknown}
-        write_rows(comm, layout.mesh("points"), share.points, "<f8")
-        for name, array in (numbers | {"triangles": pieces.reshape(-1, 3)}).items():
+        triangles = distributed.cells.take(
+            lagrange.subtriangles(distributed.degree).ravel(), axis=1
+        )
+        numbers = {"cells": distributed.cells, "unknown": distributed.unknown}
+        write_rows(comm, layout.mesh("points"), distributed.points, "<f8")
+        for name, array in (numbers | {"triangles": triangles.reshape(-1, 3)}).items():
             write_rows(comm, layout.mesh(name), array, "<i4")
         if has_field:
-            has_rows = share is nodes or not comm.rank
+            has_rows = distributed is nodes or not comm.rank
             rows = field if has_rows else np.zeros((0, case.states))
             write_rows(comm, layout.mesh("field"), rows, "<f8")
         on_root(comm, lambda: self._start_index(case.states, []))
 
     def describe(self, kind: str, case: RecordingSettings, versions: dict[str, str]) -> None:
-        """Make it a run. This comes after the first checkpoint, so that every run can resume."""
+        """Write case.toml and run.json, which makes the folder a run.
+
+        Call this after the first checkpoint, so that every run can be resumed.
+        """
 
         def write() -> None:
             write_whole(self.layout.case, case_text(case.stored(), case.given))
@@ -138,11 +156,16 @@ class RunWriter:
 
         on_root(self.comm, on_disk)
 
-    def record(self, row: dict[str, Any], profiles: list[Profile], field: Floats | None) -> None:
-        """`field` is this rank's run of the mesh's points, if a frame is due."""
-        frame = None if field is None else self.counts["frames"]
-        if field is not None:
-            columns = np.column_stack([field.sum(axis=1), field])
+    def record(
+        self, row: dict[str, Any], profiles: list[Profile], densities: Floats | None
+    ) -> None:
+        """Append a row of the time series, its profiles and, if `densities` is given, a frame.
+
+        `densities` has the shape (points, q), for this rank's block of `Nodes.points`.
+        """
+        frame = None if densities is None else self.counts["frames"]
+        if densities is not None:
+            columns = np.column_stack([densities.sum(axis=1), densities])
             write_columns(self.comm, self.layout.frame(self.counts["frames"]), columns)
         on_root(self.comm, lambda: self._append(row | {"frame": frame}, profiles))
         self.counts["rows"] += 1
@@ -184,5 +207,54 @@ class RunWriter:
 
     def _start_index(self, q: int, times: list[float]) -> None:
         points, triangles = (array_shape(self.layout.mesh(x))[0] for x in ("points", "triangles"))
-        self._index = XdmfIndex(self.layout, points, triangles, field_names(q))
+        self._index = _XdmfIndex(self.layout, points, triangles, field_names(q))
         self._index.rewrite(times)
+
+
+class _XdmfIndex:
+    """An `_XdmfIndex` maintains fields.xdmf, through which ParaView opens a run's .npy files."""
+
+    def __init__(self, layout: Layout, points: int, triangles: int, names: list[str]) -> None:
+        self._layout, self._names = layout, names
+        self._points, self._triangles = points, triangles
+
+    def rewrite(self, times: list[float]) -> None:
+        grids = "".join(self._grid(frame, t) for frame, t in enumerate(times))
+        write_whole(self._layout.xdmf, _XDMF_HEAD + grids + _XDMF_FOOT)
+
+    def append(self, frame: int, t: float) -> None:
+        """Overwrite the closing tags in one write, and put them back if the disk is full."""
+        addition = (self._grid(frame, t) + _XDMF_FOOT).encode()
+        with open(self._layout.xdmf, "r+b", buffering=0) as file:
+            end = file.seek(-len(_XDMF_FOOT), os.SEEK_END)
+            if file.write(addition) < len(addition):
+                file.seek(end)
+                file.write(_XDMF_FOOT.encode())
+                file.truncate()
+                raise OSError(f"No space is left for {self._layout.xdmf}")
+
+    def _grid(self, frame: int, t: float) -> str:
+        layout, points = self._layout, self._points
+        corners = self._data(layout.mesh("triangles"), (self._triangles, 3), "<i4")
+        coordinates = self._data(layout.mesh("points"), (points, 2))
+        attributes = "".join(
+            f' <Attribute Name="{name}" Center="Node">'
+            f"{self._data(layout.frame(frame), (len(self._names), points), row=row)}</Attribute>\n"
+            for row, name in enumerate(self._names)
+        )
+        return (
+            f'<Grid Name="frame{frame}" GridType="Uniform"><Time Value="{t!r}"/>\n'
+            f' <Topology TopologyType="Triangle" NumberOfElements="{self._triangles}">{corners}'
+            f'</Topology>\n <Geometry GeometryType="XY">{coordinates}</Geometry>\n{attributes}</Grid>\n'
+        )
+
+    def _data(
+        self, path: Path, shape: tuple[int, int], dtype: str = "<f8", row: int | None = None
+    ) -> str:
+        start = len(array_header(shape, dtype)) + 8 * shape[1] * (row or 0)
+        dimensions = f"{shape[0]} {shape[1]}" if row is None else shape[1]
+        return (
+            f'<DataItem Format="Binary" Endian="Little" Seek="{start}" Dimensions="{dimensions}" '
+            f'NumberType="{"Float" if dtype == "<f8" else "Int"}" Precision="{dtype[-1]}">'
+            f"{path.relative_to(self._layout.root).as_posix()}</DataItem>"
+        )

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from apm_fem import InputError, Model
-from apm_fem.domain.fields.droplet import Droplet
-from apm_fem.domain.initial_states import named_state
+from apm_fem.domain.initial_states import Droplet, named_state
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes

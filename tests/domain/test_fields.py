@@ -8,13 +8,13 @@ from scipy.stats import chisquare
 from support import orders
 
 from apm_fem import InputError
-from apm_fem.domain.fields.disorder import disorder
-from apm_fem.domain.fields.given import from_function, read_field
-from apm_fem.domain.fields.interpolation import on_grid, resampled
+from apm_fem.domain.disorder import disorder
+from apm_fem.domain.interpolation import on_grid, resampled
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
+from apm_fem.domain.user_values import from_function, read_field
 
 TORI = [
     Region([[12, 0], [0, 9]]),

@@ -12,9 +12,9 @@ import pytest
 from support import ROOT
 
 from apm_fem import InputError
-from apm_fem.domain.file_kinds import CASE_FILE, reading
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.tables import read_table
+from apm_fem.domain.user_files import CASE_FILE, reading
 
 TABLE = b"x,y\n1,2\n3,4\n"
 

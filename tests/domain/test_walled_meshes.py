@@ -7,13 +7,13 @@ import pytest
 from support import ROOT
 
 from apm_fem import InputError, write_mesh
-from apm_fem.domain.fields.given import read_initial_state
 from apm_fem.domain.meshes.box import Box
-from apm_fem.domain.meshes.gmsh_access import triangulation
+from apm_fem.domain.meshes.gmsh_io import triangulation
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
+from apm_fem.domain.user_values import read_initial_state
 
 LENS = 2 * (4 * np.arccos(1 / 2) - 3**0.5)  # shared by two discs of radius 2, two apart
 

@@ -8,7 +8,7 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
 from apm_fem.fem.kernels.patch import Patch
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.parameters import Model
 
@@ -16,7 +16,7 @@ from apm_fem.model.parameters import Model
 @pytest.mark.parametrize("degree", [1, 3])
 def test_matrices_on_curved_cells(degree):
     mesh = Box("square", 12, 4, obstacle=(1, 6, 2), grading=1).mesh()
-    model, space = Model(4, 0.75, 1.0), PeriodicSpace(world(), Nodes.on(mesh, degree))
+    model, space = Model(4, 0.75, 1.0), LocalSpace(world(), Nodes.on(mesh, degree))
     patch = Patch(model, space)
     rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     forms = [weak_form.transport(model, space.mesh, state, rho, w) for state in range(4)]

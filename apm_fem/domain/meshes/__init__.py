@@ -1,1 +1,1 @@
-"""Periodic meshes, from gmsh or from users' files."""
+"""The input meshes, which gmsh makes or users' files provide."""

@@ -1,4 +1,4 @@
-"""The built-in regions, meshed by gmsh from the files in geometries/."""
+"""The built-in regions, which gmsh meshes from the scripts in geometries/."""
 
 import itertools
 import math
@@ -8,20 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.domain.meshes.gmsh_access import triangulation
+from apm_fem.domain.meshes.gmsh_io import triangulation
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import require
 
-_GRADED_DEPTH = 5.0  # a few wall layers of the paper's model
-_TOUCHING = 1e-3  # of an obstacle's radius
+_GRADED_DEPTH = 5.0  # Cells grow over this distance, a few wall layers of the paper's model.
+_TOUCHING = 1e-3  # Walls touch if their gap is below this fraction of an obstacle's radius.
 
 
 @dataclass(frozen=True)
 class Box:
-    """A square, rectangle or 60-degree rhombus with a corner at the origin, or the disc in a square.
+    """A `Box` is a built-in region together with the resolution of its mesh.
 
-    With walls or obstacles, the paper's rhombus is the rectangle that has its periods.
+    It is a square, a rectangle or a 60-degree rhombus with a corner at the origin, or the disc
+    inside a square. With walls or obstacles, the paper's rhombus becomes the rectangle that has its
+    periods.
     """
 
     shape: str
@@ -73,7 +75,7 @@ class Box:
 
     @property
     def vertex_count(self) -> float:
-        """Exact for a structured torus, and otherwise an estimate."""
+        """This number is exact for a structured torus, and otherwise an estimate."""
         if not self.has_walls:
             return self.N * self._rows * (1.3 if self.unstructured else 1.0)
         region, grading = self.region, self.grading or 1
@@ -88,7 +90,9 @@ class Box:
 
     @property
     def grid(self) -> tuple[tuple[int, int], Floats]:
-        """The cells along the bottom and the left side of a structured torus, and those sides."""
+        """These are a structured torus's cell counts along its bottom and left sides, and those
+        sides.
+        """
         slant = self.L / 2 * (self.shape == "rhombus")
         return (self.N, self._rows), np.array([[self.L, 0], [slant, self._height]], float)
 
@@ -124,11 +128,10 @@ class Box:
 
     @property
     def _depth(self) -> float:
-        """Of the graded zone. It does not depend on N, so that finer meshes are alike."""
+        """This is the width of the graded zone. It does not depend on N, so finer meshes are alike."""
         return min(_GRADED_DEPTH, self.L / 4, self._height / 4)
 
     def _refuse_touching_walls(self) -> None:
-        """A cusp cannot be meshed."""
         region = self.region
         for x, y, radius in region.obstacles:
             others = [circle for circle in region.circles if tuple(circle) != (x, y, radius)]
@@ -152,7 +155,7 @@ class Box:
         )
 
     def script(self) -> bytes:
-        """The .geo file, below the numbers of this box."""
+        """Return the .geo script, preceded by the definitions of this box's parameters."""
         name, lists = "rectangle.geo", ""
         numbers = {"Lx": self.L, "Ly": self._height, "Nx": self.N, "Ny": self._rows}
         if self.has_walls:

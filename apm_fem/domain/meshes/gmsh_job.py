@@ -1,5 +1,7 @@
-"""One job for gmsh, from its start to its end. This file is also the program of a child process,
-so it imports nothing of the package."""
+"""One gmsh session, from its initialisation to its end.
+
+This file is also the program of a child process, so it imports nothing from the package.
+"""
 
 import inspect
 import pickle
@@ -22,7 +24,7 @@ def perform(source: str, target: str | None) -> dict[str, Any]:
         if target:
             gmsh.write(target)
         return _contents(gmsh.model)
-    except Exception as error:  # gmsh raises nothing narrower
+    except Exception as error:  # gmsh raises only this class.
         return {"error": str(error)}
     finally:
         gmsh.finalize()

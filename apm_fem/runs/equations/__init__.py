@@ -1,1 +1,1 @@
-"""The hydrodynamic equations as a solver that the driver steps."""
+"""The solver of the hydrodynamic equations, which the driver steps."""

@@ -1,4 +1,4 @@
-"""From a case to a finite-element scheme that is ready to step."""
+"""Building the nodes and the time scheme that a case asks for."""
 
 import socket
 from typing import Any
@@ -6,28 +6,29 @@ from typing import Any
 from apm_fem.arrays import Floats
 from apm_fem.cases.equations import PAPER_STEP, EquationProblem
 from apm_fem.domain.meshes.mesh_file import read_mesh
+from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
-from apm_fem.domain.shares.numbering import share_of
-from apm_fem.domain.shares.pieces import structured_piece, subdivided_piece
-from apm_fem.domain.shares.share import Share
 from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
 from apm_fem.fem.schemes.paper import PaperScheme
 from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
-from apm_fem.fem.space import PeriodicSpace
-from apm_fem.launch.communicators import from_root, on_all, on_root
+from apm_fem.fem.space import LocalSpace
+from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.console import Console
 from apm_fem.launch.memory import require_memory
 from apm_fem.model.hopping import hopping_of
 from apm_fem.runs.initial_field import equations_start
 
-_BYTES_OF_A_PROCESS = 1.5e8  # without the libraries that a host's ranks share
+_BYTES_OF_A_PROCESS = 1.5e8  # This leaves out the libraries, which a host loads only once.
 
 
-def make_nodes(case: EquationProblem, comm: Any) -> Share:
-    """Only a mesh that gmsh must make or read is ever whole, and that before it is subdivided."""
-    factor = 2**case.subdivide
+def make_nodes(case: EquationProblem, comm: Any) -> Nodes:
+    """Return the case's nodes, distributed over `comm`.
+
+    A rank holds a whole mesh only if gmsh must make or read it, and then before it is subdivided.
+    """
+    refinement = 2**case.subdivide
     if case.mesh:
         mesh = from_root(comm, lambda: read_mesh(case.mesh, case.periods, case.walls))
         require_room(case, comm, len(mesh.triangles) / 2)
@@ -35,13 +36,13 @@ def make_nodes(case: EquationProblem, comm: Any) -> Share:
         box = case.box()
         require_room(case, comm, box.vertex_count)
         if not (box.has_walls or box.unstructured):
-            return share_of(comm, structured_piece(comm, box, factor), case.degree)
+            return Nodes.on_torus(box, case.degree, refinement, comm)
         mesh = from_root(comm, box.mesh)
-    return share_of(comm, on_all(comm, lambda: subdivided_piece(comm, mesh, factor)), case.degree)
+    return Nodes.on(mesh, case.degree, refinement, comm)
 
 
-def tell_of_walls(case: EquationProblem, region: Region, console: Console) -> None:
-    """A file may have lost its periodic links, and FreeFem++'s format has none."""
+def report_walls(case: EquationProblem, region: Region, console: Console) -> None:
+    """Say which periods a mesh file has, as it may have lost its links. FreeFem++ stores none."""
     if not case.mesh or region.is_torus:
         return
     found = f"The periods of {case.mesh.name} are: {region}. The rest of its border is a wall."
@@ -53,13 +54,18 @@ def tell_of_walls(case: EquationProblem, region: Region, console: Console) -> No
 
 def start_scheme(
     case: EquationProblem,
-    space: PeriodicSpace,
+    space: LocalSpace,
     warn: Warn,
     start: Floats | None = None,
     field: Floats | None = None,
 ) -> Scheme:
-    """At t = 0. The initial densities and the external field are at the `stored` unknowns."""
-    start = equations_start(case, space.stored())[0] if start is None else start
+    """Return the scheme at t = 0.
+
+    The initial densities `start` and the external `field` are this rank's blocks, in the order of
+    `Nodes`. Without `start`, the densities are made on the case's own nodes.
+    """
+    if start is None:
+        start = equations_start(case, make_nodes(case, space.comm))[0]
     densities = space.from_stored(start)
     clock = Clock(dt=_first_step(case, space.comm, start, field), mass=space.mass(densities))
     return make_scheme(case, space, clock, densities, densities, warn, field)
@@ -67,24 +73,28 @@ def start_scheme(
 
 def make_scheme(
     case: EquationProblem,
-    space: PeriodicSpace,
+    space: LocalSpace,
     clock: Clock,
     densities: Floats,
     previous: Floats,
     warn: Warn,
     field: Floats | None = None,
 ) -> Scheme:
-    """The external `field`, if the case has one that varies, is at the `stored` unknowns."""
+    """Return the scheme at the time of `clock`.
+
+    `densities` and `previous` are the owned rows of the space. The external `field`, if it varies
+    in space, is this rank's block in the order of `Nodes`.
+    """
     state = case.model(), space, clock, densities, previous
     own_field = None if field is None else space.from_stored(field)
-    shared: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
+    common: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
     if case.scheme == "paper":
-        return PaperScheme(*state, automatic=case.dt is None, assembled=case.assembled, **shared)
+        return PaperScheme(*state, automatic=case.dt is None, assembled=case.assembled, **common)
     require(
         not user_chose_preconditioner(),
         "The accurate scheme brings its own preconditioner. Drop the -pc_ options and preonly.",
     )
-    return AccurateScheme(*state, tol=case.tol, **shared)
+    return AccurateScheme(*state, tol=case.tol, **common)
 
 
 def _first_step(case: EquationProblem, comm: Any, start: Floats, field: Floats | None) -> float:
@@ -96,9 +106,9 @@ def _first_step(case: EquationProblem, comm: Any, start: Floats, field: Floats |
 
 
 def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
-    """The constants estimate peak bytes per node; benchmarks/parallel.py measures some.
+    """Refuse a run that would not fit into memory, given the `vertices` before subdivision.
 
-    `vertices` are those of the mesh before it is subdivided.
+    The constants estimate the peak bytes per node. benchmarks/parallel.py measures some of them.
     """
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * 4**case.subdivide * case.degree**2

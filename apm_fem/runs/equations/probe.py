@@ -1,71 +1,83 @@
-"""Measures a distributed finite-element field without gathering it."""
+"""Measuring a distributed solution without gathering it, and warning if the mesh is too coarse."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from apm_fem.analysis.grid import Grid, Profile, Slab
 from apm_fem.analysis.observables import bulk_observables, stripe_observables
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats, Indices
-from apm_fem.domain.shares.routing import Route, even_run, holders, run_starts
-from apm_fem.domain.shares.sampling import sampler
-from apm_fem.domain.shares.share import Unknowns
-from apm_fem.domain.shares.territory import Territory
+from apm_fem.domain import lagrange
+from apm_fem.domain.distributed import (
+    AllToAll,
+    block_offsets,
+    block_owners,
+    even_block,
+    weighted_mean,
+)
+from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Scheme, Warn
+from apm_fem.fem.space import LocalSpace, sampler
+from apm_fem.model.parameters import Model
 from apm_fem.model.traps import model_warnings
-from apm_fem.runs.equations.resolution import Edges
 
-# The greatest difference of order p + 1 over the profile's range, at which the extremes of a lane
+# When differences of order p + 1 reach this fraction of the profile's range, the extremes of a lane
 # are about 1% off.
 _ROUGHNESS_LIMIT = 0.08
+_LAYER_ERROR = 0.01  # Cells at a wall must interpolate its boundary layer to this relative error.
 
 
 class Probe:
-    def __init__(self, scheme: Scheme, stored: Unknowns, warn: Warn) -> None:
+    """A `Probe` measures the densities of a scheme. All ranks must use it together.
+
+    If the region has no holes, it samples them on the regular `grid` to find their pattern.
+    """
+
+    def __init__(self, scheme: Scheme, nodes: Nodes, warn: Warn) -> None:
         self._scheme, self._warn = scheme, warn
         space = scheme.space
-        self._edges = None if space.region.is_torus else Edges(space)
-        if self._edges and (doubt := self._edges.layer_warning(scheme.model)):
-            warn("layer", doubt)
+        self._edges = None if space.region.is_torus else _EdgeResolution(space)
+        if self._edges and (warning := self._edges.layer_warning(scheme.model)):
+            warn("layer", warning)
         self.grid: Grid | None = None
         if space.region.is_filled:
-            self.grid = grid = Grid.covering(stored)
-            lines = even_run(space.comm, grid.shape[0])
+            self.grid = grid = Grid.covering(nodes)
+            lines = even_block(space.comm, grid.shape[0])
             self._on_grid = sampler(space, grid.points(lines), _unknowns_on(grid, lines, space))
             self._slab = Slab(grid, lines, space.comm)
 
     def measure(self, t: float) -> tuple[dict[str, Any], Pattern]:
-        """A row of the time series, and the pattern."""
+        """Return the row of the time series at time t, and the pattern."""
         scheme = self._scheme
-        field = scheme.at(t)
-        values = self._on_grid(field) if self.grid else field
+        densities = scheme.at(t)
+        values = self._on_grid(densities) if self.grid else densities
+        mean = partial(weighted_mean, scheme.space.comm, scheme.space.weights)
         pattern = (
-            find_pattern(self._slab, values) if self.grid else Pattern.of_moments(field, self._mean)
+            find_pattern(self._slab, values) if self.grid else Pattern.of_moments(densities, mean)
         )
         speed = self._speed(pattern.profile) if pattern.is_stripe else None
-        row = {"t": t} | bulk_observables(field, scheme.space.weights, scheme.space.comm)
+        row = {"t": t} | bulk_observables(densities, scheme.space.weights, scheme.space.comm)
         row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
-        self._check(row, field, values)
+        self._check(row, densities, values)
         return row, pattern
 
-    def _mean(self, field: Floats) -> Floats:
-        space = self._scheme.space
-        return space.comm.allreduce(space.weights @ field) / space.area
-
     def _speed(self, profile: Profile) -> float | None:
-        """Over the last step, so that it does not depend on how often the field is observed."""
+        """Return a stripe's speed over the last step, which does not depend on the output interval."""
         scheme = self._scheme
         if not scheme.clock.steps:
             return None
         now, before = (
-            self._slab.profile(self._on_grid(field), profile.winding)
-            for field in (scheme.densities, scheme.previous)
+            self._slab.profile(self._on_grid(densities), profile.winding)
+            for densities in (scheme.densities, scheme.previous)
         )
         return now.shift_from(before) / (scheme.t - scheme.clock.previous_t)
 
-    def _check(self, row: dict[str, Any], field: Floats, values: Floats) -> None:
-        least = self._scheme.space.comm.allreduce(float(field.min(initial=np.inf)), op=min)
+    def _check(self, row: dict[str, Any], densities: Floats, values: Floats) -> None:
+        least = self._scheme.space.comm.allreduce(float(densities.min(initial=np.inf)), op=min)
         if least < -1e-6 * row["rho_mean"]:
             self._warn(
                 "negative",
@@ -79,7 +91,7 @@ class Probe:
             self._warn(topic, message)
         contrast = row["rho_max"] - row["rho_min"]
         is_faint = contrast <= 0.1 * row["rho_mean"]
-        if not is_faint and self._roughness(field, values) > _ROUGHNESS_LIMIT * contrast:
+        if not is_faint and self._roughness(densities, values) > _ROUGHNESS_LIMIT * contrast:
             self._warn(
                 "resolution",
                 f"An interface is under-resolved at t = {row['t']:g}: it spans only a few nodes, "
@@ -87,23 +99,112 @@ class Probe:
                 "lower --cell)." + " At a wall, raise --grading." * bool(self._edges),
             )
 
-    def _roughness(self, field: Floats, values: Floats) -> float:
-        every_state = np.ones(field.shape[1])
+    def _roughness(self, densities: Floats, values: Floats) -> float:
+        every_state = np.ones(densities.shape[1])
         if self._edges:
-            return self._edges.largest_difference(field @ every_state)
+            return self._edges.largest_difference(densities @ every_state)
         return self._slab.largest_difference(values @ every_state, self._scheme.space.degree + 1)
 
 
-def _unknowns_on(grid: Grid, lines: range, space: Territory) -> Indices | None:
-    """The one at each point of these lines, or -1. On a structured torus that is most of them."""
+def _unknowns_on(grid: Grid, lines: range, space: LocalSpace) -> Indices | None:
+    """Return the global unknown at each point of these grid lines, or -1 where there is none.
+
+    On a structured torus, most points have one.
+    """
     if grid.graded:
         return None
-    places = grid.region.fractions(space.positions - grid.origin).T * np.array(grid.shape)[:, None]
-    nearest = np.round(places)
-    own = np.flatnonzero(np.maximum(*np.abs(places - nearest)) < 1e-10)
+    coordinates = (
+        grid.region.fractions(space.positions - grid.origin).T * np.array(grid.shape)[:, None]
+    )
+    nearest = np.round(coordinates)
+    own = np.flatnonzero(np.maximum(*np.abs(coordinates - nearest)) < 1e-10)
     line, step = (x[own].astype(int) % count for x, count in zip(nearest, grid.shape))
-    route = Route(space.comm, holders(run_starts(space.comm, len(lines)), line))
+    to_owners = AllToAll(space.comm, block_owners(block_offsets(space.comm, len(lines)), line))
     unknowns = np.full(len(lines) * grid.shape[1], -1, np.int32)
-    points = route.send(line * grid.shape[1] + step) - lines.start * grid.shape[1]
-    unknowns[points] = route.send(space.first + own)
+    points = to_owners.send(line * grid.shape[1] + step) - lines.start * grid.shape[1]
+    unknowns[points] = to_owners.send(space.first + own)
     return unknowns
+
+
+class _EdgeResolution:
+    """An `_EdgeResolution` judges whether a mesh with walls resolves the solution.
+
+    No regular grid can represent such a mesh, so it works on the edges that begin or end at an
+    owned unknown. Edge 3 c + k is opposite corner k of cell c.
+    """
+
+    def __init__(self, space: LocalSpace) -> None:
+        self._space = space
+        ends = space.cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2).astype(np.int64)
+        own = np.flatnonzero(
+            ((ends >= space.first) & (ends < space.first + space.owned)).any(axis=1)
+        )
+        keys = np.sort(ends[own], axis=1) @ [space.count, 1]
+        order = np.argsort(keys, kind="stable")
+        paired = np.flatnonzero(np.diff(keys[order]) == 0)
+        near, far = own[order[paired]], own[order[paired + 1]]
+        self._walls = np.setdiff1d(own, np.r_[near, far])
+        wanted, columns = np.unique(space.cells, return_inverse=True)
+        self._fetch = space.fetcher(wanted, 1)
+        self._extrapolation_errors = self._extrapolation(
+            near, far, columns.reshape(space.cells.shape)
+        )
+
+    def largest_difference(self, values: Floats) -> float:
+        """Return the largest error of a cell's polynomial at the next node beyond one of its edges.
+
+        On a line of nodes, that error is their finite difference of order p + 1.
+        """
+        own = np.abs(self._extrapolation_errors @ self._fetch(values[:, None])).max(initial=0)
+        return float(self._space.comm.allreduce(float(own), op=max))
+
+    def layer_warning(self, model: Model) -> str | None:
+        """Return a warning if cells at a wall cannot interpolate exp(-v x / D_parallel) to 1%."""
+        space, degree = self._space, self._space.degree
+        cells, corner = np.divmod(self._walls, 3)
+        lengths = lagrange.edge_lengths(space.cell_points[cells])[np.arange(len(cells)), corner]
+        heights = 2 * space.areas[cells] / lengths
+        height = space.comm.allreduce(float(heights.max(initial=0)), op=max)
+        if not model.speed:
+            return None
+        width = model.diffusion_tensors[0, 0, 0] / model.speed
+        if not width:
+            return (
+                "Without diffusion, particles pile up on walls in a layer of no width. Raise --D."
+            )
+        ratio = (_LAYER_ERROR * math.factorial(degree + 1) * 2 ** (2 * degree + 1)) ** (
+            1 / (degree + 1)
+        )
+        if height <= ratio * width:
+            return None
+        return (
+            f"The wall layer is under-resolved: it is {width:.3g} wide, and cells at a wall are up to "
+            f"{height:.3g} thick. Make them {math.ceil(10 * height / (ratio * width)) / 10:g} times "
+            "thinner with --grading, --N or --subdivide, or raise --degree."
+        )
+
+    def _extrapolation(self, near: Indices, far: Indices, columns: Indices) -> sparse.csr_matrix:
+        degree, points = self._space.degree, self._space.cell_points
+        (cell, corner), (other, other_corner) = np.divmod(near, 3), np.divmod(far, 3)
+        lattice = lagrange.lattice(degree)
+        # For each edge of a cell, find the node one step inside it that is nearest to its middle.
+        next_to = np.argmin(
+            np.abs(lattice - 1) * 10 * degree + lattice.max(axis=1)[:, None], axis=0
+        )
+        node = next_to[other_corner]
+        if points.shape[1] > 3:
+            target = points[other, node]
+        else:
+            target = np.einsum("ek,ekx->ex", lattice[node] / degree, points[other])
+        # The two cells run through their edge in opposite ways, and may be a period apart.
+        target += points[cell, (corner + 1) % 3] - points[other, (other_corner + 2) % 3]
+        sides = (points[cell, 1:3] - points[cell, :1]).swapaxes(1, 2)
+        steps = np.linalg.solve(sides, (target - points[cell, 0])[..., None])[..., 0]
+        barycentric = np.eye(3)[0] + steps @ lagrange.SIDES
+        if points.shape[1] > 3:
+            barycentric = lagrange.barycentric_in(degree, points[cell], target, barycentric)
+        values = np.column_stack([lagrange.basis(degree, barycentric), -np.ones(len(cell))])
+        entries = np.column_stack([columns[cell], columns[other, node]])
+        starts = np.arange(len(cell) + 1) * values.shape[1]
+        shape = len(cell), len(self._fetch.rows)
+        return sparse.csr_matrix((values.ravel(), entries.ravel(), starts), shape)

@@ -1,4 +1,4 @@
-"""A frozen random field: each unit square favours one state."""
+"""A quenched random field, in which each unit square favours one state."""
 
 import numpy as np
 
@@ -7,14 +7,16 @@ from apm_fem.domain.region import Region
 
 # A point this near the edge of a square counts as on it, and so in the square above or to the right.
 _EDGE = 1.2345e-4
-_STREAM = 0xD150  # keeps the field independent of whatever else is drawn from the same seed
+_STREAM = 0xD150  # This keeps the field independent of other draws from the same seed.
 
 
 def disorder(strength: float, q: int, seed: int, region: Region, points: Floats) -> Floats:
-    """H at `points`: `strength` on one state of each square [i, i + 1) x [j, j + 1), else 0.
+    """Return the external field H at `points`, of shape (points, q).
 
-    The state is a hash of the seed and the square, so that no mesh or order of points matters.
-    Where a period is not whole, the squares along one side of the box are cut short.
+    In each square [i, i + 1) x [j, j + 1), H is `strength` for one state and 0 for the others. That
+    state is a hash of the seed and the square, so it depends neither on the mesh nor on the order
+    of the points. Where a period is not a whole number, the squares along one side of the box are
+    cut short.
     """
     squares = np.floor(region.in_brick(points + _EDGE)).astype(np.int64)
     hashed = np.random.SeedSequence(seed, spawn_key=(_STREAM,)).generate_state(1, np.uint64)
@@ -24,7 +26,7 @@ def disorder(strength: float, q: int, seed: int, region: Region, points: Floats)
 
 
 def _mixed(bits: Indices) -> Indices:
-    """The output function of SplitMix64."""
+    """Apply the output function of the generator SplitMix64."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))

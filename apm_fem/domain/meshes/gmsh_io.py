@@ -1,21 +1,22 @@
-"""Access to gmsh that neither feels nor changes anything of the caller's.
+"""Meshing with gmsh, and reading its formats 2 to 4.1, without disturbing the caller's use of gmsh.
 
 gmsh has one set of options, variables, models and views for the whole process, which cannot be
-saved and put back, and it is not safe among threads. So unless it is idle and no other thread could
-start it, the job goes to a child process.
+saved and restored, and it is not thread-safe. So it runs in a child process, unless it is not in
+use and no other thread could start it.
 """
 
 import ctypes
 import locale
 import os
 import pickle
+import re
 import resource
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,13 +28,18 @@ from apm_fem.domain.meshes import gmsh_job
 from apm_fem.domain.region import point_text
 from apm_fem.errors import InputError, require
 
+_HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>\S+)\s+(?P<binary>[01])\s+(?P<size>[48])\s+")
 _TRIANGLE = "Triangle 3"
-# With these, a gmsh built with MPI or PETSc would join the caller's job or take its options.
+# With these variables, a gmsh built with MPI or PETSc would join the caller's job or take its options.
 _FOREIGN_VARIABLES = ("PETSC_OPTIONS", "PMI", "OMPI_", "SLURM_")
 
 
 class Triangulation(NamedTuple):
-    """`links` has a row for each pair of points that the file declares periodic."""
+    """A `Triangulation` is the unchecked content of a mesh file.
+
+    `points` has the shape (points, 2), and `triangles` (cells, 3). `links`, of shape (links, 2),
+    has a row for each pair of points that the file declares periodic.
+    """
 
     points: Floats
     triangles: Indices
@@ -43,24 +49,24 @@ class Triangulation(NamedTuple):
 def triangulation(
     content: bytes, suffix: str, *, links: Any = (), save_as: Path | None = None
 ) -> Triangulation:
-    """Of a .geo script or a .msh file. `links` are pairs of node numbers.
+    """Have gmsh mesh a .geo script or read a .msh file. `links` are pairs of gmsh's node tags.
 
     gmsh reads a private copy, because it would also run a script `<name>.opt` beside the original.
     """
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "model" + suffix), Path(folder, "saved.msh")
         source.write_bytes(content)
-        job = _in_this_process if _is_free() else _in_a_child
+        job = _in_this_process if _can_run_here() else _in_a_child
         found = job(str(source), str(target) if save_as else None)
         if "error" in found:
             reason = found["error"].replace(str(source), "the file")
             raise InputError(f"gmsh cannot read it: {reason}")
         if save_as:
             save_as.write_bytes(target.read_bytes())
-    return _checked(found, links)
+    return _checked_triangulation(found, links)
 
 
-def _is_free() -> bool:
+def _can_run_here() -> bool:
     current = threading.current_thread()
     others = (thread for thread in threading.enumerate() if thread is not current)
     if current is not threading.main_thread() or not all(thread.daemon for thread in others):
@@ -84,16 +90,17 @@ def _in_a_child(source: str, target: str | None) -> dict[str, Any]:
         capture_output=True,
     )
     if child.returncode:
-        last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(f"gmsh failed with the exit code {child.returncode}. {last_words}")
+        last_line = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(f"gmsh failed with the exit code {child.returncode}. {last_line}")
     return pickle.loads(reply.read_bytes())
 
 
 @contextmanager
 def _process_restored() -> Iterator[None]:
-    """Starting gmsh sets the locale, lifts the stack's limit and extends two search paths.
+    """Undo the changes that gmsh makes to the process when it starts.
 
-    The PETSc inside it reads PETSC_OPTIONS, and resets signal handlers behind Python's back.
+    It sets the locale, lifts the limit of the stack and extends two search paths. The PETSc inside
+    it reads PETSC_OPTIONS, and resets signal handlers without Python's knowledge.
     """
     sigaction = ctypes.CDLL(None).sigaction
     handlers = {number: ctypes.create_string_buffer(512) for number in range(1, signal.NSIG)}
@@ -114,7 +121,7 @@ def _process_restored() -> Iterator[None]:
                 os.unsetenv(name)
 
 
-def _checked(found: dict[str, Any], links: Any) -> Triangulation:
+def _checked_triangulation(found: dict[str, Any], links: Any) -> Triangulation:
     order = np.argsort(found["tags"])
     tags, coordinates = found["tags"][order], np.reshape(found["coordinates"], (-1, 3))[order]
 
@@ -139,3 +146,73 @@ def _checked(found: dict[str, Any], links: Any) -> Triangulation:
     links = np.asarray(links, dtype=tags.dtype).reshape(-1, 2)
     links = indices(links[np.isin(links, tags).all(axis=1)])
     return Triangulation(coordinates[:, :2], triangles[np.sort(order[distinct])], links)
+
+
+def is_binary(content: bytes) -> bool:
+    header = _HEADER.match(content)
+    return header is not None and header["binary"] == b"1"
+
+
+def read_gmsh(content: bytes) -> Triangulation:
+    """Read a .msh file, text or binary. The section $Periodic is parsed here and hidden from gmsh.
+
+    gmsh would move the linked nodes by the section's transforms, which are stale once a mesh has
+    been scaled or turned. In format 2.2 it would also drop the links of a file without line
+    elements.
+    """
+    header = _HEADER.match(content)
+    if header is None:
+        raise InputError("Its $MeshFormat section is damaged.")
+    require(b"$EndElements" in content, "The file is cut short: $EndElements is missing.")
+    before, opening, rest = content.partition(b"\n$Periodic")
+    if not opening:
+        return triangulation(content, ".msh")
+    section, closing, after = rest.partition(b"\n")[2].partition(b"$EndPeriodic")
+    require(closing, "The file is cut short: $EndPeriodic is missing.")
+    try:
+        if header["version"] != b"4.1":
+            links = np.array(re.findall(rb"^(\d+)[ \t]+(\d+)\r?$", section, re.M), np.int64)
+        elif is_binary(content):
+            # The header ends with the number 1, which shows the order of bytes.
+            order = "<" if content[header.end()] == 1 else ">"
+            links = _links(_from_bytes(section, order), size=f"u{int(header['size'])}")
+        else:
+            links = _links(_from_words(section.split()), size="i8")
+    except (ValueError, OverflowError):
+        raise InputError("Its $Periodic section is damaged.") from None
+    return triangulation(before + after, ".msh", links=links)
+
+
+_NumberReader = Callable[[str, int], Any]
+"""A function of this type returns the next numbers of a section, given their dtype and count."""
+
+
+def _links(take: _NumberReader, size: str) -> Indices:
+    """Return the node tags of each image and its original, from a $Periodic section of format 4.1."""
+    pairs = []
+    for _ in range(take(size, 1)[0]):
+        take("i4", 3)  # the two entities and their dimension
+        take("f8", int(take(size, 1)[0]))  # the transform
+        pairs += take(size, 2 * int(take(size, 1)[0])).tolist()
+    return np.array(pairs, np.int64)
+
+
+def _from_words(words: list[bytes]) -> _NumberReader:
+    def take(kind: str, count: int) -> Any:
+        numbers = np.array(words[:count], kind).reshape(count)
+        del words[:count]
+        return numbers
+
+    return take
+
+
+def _from_bytes(section: bytes, order: str) -> _NumberReader:
+    position = 0
+
+    def take(kind: str, count: int) -> Any:
+        nonlocal position
+        numbers = np.frombuffer(section, order + kind, count, position)
+        position += numbers.nbytes
+        return numbers
+
+    return take
