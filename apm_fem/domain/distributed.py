@@ -94,7 +94,7 @@ class GlobalIndex:
 
     def __init__(self, comm: Any, length: int, numbers: Indices) -> None:
         offsets = block_offsets(comm, length)
-        first, self._length = int(offsets[comm.rank]), length
+        first = int(offsets[comm.rank])
         self.local = np.ascontiguousarray(numbers if comm.size == 1 else numbers - first, np.int32)
         self.ghosts: Indices = np.zeros(0, int)
         if comm.size > 1:
@@ -112,10 +112,3 @@ class GlobalIndex:
     def take(self, block: Any) -> Any:
         """Return `array[numbers]`, given this rank's block of the array."""
         return self.with_ghosts(block).take(self.local, axis=0)
-
-    def accumulate(self, values: Floats) -> Floats:
-        """Add `values`, shaped like `numbers`, into those rows, and return this block's sums."""
-        size = self._length + len(self.ghosts)
-        sums = np.bincount(self.local.ravel(), values.ravel(), size).astype(float, copy=False)
-        np.add.at(sums, self._requested, self._to_owners.send(sums[self._length :]))
-        return sums[: self._length]

@@ -18,9 +18,8 @@ from apm_fem.theory.homogeneous import liquid_magnetisation
 _LIQUID_FRACTION = 1 / 3
 _DROPLET_FRACTION = 0.05
 _HEADROOM_USED = 0.7  # The dense phase goes this far from the mean density toward a hard core.
-_RIPPLE = (
-    0.02  # A stripe undulates by this fraction of its period or its length, whichever is less.
-)
+# A stripe undulates by this fraction of its period or its length, whichever is less.
+_RIPPLE = 0.02
 _EDGE_WIDTH = 2.0
 _STREAM = 0xD409  # This keeps a droplet's particles independent of other draws from the same seed.
 

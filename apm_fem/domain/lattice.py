@@ -110,9 +110,8 @@ class Lattice:
         width, row = self.columns + 1 - left, coordinates[:, 1]
         first = np.flatnonzero((np.arange(len(row)) % width < width - 1) & (row < self._height))
         up = first + width
-        odd = self._row_offset(row[up]) - self._row_offset(
-            row[first]
-        )  # These have the other diagonal.
+        # Where the row offset changes, the strip of triangles has the other diagonal.
+        odd = self._row_offset(row[up]) - self._row_offset(row[first])
         halves = [first, first + 1, up + odd], [first + 1 - odd, up + 1, up]
         triangles = np.vstack([np.column_stack(corners) for corners in halves])
         points, sites = self.origin + coordinates @ self.basis, self.site(*coordinates.T)

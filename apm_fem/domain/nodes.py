@@ -98,7 +98,7 @@ class Nodes:
     @property
     def block(self) -> range:
         """These are the global numbers of this rank's unknowns."""
-        return range(*self._offsets[self.comm.rank : self.comm.rank + 2])
+        return range(*self._offsets[self.comm.rank : self.comm.rank + 2].tolist())
 
     @property
     def count(self) -> int:
@@ -136,8 +136,14 @@ class Nodes:
         if self.site_area:
             return np.full(len(self.block), self.site_area)
         integrals = lagrange.basis_integrals(self.degree, self._at(self.geometry, self.points))
-        unknowns = self._at(self.cells, self.unknown)
-        return GlobalIndex(self.comm, len(self.block), unknowns).accumulate(integrals)
+        unknowns, block = self._at(self.cells, self.unknown).ravel(), self.block
+        # Contributions arrive in the order of the cells, so their sums round alike on any ranks.
+        to_owners = AllToAll(self.comm, block_owners(self._offsets, unknowns))
+        rows, contributions = (
+            to_owners.send(unknowns) - block.start,
+            to_owners.send(integrals.ravel()),
+        )
+        return np.bincount(rows, contributions, len(block)).astype(float, copy=False)
 
     def mean(self, values: Floats) -> Floats:
         """Return the spatial mean of `values`, which has a row for each of this rank's unknowns."""

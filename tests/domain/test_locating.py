@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apm_fem.domain.lattice import Lattice
-from apm_fem.domain.locator import locate
+from apm_fem.domain.locator import MESH_ROUNDING, locate
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
@@ -77,6 +77,6 @@ def test_every_point_of_an_unstructured_box_is_found(shape):
 def test_a_point_in_no_triangle_has_none():
     nodes = Lattice(6, 6).nodes
     points = np.array([[0.3, 6.3], [0.5, 0.5], [0.001, 0.5]])
-    cells, _ = locate(nodes.region, nodes.points, nodes.triangles[1:], points)
-    assert (cells >= 0).tolist() == [False, True, False]
+    *_, depths = locate(nodes.region, nodes.points, nodes.triangles[1:], points)
+    assert (depths >= -MESH_ROUNDING).tolist() == [False, True, False]
     assert nodes.interpolation(np.zeros((0, 2))).shape == (0, 36)

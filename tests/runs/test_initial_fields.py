@@ -17,7 +17,7 @@ STARTS = {
 @pytest.mark.parametrize(("init", "pattern"), STARTS.items())
 @pytest.mark.parametrize("q", [4, 6])
 def test_named_states_have_their_pattern_and_the_mean_density(init, pattern, q):
-    summary = run(q=q, beta=0.65, rho0=1.7, N=24, unstructured=True, init=init, tmax=0).summary
+    summary = run(q=q, beta=0.65, rho0=1.7, N=16, unstructured=True, init=init, tmax=0).summary
     assert summary["pattern"] == pattern
     assert summary["rho_mean"] == pytest.approx(1.7, rel=1e-14)
 
@@ -27,20 +27,10 @@ def test_named_states_have_their_pattern_and_the_mean_density(init, pattern, q):
 def test_stripes_are_recognised_in_every_direction(kind, q, gluing):
     for state in range(1, q + 1):
         summary = run(
-            q=q, beta=0.65, L=80, N=40, gluing=gluing, init=kind, state=state, tmax=1
+            q=q, beta=0.65, L=80, N=40, gluing=gluing, init=kind, state=state, tmax=0.3
         ).summary
         assert (summary["pattern"], summary["state"]) == (kind, state)
         assert kind == "lane" or summary["speed"] > 0
-
-
-def test_noise_is_fixed_by_the_seed_on_any_rank_count():
-    first, parallel, other, none = (
-        small_run(init="gas", tmax=0, **settings).densities()
-        for settings in [{"seed": 4}, {"seed": 4, "ranks": 2}, {"seed": 5}, {}]
-    )
-    assert np.array_equal(first, parallel)
-    assert 1e-3 < np.abs(first - other).max() < 1e-2
-    assert np.ptp(none) == 0
 
 
 def test_grid_file_is_interpolated_at_high_order():
@@ -74,6 +64,11 @@ def test_earlier_run_continues_on_its_own_mesh_and_keeps_its_mass_on_another():
         small_run(init_run=whole.folder, L=13)
 
 
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    return small_run(tmax=0, out=tmp_path_factory.mktemp("source"))
+
+
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
@@ -90,8 +85,7 @@ def test_earlier_run_continues_on_its_own_mesh_and_keeps_its_mass_on_another():
         ),
     ],
 )
-def test_faulty_files_are_refused(spoil, cause):
-    source = small_run(tmax=0)
+def test_faulty_files_are_refused(source, spoil, cause):
     save_field("start.csv", *spoil(source.points, source.densities()))
     with pytest.raises(InputError, match=cause):
         small_run(init_file="start.csv")

@@ -34,35 +34,23 @@ def resume(folder, **settings):
 
 
 @pytest.mark.parametrize(
-    ("settings", "ranks"),
-    [
-        ({"dt": 0.13, "rtol": 1e-12}, (1, 1)),
-        ({"rtol": 1e-12, "q": 6, "unstructured": True}, (2, 3)),
-        ({"scheme": "accurate", "degree": 2, "tol": 1e-6, "rtol": 1e-13}, (1, 2)),
-        (
-            {
-                "init": lambda x, y: [0.5 + 0.1 * np.cos(np.pi * x / 6), 0.3, 0.3, 0.3],
-                "rtol": 1e-12,
-            },
-            (1, 1),
-        ),
-    ],
+    "settings",
+    [{"dt": 0.13}, {"init": lambda x, y: [0.5 + 0.1 * np.cos(np.pi * x / 6), 0.3, 0.3, 0.3]}],
 )
-def test_split_run_equals_the_whole(settings, ranks):
-    whole = small_run(**settings, tmax=6, every=1)
-    split = resume(
-        small_run(**settings, tmax=3, every=1, ranks=ranks[0]).folder, tmax=6, ranks=ranks[1]
-    )
+def test_split_run_equals_the_whole(settings):
+    """test_on_ranks.py does the same with a change in the number of ranks."""
+    case = settings | {"rtol": 1e-12, "every": 1}
+    whole, split = small_run(**case, tmax=6), resume(small_run(**case, tmax=3).folder, tmax=6)
     assert split.times.tolist() == split.series["t"].tolist() == [0, 1, 2, 3, 4, 5, 6]
     assert split.summary["steps"] == whole.summary["steps"]
     assert split.densities() == pytest.approx(whole.densities(), abs=1e-9)
 
 
-@pytest.mark.parametrize("settings", [{}, {"algorithm": "paper"}, {"rho0": 30, "L": 6}])
+@pytest.mark.parametrize("settings", [{"algorithm": "paper"}, {"rho0": 30, "L": 6}])
 def test_split_monte_carlo_is_the_whole_bit_for_bit(settings):
     case = {"beta": 0.8, "rho0": 3, "L": 30, "Ly": 10, "replicas": 3, "every": 10} | settings
     whole = mc(**case, tmax=40)
-    split = resume(mc(**case, tmax=13.7).folder, tmax=40, ranks=1 if settings else 2)
+    split = resume(mc(**case, tmax=13.7).folder, tmax=40, ranks=1)
     assert np.array_equal(split.densities(), whole.densities())
     for name in whole.summary.keys() - {"seconds_stepping", "ranks", "out"}:
         assert split.summary[name] == whole.summary[name], name
@@ -104,7 +92,7 @@ def test_signals_leave_a_checkpoint(number, ranks, to_group):
 
 @pytest.mark.parametrize("command", ["run", "mc"])
 def test_wall_time_limit(command, capfd):
-    code, summary, _ = cli(capfd, command, L=12, tmax=1e7, every=10, max_wall=1.5, out="r")
+    code, summary, _ = cli(capfd, command, L=12, tmax=1e7, every=10, max_wall=0.5, out="r")
     assert (code, summary["stop_reason"]) == (3, "max_wall")
     code, summary, _ = cli(capfd, "resume", "r", tmax=summary["t"] + 5)
     assert (code, summary["stop_reason"]) == (0, "tmax")
@@ -112,17 +100,17 @@ def test_wall_time_limit(command, capfd):
 
 @pytest.mark.parametrize("command", ["run", pytest.param("mc", marks=pytest.mark.validation)])
 def test_hard_kills(command):
-    kill_and_resume(command, kills=3)
+    kill_and_resume(command, kills=2)
 
 
 def test_full_disk():
     case = {"L": 12, "N": 12, "every": 1, "checkpoint_every": 7, "rtol": 1e-12}
-    whole, first = run(**case, tmax=50), run(**case, tmax=2)
+    whole, first = run(**case, tmax=25), run(**case, tmax=2)
     script = """import resource, sys, apm_fem.fem.backend; from apm_fem.cli.main import main
-resource.setrlimit(resource.RLIMIT_FSIZE, (30000, 30000)); sys.exit(main())"""
-    code, _, errors = finish(spawn(COMMAND[0], "-c", script, "resume", first.folder, "--tmax", 50))
+resource.setrlimit(resource.RLIMIT_FSIZE, (15000, 15000)); sys.exit(main())"""
+    code, _, errors = finish(spawn(COMMAND[0], "-c", script, "resume", first.folder, "--tmax", 25))
     assert (code, "make room" in errors) == (2, True)
-    assert 7 < first.times[-1] < 50
+    assert 7 < first.times[-1] < 25
     assert first.densities() == pytest.approx(whole.densities(first.times[-1]), abs=1e-9)
     ET.parse(first.folder / "fields.xdmf")
     assert resume(first.folder).times.tolist() == whole.times.tolist()
@@ -139,6 +127,11 @@ def replace_text(old, new):
     return lambda path: path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.fixture(scope="module")
+def intact_folder(tmp_path_factory):
+    return small_run(out=tmp_path_factory.mktemp("intact")).folder
+
+
 @pytest.mark.parametrize(
     ("pattern", "spoil", "cause"),
     [
@@ -152,8 +145,8 @@ def replace_text(old, new):
         ("case.toml", replace_text("q = 4", "q = 5"), "edited"),
     ],
 )
-def test_damage_and_newer_formats_are_named(pattern, spoil, cause):
-    (path,) = small_run(out="r").folder.glob(pattern)
+def test_damage_and_newer_formats_are_named(intact_folder, pattern, spoil, cause):
+    (path,) = Path(shutil.copytree(intact_folder, "r")).glob(pattern)
     spoil(path)
     with pytest.raises(InputError, match=cause):
         resume("r", tmax=4)

@@ -115,7 +115,9 @@ def test_flags_case_files_and_sweeps_say_the_same(capfd):
     for case in ("case.toml", "typed/case.toml"):
         assert np.array_equal(run(case, tmax=0).points, typed.points)
     for _ in range(2):
-        swept = apm_fem.sweep("case.toml", tmax=0.2, vary=["grading=1,2"], out="s", quiet=True)
+        swept = apm_fem.sweep(
+            "case.toml", tmax=0.2, vary=["grading=1,2"], out="s", ranks=1, quiet=True
+        )
         assert [point["pattern"] for point in swept["points"]] == [None, None]
         assert not swept["failed"]
 

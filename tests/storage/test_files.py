@@ -24,7 +24,7 @@ from apm_fem.storage import files
 
 comm, opened = world(), []
 sys.addaudithook(lambda event, details: event == "open" and opened.append(str(details[0])))
-files._PIECE_BYTES = 40
+files._CHUNK_BYTES = 40
 part = np.split(np.arange(33.0).reshape(11, 3), [4, 4])[comm.rank]
 sums = {
     "rows": files.write_rows(comm, Path("rows"), part, "<i4"),
@@ -36,7 +36,7 @@ assert any(name.endswith(".partial") for name in opened) == (comm.rank == 0)
 if comm.rank == 0:
     print(*(checksum.hexdigest() for checksum in sums.values()))
 
-files._PIECE_BYTES, large = 1 << 16, np.ones((1 << 18 if comm.rank else 0, 2))
+files._CHUNK_BYTES, large = 1 << 16, np.ones((1 << 18 if comm.rank else 0, 2))
 tracemalloc.start()
 files.write_columns(comm, Path("large"), large)
 assert tracemalloc.get_traced_memory()[1] < 1 << 20

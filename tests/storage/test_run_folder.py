@@ -48,7 +48,7 @@ def test_other_files_are_never_replaced():
 
 
 def test_xdmf_points_at_the_fields():
-    result = small_run(out="a <b> & $é", every=1, ranks=2)
+    result = small_run(out="a <b> & $é", every=1)
 
     def read(item):
         dtype = {"Float": "<f", "Int": "<i"}[item.get("NumberType")] + item.get("Precision")
@@ -83,10 +83,12 @@ def test_xarray_dataset():
 def test_sampling_is_periodic_and_linear_between_nodes():
     result = small_run(q=6, unstructured=True)
     nodes, rng = reader_of(result).nodes, np.random.default_rng(0)
-    shares = rng.dirichlet([1, 1, 1], len(nodes.triangles))
-    points = np.einsum("ck,ckx->cx", shares, nodes.points[nodes.triangles])
+    barycentric = rng.dirichlet([1, 1, 1], len(nodes.triangles))
+    points = np.einsum("ck,ckx->cx", barycentric, nodes.points[nodes.triangles])
     points += rng.integers(-50, 50, points.shape) @ result.periods
-    expected = np.einsum("ck,cks->cs", shares, result.densities()[nodes.unknown[nodes.triangles]])
+    expected = np.einsum(
+        "ck,cks->cs", barycentric, result.densities()[nodes.unknown[nodes.triangles]]
+    )
     assert result.sample(points) == pytest.approx(expected, abs=1e-11)
     with pytest.raises(InputError, match="nearest is at 2"):
         result.sample(points, 1.7)

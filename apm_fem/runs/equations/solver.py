@@ -155,10 +155,8 @@ class EquationSolver:
         key = pattern.name, *pattern.means.round(4), round(self._greatest_ripple, 6)
         if key != self._cached_growth[0]:
             arguments = self.scheme.model, self._probe.grid, pattern, self._greatest_ripple
-            self._cached_growth = (
-                key,
-                from_root(self._comm, lambda: _hidden_growth_rate(*arguments)),
-            )
+            rate = from_root(self._comm, lambda: _hidden_growth_rate(*arguments))
+            self._cached_growth = key, rate
         if warning := _instability_warning(pattern, self._cached_growth[1]):
             self._console.warn("unstable", warning)
         return not self._cached_growth[1] > _NO_GROWTH
