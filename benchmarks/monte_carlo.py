@@ -1,4 +1,4 @@
-"""Particles times time per second of the Monte Carlo, on one core. About two minutes.
+"""Measure the Monte Carlo's particles x time per second on one core, in about two minutes.
 
 python benchmarks/monte_carlo.py [kernels] [extremes] [floor]
 """
@@ -10,7 +10,7 @@ from measuring import command, row, run_parts, seconds, table
 
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
-from apm_fem.micro.random import advanced, loaded, split, store
+from apm_fem.micro.random import load_state, next_bits, random_index, store_state
 from apm_fem.runs.initial_field import external_field
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 
@@ -28,7 +28,7 @@ def warm_ensemble(settings, method=None, time=20):
 
 
 def rate(ensemble, millions=3.0):
-    """In millions a second, over that many millions."""
+    """Return the millions of particles x time per second, measured over that many millions."""
     until = ensemble.t + 1e6 * millions / ensemble.particles
     return millions / seconds(lambda: ensemble.advance(until))
 
@@ -59,7 +59,7 @@ def first_replica(ensemble):
 
 
 def flips_per_particle(settings, counts):
-    """In a unit of time, from the paper's rule."""
+    """Return the flips per particle and unit of time, computed from the paper's rule."""
     rates, total = LatticeCase(**settings).rates(), np.maximum(counts.sum(axis=1), 1)
     own, other = counts[:, :, None], counts[:, None]
     each = np.exp(-rates.alignment * (own - other - 1) / total[:, None, None])
@@ -69,7 +69,7 @@ def flips_per_particle(settings, counts):
 def extremes():
     table(
         "The same, beside the main case (medians of 9 alternating rounds)",
-        *["case", "method", "rate", "share of the main case's"],
+        *["case", "method", "rate", "fraction of the main case's"],
         *["attempts per particle and time", "of them flips", "most particles on a site"],
     )
     crowded = {"beta": 0.6, "epsilon": 1.5, "rho0": 100, "L": 50}
@@ -84,7 +84,7 @@ def extremes():
             attempts = replica._table.attempt_rate
         else:
             model = replica._model
-            attempts = model.hop + model.cover + replica._fast.tree[0] / ensemble.particles
+            attempts = model.hop + model.base_flip + replica._fast.tree[0] / ensemble.particles
         row(
             *[name, ensemble.method, median(own), median(own / rates[0]), attempts],
             *[flips_per_particle(settings, replica.counts), replica.counts.sum(axis=1).max()],
@@ -92,24 +92,24 @@ def extremes():
 
 
 @numba.njit
-def walk(steps, tokens, counts, moves, generator):
-    """Random walkers that only keep their sites' counts: no states, no flips, and no border."""
-    random, mask = loaded(generator), np.uint64(len(counts) - 1)
+def walk(steps, sites, counts, moves, generator):
+    """Move random walkers that only keep their sites' counts, with no states, flips or border."""
+    random, mask = load_state(generator), np.uint64(len(counts) - 1)
     for _ in range(steps):
-        bits, random = advanced(random)
-        token, bits = split(bits, np.uint64(len(tokens)))
-        site = tokens[token]
-        tokens[token] = destination = (site + moves[bits >> np.uint64(62)]) & mask
+        bits, random = next_bits(random)
+        particle, bits = random_index(bits, np.uint64(len(sites)))
+        site = sites[particle]
+        sites[particle] = destination = (site + moves[bits >> np.uint64(62)]) & mask
         counts[site] -= 1
         counts[destination] += 1
-    store(generator, random)
+    store_state(generator, random)
 
 
 def floor():
     ensemble, side = warm_ensemble(MAIN), MAIN["L"]
     replica, moves = first_replica(ensemble), np.array([1, -1, side, -side]).astype(np.uint64)
-    tokens, counts = replica._tokens % 2**15, np.zeros(2**15, np.uint32)
-    walkers = 5_000_000, tokens, counts, moves, replica._generator.copy()
+    sites, counts = replica._particles % 2**15, np.zeros(2**15, np.uint32)
+    walkers = 5_000_000, sites, counts, moves, replica._generator.copy()
     walk(*walkers)
     rounds = [
         (1e3 / rate(ensemble, 1.0) / replica._table.attempt_rate, seconds(lambda: walk(*walkers)))

@@ -1,1 +1,1 @@
-"""Profiles, patterns, speeds and statistics of fields from either solver."""
+"""This package finds profiles, patterns, speeds and statistics in the densities of either solver."""

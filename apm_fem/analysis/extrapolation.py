@@ -1,4 +1,4 @@
-"""Limits of refined sequences, with error bars."""
+"""This module estimates the limit of a sequence of refinements, with an error bar."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Estimate:
-    """`error` is None if the values do not converge. `order` is the observed one."""
+    """An `Estimate` is an extrapolated value with its error bar and the observed order.
+
+    `error` is None if the values do not converge. `asymptotic` says whether they converge as
+    expected.
+    """
 
     value: float
     error: float | None
@@ -19,11 +23,12 @@ def is_near_order(observed: float | None, expected: float) -> bool:
 
 
 def extrapolate(values: list[float], ratio: float, order: float | None, noise: float) -> Estimate:
-    """From the last three values, each `ratio` times finer than the one before.
+    """Estimate the limit from the last three values, each `ratio` times finer than the one before.
 
-    If they show the expected `order`, the estimate is Richardson's, and its error bar is the change
-    from the previous pair's. Otherwise it is the finest value, with a wider bar. With no `order`,
-    as under a rising degree, convergence must be at least geometric.
+    If they show the expected `order`, this is Richardson extrapolation, and the error bar is the
+    change from the previous pair's extrapolation. Otherwise the estimate is the finest value, with
+    a wider error bar. With no `order`, as when the degree rises, convergence must be at least
+    geometric. Differences as small as `noise` count as converged.
     """
     coarse, middle, fine = values[-3:]
     early, late = middle - coarse, fine - middle
@@ -35,7 +40,7 @@ def extrapolate(values: list[float], ratio: float, order: float | None, noise: f
     if order and is_near_order(observed, order):
         limit, earlier_limit = fine + late / (gain - 1), middle + early / (gain - 1)
         return Estimate(limit, abs(limit - earlier_limit) + noise, observed, True)
-    if early * late < 0 and 0.5 < shrinkage < 1.25:  # scattered around the limit
+    if early * late < 0 and 0.5 < shrinkage < 1.25:  # The values scatter around the limit.
         return Estimate(fine, 1.5 * abs(late) + noise, None, False)
     if shrinkage < 1.25:
         return Estimate(fine, None, observed, False)
@@ -45,9 +50,9 @@ def extrapolate(values: list[float], ratio: float, order: float | None, noise: f
 
 
 def change_to_come(early: float, middle: float, late: float) -> float | None:
-    """Twice what a geometric decay has left after three equal spans, which had these means.
+    """Return twice the remaining change of an exponential decay, or None if there is no decay.
 
-    None if they show no decay.
+    The arguments are the means over three consecutive, equally long intervals of time.
     """
     before, after = middle - early, late - middle
     if abs(after) >= 0.97 * abs(before):

@@ -1,4 +1,4 @@
-"""Fields on a grid that covers the region's frame, and their averages along stripes."""
+"""This module samples densities on a regular grid over the region, and averages them along stripes."""
 
 import math
 from dataclasses import dataclass
@@ -13,14 +13,16 @@ from apm_fem.domain.region import Region, Winding
 from apm_fem.domain.shares.share import Places
 from apm_fem.launch.communicators import Alone
 
-_GAUSS_EXCESS = math.pi / 2  # so that Gauss points are as close in the middle as even ones
+_GAUSS_EXCESS = (
+    math.pi / 2
+)  # With so many more, Gauss points are nowhere wider apart than even ones.
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`shape[k]` points along side k, evenly spaced from `origin` on.
+    """A `Grid` has `shape[k]` points along side k of the region, evenly spaced from `origin` on.
 
-    If it is `graded`, it has Gauss points between walls, which crowd where the layers are.
+    If it is `graded`, it has Gauss points between walls, which lie densest in the wall layers.
     """
 
     region: Region
@@ -30,7 +32,9 @@ class Grid:
 
     @classmethod
     def covering(cls, nodes: Places) -> "Grid":
-        """A grid that holds every node of a structured mesh, and is as fine as any other mesh."""
+        """Return a grid that holds every node of a structured mesh, or is as fine as any other
+        mesh.
+        """
         region, comm, positions = nodes.region, nodes.comm, nodes.positions
         origin = np.concatenate(comm.allgather(positions[:1]))[0]
         typical = region.lengths * math.sqrt(nodes.count / region.area)
@@ -46,7 +50,7 @@ class Grid:
 
     @cached_property
     def rules(self) -> list[tuple[Floats, Floats]]:
-        """For each side, the lines' places in fractions of it, and weights with the sum 1."""
+        """Return a quadrature rule for each side: points as fractions of it, and weights of sum 1."""
         rules = [(np.arange(count) / count, np.full(count, 1 / count)) for count in self.shape]
         for axis in np.flatnonzero(~self.region.periodic & self.graded):
             from scipy.special import roots_legendre
@@ -56,13 +60,17 @@ class Grid:
         return rules
 
     def points(self, lines: range | None = None) -> Floats:
-        """Line by line along the first side."""
+        """Return the points of these lines, or of all, with the shape (points, 2).
+
+        A line consists of the points that have the same position along the first side.
+        """
         (first, _), (second, _) = self.rules
         first = first if lines is None else first[lines.start : lines.stop]
         fractions = np.stack(np.meshgrid(first, second, indexing="ij"), -1)
         return self.origin + fractions.reshape(-1, 2) @ self.region.sides
 
     def profile(self, winding: Winding, averages: Floats) -> "Profile":
+        """Return the `Profile` with these averages, of the shape (points, q), for this winding."""
         wavevector = self.region.wavevector(winding)
         length = float(np.linalg.norm(wavevector))
         normal, axis = wavevector / length, int(winding[0] == 0)
@@ -73,7 +81,7 @@ class Grid:
 
 
 def _even_lines(comm: Any, fractions: Floats, most: int) -> int | None:
-    """n, if all ranks' fractions are all the multiples of 1 / n and nothing else, modulo 1."""
+    """Return n if the fractions of all ranks are exactly the multiples of 1 / n, modulo 1."""
     fractions = fractions - np.floor(fractions + 1e-7)
     least = comm.allreduce(float(fractions.min(initial=1, where=fractions > 1e-6)), op=min)
     count = round(1 / least)
@@ -87,9 +95,11 @@ def _even_lines(comm: Any, fractions: Floats, most: int) -> int | None:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """State densities averaged along a stripe, at even steps over one `period` of its `normal`.
+    """A `Profile` holds the states' densities averaged along a stripe, with the shape (points, q).
 
-    From wall to wall, `period` is their distance, and `between_walls` is one of `Grid.rules`.
+    The points are evenly spaced over one `period` along the `normal`. For a profile from wall to
+    wall, `period` is the walls' distance, and `between_walls` is the rule from `Grid.rules` that
+    places the points.
     """
 
     winding: Winding
@@ -107,7 +117,7 @@ class Profile:
 
     @property
     def variance(self) -> float:
-        """Summed over the states."""
+        """Return the variance across the profile, summed over the states."""
         weights = self.between_walls and self.between_walls[1]
         offsets = self.densities - np.average(self.densities, 0, weights)
         return float(np.average(offsets**2, 0, weights).sum())
@@ -117,9 +127,10 @@ class Profile:
         return self.densities.sum(axis=1)
 
     def shift_from(self, earlier: "Profile") -> float:
-        """How far the strongest harmonic has moved along the normal.
+        """Return how far the strongest harmonic has moved along the normal since `earlier`.
 
-        Of shifts that differ by its wavelength it is the least, unless stripes can be told apart.
+        That is ambiguous by the harmonic's wavelength. The smallest shift is chosen, unless the
+        stripes differ enough to be told apart.
         """
         now, before = (np.fft.rfft(one.total, norm="forward")[1:] for one in (self, earlier))
         now, before = now[: len(before)], before[: len(now)]
@@ -132,10 +143,11 @@ class Profile:
         return float(math.remainder(best, 2 * np.pi) * self.period / (2 * np.pi))
 
 
-class Slab:
-    """Some consecutive lines of a grid: one rank's share, or by default the whole.
+class GridBlock:
+    """A `GridBlock` is one rank's consecutive lines of a grid, or by default the whole grid.
 
-    Values have a row for each point, in the order of `Grid.points`.
+    Its methods take values with a row for each of its points, in the order of `Grid.points`, and
+    return results for the whole grid.
     """
 
     def __init__(self, grid: Grid, lines: range | None = None, comm: Any = None) -> None:
@@ -152,12 +164,13 @@ class Slab:
         return self.grid.profile(winding, self._comm.allreduce(self.averaging(winding) @ values))
 
     def largest_difference(self, values: Floats, order: int) -> float:
-        """Of that order, along either period."""
-        field = values.reshape(-1, self.grid.shape[1])
-        own = max(np.abs(np.diff(field, order, axis)).max(initial=0) for axis in (0, 1))
+        """Return the largest finite difference of this order along either side."""
+        table = values.reshape(-1, self.grid.shape[1])
+        own = max(np.abs(np.diff(table, order, axis)).max(initial=0) for axis in (0, 1))
         return float(self._comm.allreduce(float(own), op=max))
 
     def _make_averaging(self, winding: Winding) -> Any:
+        """Return the sparse matrix that gives this block's contribution to a profile."""
         (m, n), (first, second) = winding, self.grid.shape
         distinct = math.lcm(first // math.gcd(m, first), second // math.gcd(n, second))
         count = min(distinct, max(first, second))
@@ -168,3 +181,6 @@ class Slab:
             (self._weights / members[bins], bins, np.arange(len(bins) + 1)),
             shape=(count, len(bins)),
         )
+
+
+Slab = GridBlock  # shim

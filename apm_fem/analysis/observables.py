@@ -1,16 +1,20 @@
-"""The numbers of one row of a run's time series."""
+"""This module computes the numbers in one row of a run's time series."""
 
 from typing import Any
 
 import numpy as np
 
 from apm_fem.analysis.pattern import Pattern
+from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.arrays import Floats
 from apm_fem.model.parameters import magnetisations, polarisation
 
 
 def bulk_observables(densities: Floats, weights: Floats, comm: Any) -> dict[str, Any]:
-    """Extremes and exact means of a nodal field, of which each rank has a part."""
+    """Return the extremes and the exact means of the densities over all ranks.
+
+    `densities` (nodes, q) and the quadrature `weights` (nodes,) are this rank's part.
+    """
     total = densities @ np.ones(densities.shape[1])
     own = weights @ densities, weights.sum(), total.min(initial=np.inf), total.max(initial=-np.inf)
     masses, areas, least, greatest = zip(*comm.allgather(own))
@@ -28,31 +32,18 @@ def bulk_observables(densities: Floats, weights: Floats, comm: Any) -> dict[str,
 
 
 def stripe_observables(pattern: Pattern, speed: float | None, smooth: bool) -> dict[str, Any]:
-    """`speed` is along the profile's normal. A `smooth` profile has extremes between its points."""
+    """Return the pattern's name and state and, for a stripe, its two densities and its speed.
+
+    `speed` is along the profile's normal. A `smooth` profile has its extremes between its points.
+    """
     row: dict[str, Any] = {"pattern": pattern.name, "state": pattern.state}
     if not pattern.is_stripe:
         return row | dict.fromkeys(["rho_gas", "rho_liq", "speed"])
-    if pattern.profile.between_walls:
-        return row | _lane_in_a_channel(pattern)
-    total = refined(pattern.profile.total) if smooth else pattern.profile.total
-    return row | {
-        "rho_gas": float(total.min()),
-        "rho_liq": float(total.max()),
-        "speed": None if speed is None else pattern.forward * speed,
-    }
-
-
-def _lane_in_a_channel(pattern: Pattern) -> dict[str, Any]:
-    """The greatest density may be that of a wall layer, so the liquid is where order peaks."""
     profile = pattern.profile
-    order = magnetisations(profile.densities)[:, (pattern.state or 1) - 1]
-    gas, liquid = profile.total.min(), profile.total[order.argmax()]
-    return {"rho_gas": float(gas), "rho_liq": float(liquid), "speed": None}
-
-
-def refined(periodic: Floats, factor: int = 64) -> Floats:
-    """The trigonometric interpolant on a finer grid."""
-    spectrum = np.fft.rfft(periodic)
-    if len(periodic) % 2 == 0:
-        spectrum[-1] /= 2
-    return factor * np.fft.irfft(spectrum, factor * len(periodic))
+    if profile.between_walls:
+        order = magnetisations(profile.densities)[:, (pattern.state or 1) - 1]
+        stripe, speed = StripeProfile(profile.total, order, wall_layers=True), None
+    else:
+        stripe = StripeProfile(profile.total, fourier=smooth)
+    row["rho_gas"], row["rho_liq"] = stripe.extremes
+    return row | {"speed": None if speed is None else pattern.forward * speed}

@@ -1,38 +1,52 @@
-"""Tells a gas, a liquid, a band and a lane apart."""
+"""This module classifies densities as a gas, a liquid, a band or a lane."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from apm_fem.analysis.grid import Profile, Slab
+from apm_fem.analysis.grid import Grid, GridBlock, Profile
 from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
+from apm_fem.domain.region import Winding
 from apm_fem.errors import InputError
 from apm_fem.model.parameters import magnetisations, polarisation, state_directions
 
 PATTERNS = ("gas", "liquid", "band", "lane", "other")
 _ALIGNED = np.cos(np.radians(15))
 
+_SITES_PER_CELL_SIDE, _MOST_CELLS_PER_SIDE = 5, 32
+
 
 @dataclass(frozen=True)
 class Thresholds:
+    """`Thresholds` holds the limits by which patterns are told apart."""
+
     contrast: float = 0.02
-    """A field whose states' rms deviations are below this share of the density is homogeneous."""
+    """Densities are homogeneous if their rms deviation is below this fraction of the mean."""
     order: float = 0.05
-    """The m / rho above which a place is liquid."""
+    """A place is liquid if its m / rho exceeds this."""
     straightness: float = 0.85
-    """The share of the variance that a stripe's profile must hold."""
+    """A stripe's profile must explain this fraction of the variance."""
     noise: float = 0.0
-    """The variance that is shot noise, relative to the squared density."""
+    """This much variance, relative to the squared density, is put down to shot noise."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """`state` is the liquid's, from 1. `strongest` is the profile that tells most.
+    """A `Pattern` is the classification of the densities at one time.
 
-    A closed box has no `name`, and a region that does not fill its frame has no profiles either.
+    `name` is one of `PATTERNS`, or None in a closed box. `state` is the liquid's state, counted
+    from 1. `strongest` is the profile that describes the pattern best, and `axis_profiles` are
+    those along the two sides. A region that does not fill its bounding box has neither a name nor
+    profiles.
 
-    `deviations` are the states' rms deviations, and `ripple` is the part off the profile.
+    `means` and `deviations` are each state's mean and rms deviation. `ripple` is the rms deviation
+    that the strongest profile does not explain.
     """
 
     name: str | None
@@ -44,13 +58,14 @@ class Pattern:
     ripple: float
 
     @classmethod
-    def of_no_kind(cls, means: Floats, deviations: Floats) -> "Pattern":
+    def unclassified(cls, means: Floats, deviations: Floats) -> "Pattern":
         return cls(None, None, None, [], means, deviations, 0.0)
 
     @classmethod
     def of_moments(cls, values: Floats, mean: Callable[[Floats], Floats]) -> "Pattern":
+        """Return an unclassified pattern, given a function that averages over the region."""
         means = mean(values)
-        return cls.of_no_kind(means, np.sqrt(np.abs(mean((values - means) ** 2))))
+        return cls.unclassified(means, np.sqrt(np.abs(mean((values - means) ** 2))))
 
     @property
     def profile(self) -> Profile:
@@ -67,36 +82,40 @@ class Pattern:
 
     @property
     def telling_profiles(self) -> list[Profile]:
-        """Along both sides, and across an oblique stripe."""
+        """Return the profiles that a run stores: along both sides, and across an oblique stripe."""
         oblique = self.is_stripe and self.profile not in self.axis_profiles
         return [*self.axis_profiles, self.profile] if oblique else self.axis_profiles
 
     @property
     def forward(self) -> int:
-        """-1 for a band that moves against its profile's normal, else 1."""
+        """Return -1 for a band that moves against its profile's normal, and otherwise 1."""
         if self.name != "band" or self.state is None:
             return 1
         heading = state_directions(len(self.means))[self.state - 1]
         return 1 if heading @ self.profile.normal > 0 else -1
 
 
-def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds()) -> Pattern:
-    means = slab.mean(values)
-    variances = slab.mean((values - means) ** 2)
+def find_pattern(
+    block: GridBlock, values: Floats, thresholds: Thresholds = Thresholds()
+) -> Pattern:
+    """Classify the densities `values`, which have the shape (the block's points, q)."""
+    means = block.mean(values)
+    variances = block.mean((values - means) ** 2)
     variance = max(float(variances.sum() - thresholds.noise * means.sum() ** 2), 0.0)
     homogeneous = variance**0.5 < thresholds.contrast * means.sum()
-    if not slab.grid.region.periodic.all():
-        return _between_walls(slab, values, means, variances, thresholds)
+    if not block.grid.region.periodic.all():
+        return _between_walls(block, values, means, variances, thresholds)
 
-    # Profiles in different directions are orthogonal, so the search ends once the rest is too little.
-    shares = []
-    for winding in slab.grid.region.stripe_windings():
-        profile = slab.profile(values, winding)
-        shares.append((profile.variance, profile))
-        rest = variance - sum(share for share, _ in shares)
-        if len(shares) >= 2 and (homogeneous or rest < thresholds.straightness * variance):
+    # Profiles in different directions are orthogonal, so the search can end as soon as the
+    # unexplained variance is too small for a stripe.
+    candidates = []
+    for winding in block.grid.region.stripe_windings():
+        profile = block.profile(values, winding)
+        candidates.append((profile.variance, profile))
+        rest = variance - sum(part for part, _ in candidates)
+        if len(candidates) >= 2 and (homogeneous or rest < thresholds.straightness * variance):
             break
-    explained, profile = max(shares, key=lambda entry: entry[0])
+    explained, profile = max(candidates, key=lambda entry: entry[0])
 
     name, state = "other", None
     if homogeneous:
@@ -109,19 +128,29 @@ def find_pattern(slab: Slab, values: Floats, thresholds: Thresholds = Thresholds
             name = "band" if cosine > _ALIGNED else "lane" if cosine**2 < 1 - _ALIGNED**2 else name
     ripple = max(variance - explained, 0.0) ** 0.5
     return Pattern(
-        name, state, profile, [entry[1] for entry in shares[:2]], means, np.sqrt(variances), ripple
+        name,
+        state,
+        profile,
+        [entry[1] for entry in candidates[:2]],
+        means,
+        np.sqrt(variances),
+        ripple,
     )
 
 
 def _between_walls(
-    slab: Slab, values: Floats, means: Floats, variances: Floats, thresholds: Thresholds
+    block: GridBlock, values: Floats, means: Floats, variances: Floats, thresholds: Thresholds
 ) -> Pattern:
-    """Even a gas piles up at walls, so what varies across a channel does not count as structure."""
-    axes, deviations = [slab.profile(values, one) for one in [(1, 0), (0, 1)]], np.sqrt(variances)
-    if not slab.grid.region.periodic.any():
+    """Classify the densities in a channel or a closed box.
+
+    Even a gas piles up at walls, so variation across a channel does not by itself count as
+    structure.
+    """
+    axes, deviations = [block.profile(values, one) for one in [(1, 0), (0, 1)]], np.sqrt(variances)
+    if not block.grid.region.periodic.any():
         strongest = max(axes, key=lambda profile: profile.variance)
         return Pattern(None, None, strongest, axes, means, deviations, 0.0)
-    along, across = axes if slab.grid.region.periodic[0] else axes[::-1]
+    along, across = axes if block.grid.region.periodic[0] else axes[::-1]
     moving = max(float(variances.sum() - thresholds.noise * means.sum() ** 2 - across.variance), 0)
     if moving**0.5 < thresholds.contrast * means.sum():
         # On a lattice, a line of few particles is ordered by chance, by about 1 / sqrt(their number).
@@ -142,22 +171,26 @@ def _between_walls(
 def _along_the_channel(
     across: Profile, direction: Floats, thresholds: Thresholds, by_chance: Floats
 ) -> tuple[str, int | None]:
-    """Of a field that depends only on the distance from the walls, which order it toward them."""
-    crowd, is_occupied = across.densities, across.total > 0
-    drift = np.zeros(len(crowd))
-    drift[is_occupied] = polarisation(crowd[is_occupied]) @ direction
+    """Return the name and the state of a pattern that depends only on the distance from the walls.
+
+    The wall layers are ordered toward the walls, so a liquid is recognised by its flow along the
+    channel.
+    """
+    densities, is_occupied = across.densities, across.total > 0
+    drift = np.zeros(len(densities))
+    drift[is_occupied] = polarisation(densities[is_occupied]) @ direction
     is_flowing = np.abs(drift) > np.maximum(by_chance, thresholds.order)
-    fastest, middle = int(np.abs(drift * is_flowing).argmax()), len(crowd) // 2
+    fastest, middle = int(np.abs(drift * is_flowing).argmax()), len(densities) // 2
     if not is_flowing.any():
-        means = np.average(crowd, 0, across.between_walls and across.between_walls[1])
+        means = np.average(densities, 0, across.between_walls and across.between_walls[1])
         is_lopsided = np.linalg.norm(polarisation(means)) > thresholds.order
         if not is_lopsided:
             thresholds = Thresholds(order=max(thresholds.order, by_chance[middle]))
-            means = crowd[middle] if is_occupied[middle] else means
+            means = densities[middle] if is_occupied[middle] else means
         state = _liquid_state(means, thresholds)
         return "other" if state else "gas", state
-    state = _liquid_state(crowd[fastest], thresholds)
-    if not state or abs(state_directions(crowd.shape[1])[state - 1] @ direction) < _ALIGNED:
+    state = _liquid_state(densities[fastest], thresholds)
+    if not state or abs(state_directions(densities.shape[1])[state - 1] @ direction) < _ALIGNED:
         return "other", state
     bulk = np.abs(across.positions - across.positions.mean()) < 0.35 * across.period
     return "liquid" if (drift[bulk] / drift[fastest]).min(initial=1) > 0.5 else "lane", state
@@ -166,3 +199,56 @@ def _along_the_channel(
 def _liquid_state(densities: Floats, thresholds: Thresholds) -> int | None:
     order = magnetisations(densities) / densities.sum()
     return int(order.argmax()) + 1 if order.max() > thresholds.order else None
+
+
+class LatticeViewer:
+    """A `LatticeViewer` classifies particle counts without taking their shot noise for structure.
+
+    It finds the pattern on cells of many sites, and then takes the profiles site by site. The
+    number of `particles` sets the expected noise. The default suits densities that have none.
+    """
+
+    def __init__(self, nodes: Nodes, particles: float = math.inf) -> None:
+        self._region = region = nodes.region
+        sides = np.clip(region.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
+        sides |= ~region.periodic  # An odd number puts one cell midway between the walls.
+        self._coarse = GridBlock(Grid(region, (int(sides[0]), int(sides[1])), np.zeros(2)))
+        places = region.fractions(nodes.positions) * sides + 0.5 * region.periodic
+        places = np.floor(places + 1e-9).astype(int) % sides
+        cells = places[:, 0] * sides[1] + places[:, 1]
+        self._members = members = np.bincount(cells, minlength=sides.prod())
+        self._coarsen = sparse.csc_matrix(
+            (1 / members[cells], cells, np.arange(nodes.count + 1)), (len(members), nodes.count)
+        )
+        per_cell = particles / len(members)
+        self._thresholds = Thresholds(
+            contrast=0.12 + 1.5 / per_cell**0.5,
+            order=0.2 + 1 / particles**0.5,
+            straightness=0.6,
+            noise=1 / per_cell,
+        )
+        if region.is_filled:
+            self._fine = GridBlock(Grid.covering(nodes))
+            self._on_fine = nodes.interpolation(self._fine.grid.points())
+            self._on_fine.data[self._on_fine.data < 1e-9] = 0
+        self._averaging: dict[Winding, Any] = {}
+
+    def pattern(self, densities: Floats, with_axes: bool = True) -> Pattern:
+        """Classify counts of the shape (sites, q). Without `with_axes`, skip the axis profiles."""
+        coarse = self._coarsen @ densities
+        if not self._region.is_filled:
+            means = densities.mean(axis=0)
+            variances = np.average((coarse - means) ** 2, 0, self._members)
+            return Pattern.unclassified(means, np.sqrt(variances))
+        found = find_pattern(self._coarse, coarse, self._thresholds)
+        if not self._region.is_torus:  # Cells differ in size, which weighs the wall layers wrongly.
+            found = dataclasses.replace(found, means=densities.mean(axis=0))
+        windings = {found.profile.winding, *[(1, 0), (0, 1)] * with_axes}
+        fine = {winding: self.profile(densities, winding) for winding in windings}
+        axes = [fine[1, 0], fine[0, 1]] if with_axes else []
+        return dataclasses.replace(found, strongest=fine[found.profile.winding], axis_profiles=axes)
+
+    def profile(self, densities: Floats, winding: Winding) -> Profile:
+        if winding not in self._averaging:
+            self._averaging[winding] = (self._fine.averaging(winding) @ self._on_fine).tocsr()
+        return self._fine.grid.profile(winding, self._averaging[winding] @ densities)

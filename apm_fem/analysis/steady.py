@@ -1,4 +1,4 @@
-"""Recognises a steady state, also one that travels."""
+"""This module recognises a steady state, including one that travels."""
 
 import numpy as np
 
@@ -6,21 +6,22 @@ from apm_fem.analysis.pattern import Pattern
 
 _SHORTEST_WINDOW = 20.0
 _FEWEST_RECORDS = 6
-_WOBBLE = 0.01  # of the contrast: what an irregular mesh may imprint on a moving band
+_WOBBLE = 0.01  # An irregular mesh may make a moving band wobble by this fraction of its contrast.
 
 
 class SteadyTest:
-    """Follows numbers that a translation does not change: each state's mean and rms deviation,
-    and the stripe's ripple.
+    """A `SteadyTest` follows quantities that a translation does not change.
 
-    The field is steady when, over the last fifth of the run, none of them drifts faster than
-    `tolerance` times the field's contrast, swings widely, or is gathering pace.
+    These are each state's mean and rms deviation, and the stripe's ripple. The densities are steady
+    if, over the last fifth of the run, none of them drifts faster than `tolerance` times the
+    contrast, swings widely, or grows ever faster.
     """
 
     def __init__(self, tolerance: float, history: list[list[float]]) -> None:
         self._tolerance, self.history = tolerance, history
 
     def passes(self, t: float, pattern: Pattern) -> bool:
+        """Record the pattern at the time `t`, and return whether the run is now steady."""
         self.history.append([t, *pattern.means, *pattern.deviations, pattern.ripple])
         start = t - max(_SHORTEST_WINDOW, t / 5)
         while len(self.history) > _FEWEST_RECORDS and self.history[1][0] <= start:

@@ -1,1 +1,1 @@
-"""The lattice model, by Monte Carlo in numba. It needs neither DOLFINx nor MPI."""
+"""This package simulates the lattice model by Monte Carlo. It needs neither DOLFINx nor MPI."""

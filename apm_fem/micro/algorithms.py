@@ -1,4 +1,4 @@
-"""Chooses the algorithm, and makes its replicas."""
+"""This module chooses the Monte Carlo method for a model, and builds its replicas."""
 
 import math
 from collections.abc import Callable
@@ -7,47 +7,54 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from apm_fem.arrays import Indices
 from apm_fem.domain.lattice import Lattice
 from apm_fem.errors import require
-from apm_fem.micro.board import Board
-from apm_fem.micro.bounds import RisingReplica, flip_bound
-from apm_fem.micro.event_table import EventTable, Kinds
+from apm_fem.micro.event_table import EventTable, SiteClasses
 from apm_fem.micro.jit import compiling
-from apm_fem.micro.literal import LiteralReplica, Pace, attempt_rate, require_feasible
+from apm_fem.micro.literal import AttemptRate, LiteralReplica, attempt_rate, require_feasible
+from apm_fem.micro.rates import flip_bound
 from apm_fem.micro.rejection_free import RejectionFreeReplica
-from apm_fem.micro.replica import Replica, State
-from apm_fem.micro.thinning import ThinningReplica, vetoes_of
+from apm_fem.micro.replica import BoundExceeded, Replica, State
+from apm_fem.micro.thinning import PaddedLattice, ThinningReplica, acceptance_of
 from apm_fem.model.rates import Rates
 
 Factory = Callable[[State, tuple[int, int]], Replica]
 
-# Where the two fast methods break even.
+# Beyond either of these limits, the rejection-free method is faster than thinning.
 _MOST_ATTEMPTS_PER_HOP = 16
-_MOST_CONTENTS = 200_000
+_MOST_OCCUPATIONS = 200_000
 
-# Stored histories depend on these, and on the two above.
-_MOST_KINDS = 12
-_RISE = 1.25
+# Stored histories depend on these two constants, and on the two above.
+_MOST_CLASSES = 12
+_BOUND_GROWTH = 1.25
 
 
 def choose_method(algorithm: str, rates: Rates, density: float) -> str:
-    """ "literal", "thinning" or "rejection-free". The tables need moderate rates and crowds."""
+    """Return "literal", "thinning" or "rejection-free".
+
+    Thinning is chosen only for moderate flip rates and occupancies, which its table needs.
+    """
     if algorithm == "paper":
         require_feasible(attempt_rate(rates, density))
         return "literal"
-    bound = flip_bound(rates, density, _kinds(rates, density).factors)
-    crowded = _contents(rates, density) > _MOST_CONTENTS
+    bound = flip_bound(rates, density, _site_classes(rates, density).factors)
+    crowded = _occupation_count(rates, density) > _MOST_OCCUPATIONS
     return "rejection-free" if _is_wasteful(rates, bound) or crowded else "thinning"
 
 
 def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
-    """The replicas of one factory must stay on one thread at a time."""
+    """Return a function that makes a replica from its state and its key (seed, replica number).
+
+    The replicas of one factory use the same event table, so only one thread at a time may advance
+    them.
+    """
     require(
         len(rates.boosts) in (1, lattice.sites),
         f"The field has {len(rates.boosts)} rows, but the lattice has {lattice.sites} sites.",
     )
     if rates.is_papers:
-        return _at_level(method, rates, lattice, 0, density=1.0)  # which plays no part
+        return _at_level(method, rates, lattice, 0, density=1.0)  # The density plays no part here.
     at_level = lru_cache(maxsize=16)(partial(_at_level, method, rates, lattice))
 
     def make(state: State, key: tuple[int, int]) -> Replica:
@@ -57,7 +64,9 @@ def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
             f"A site starts with {totals.max():g} particles, but max_occupancy = {rates.capacity:g}.",
         )
         density = float(totals.mean())
-        return RisingReplica(lambda level, start: at_level(level, density)(start, key), state)
+        return AdaptiveBoundReplica(
+            lambda level, start: at_level(level, density)(start, key), state
+        )
 
     return make
 
@@ -66,33 +75,39 @@ def _is_wasteful(rates: Rates, bound: float) -> bool:
     return bound >= _MOST_ATTEMPTS_PER_HOP * rates.total_hop
 
 
-def _contents(rates: Rates, density: float) -> int:
-    """About how many occur."""
+def _occupation_count(rates: Rates, density: float) -> int:
+    """Estimate how many different sets of counts occur on the sites."""
     return math.comb(int(min(round(2 * density), rates.capacity)) + rates.q, rates.q)
 
 
-def _kinds(rates: Rates, density: float) -> Kinds:
-    """Each kind of site has its own records in the table."""
-    return Kinds.of(rates, min(max(_MOST_CONTENTS // _contents(rates, density), 1), _MOST_KINDS))
+def _site_classes(rates: Rates, density: float) -> SiteClasses:
+    """Group the sites by their field, into no more classes than the event table has room for."""
+    return SiteClasses.of(
+        rates, min(max(_MOST_OCCUPATIONS // _occupation_count(rates, density), 1), _MOST_CLASSES)
+    )
 
 
 def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: float) -> Factory:
-    """With the bound raised `level` times. Its kernels are compiled."""
+    """Return a factory whose upper bound has been raised `level` times, and compile its kernels."""
     if method == "literal":
-        pace = Pace.of(rates, density, _RISE**level)
-        require_feasible(pace.rate)
+        attempts = AttemptRate.of(rates, density, _BOUND_GROWTH**level)
+        require_feasible(attempts.rate)
     elif method == "thinning":
-        kinds = _kinds(rates, density)
-        bound = (rates.total_hop + flip_bound(rates, density, kinds.factors)) * _RISE**level
+        classes = _site_classes(rates, density)
+        bound = (
+            rates.total_hop + flip_bound(rates, density, classes.factors)
+        ) * _BOUND_GROWTH**level
         if level and _is_wasteful(rates, bound - rates.total_hop):
             method = "rejection-free"
 
     def on(lattice: Lattice, rates: Rates) -> Factory:
         if method == "thinning":
-            board, table = Board(lattice), EventTable(rates, kinds, lattice.moves, bound)
-            return partial(ThinningReplica, table, board, vetoes_of(rates, kinds, board), level)
+            padded, table = PaddedLattice(lattice), EventTable(rates, classes, lattice.moves, bound)
+            return partial(
+                ThinningReplica, table, padded, acceptance_of(rates, classes, padded), level
+            )
         if method == "literal":
-            return partial(LiteralReplica, rates, pace, lattice.neighbours())
+            return partial(LiteralReplica, rates, attempts, lattice.neighbours())
         return partial(RejectionFreeReplica, rates, lattice.neighbours())
 
     one_site = replace(rates, field=None if rates.field is None else rates.field[:1])
@@ -100,3 +115,32 @@ def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: 
         trial = on(Lattice(1, 1, lattice.triangular), one_site)
         trial({"counts": np.zeros((1, rates.q))}, (0, 0)).advance(0.0)
     return on(lattice, rates)
+
+
+class AdaptiveBoundReplica(Replica):
+    """An `AdaptiveBoundReplica` raises the upper bound on the flip rates whenever a site exceeds
+    it.
+
+    At that instant the history goes on in a new replica with the next level of the bound and its
+    own clock. This is exact, because the process has no memory.
+    """
+
+    def __init__(self, make: Callable[[int, State], Replica], state: State) -> None:
+        self._make = make
+        self._level, self._since = int(state.get("level", 0)), float(state.get("since", 0.0))
+        self._current = make(self._level, state)
+
+    def advance(self, t: float) -> None:
+        while True:
+            try:
+                return self._current.advance(max(t - self._since, 0.0))
+            except BoundExceeded as exceeded:
+                self._level, self._since = self._level + 1, self._since + exceeded.time
+            self._current = self._make(self._level, Replica.state(self._current))
+
+    @property
+    def counts(self) -> Indices:
+        return self._current.counts
+
+    def state(self) -> State:
+        return self._current.state() | {"level": self._level, "since": self._since}

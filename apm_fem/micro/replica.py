@@ -1,33 +1,108 @@
-"""What the Monte Carlo algorithms have in common."""
+"""This module defines a replica, which every Monte Carlo method implements, and its initial state."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from apm_fem.arrays import Indices
+from apm_fem.arrays import Floats, Indices
+from apm_fem.errors import require
 from apm_fem.micro.random import seeded_state
 
 State = dict[str, Any]
-"""Named arrays: all that a replica needs in order to go on."""
+"""A state holds the named arrays from which a replica can resume. Checkpoints store these names."""
 
 
 class Replica(ABC):
-    """One history of the lattice. It does not depend on the times at which it is stopped."""
+    """A `Replica` is one history of the lattice, which does not depend on when it is stopped."""
 
     def __init__(self, state: State, key: tuple[int, int]) -> None:
-        """`key` is the seed and the replica's number. A new `state` has only `counts`."""
+        """Start from `state`, which for a new replica holds only `counts`.
+
+        `key` is the seed and the replica's number, which together select its random numbers.
+        """
         stream = np.random.SeedSequence(key[0], spawn_key=(key[1], 0))
         self._generator = np.array(state.get("generator", seeded_state(stream)))
         self._counts = np.array(state["counts"], np.int32)
 
     @abstractmethod
-    def advance(self, t: float) -> None: ...
+    def advance(self, t: float) -> None:
+        """Simulate up to the time `t`."""
 
     @property
     def counts(self) -> Indices:
-        """Particles by site and state."""
+        """Return the numbers of particles, with the shape (sites, q)."""
         return self._counts
 
     def state(self) -> State:
         return {"counts": self.counts, "generator": self._generator}
+
+
+class BoundExceeded(RuntimeError):
+    """A replica raises this when it stops at `time` because a flip rate exceeds the upper bound."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__("A site's flip rate exceeds its bound.")
+        self.time = time
+
+
+def place_particles(
+    densities: Floats, particles: int, key: tuple[int, int], capacity: float = math.inf
+) -> State:
+    """Return a state with randomly placed particles, whose mean counts are proportional to
+    `densities`.
+
+    `densities` has the shape (sites, q). The particles are independent unless a site can reach its
+    `capacity`. Those for which a site has no room go to the other sites.
+    """
+    expected = np.maximum(densities, 0)
+    weights = expected.sum(axis=1)
+    room = capacity * np.count_nonzero(weights)
+    require(
+        particles <= room,
+        f"{particles} particles do not fit: the sites that the initial state occupies have room "
+        f"for {room:.0f}, with {capacity:g} on each. Lower --rho0 or raise --max-occupancy.",
+    )
+    generator = np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=(key[1], 2)))
+    # A Poisson count exceeds this with a probability below 1e-38, so the capacity plays no part.
+    if capacity > 4 * particles * weights.max() / weights.sum() + 50:
+        counts = generator.multinomial(particles, expected.ravel() / expected.ravel().sum())
+        return {"counts": counts.reshape(densities.shape)}
+    used, counts = weights > 0, np.zeros(densities.shape, np.int64)
+    slots = int(capacity)
+    totals = _occupy_slots(
+        _filling_fractions(weights[used], particles / slots), slots, particles, generator
+    )
+    counts[used] = generator.multinomial(totals, expected[used] / weights[used, None])
+    return {"counts": counts}
+
+
+def _filling_fractions(weights: Floats, total: float) -> Floats:
+    """Return fractions of at most 1 with the sum `total`, proportional to `weights` where below 1."""
+    fractions, is_free = np.ones(len(weights)), np.ones(len(weights), bool)
+    while is_free.any():
+        left = max(total - np.count_nonzero(~is_free), 0)
+        fractions[is_free] = weights[is_free] / weights[is_free].sum() * left
+        if fractions.max() <= 1:
+            break
+        is_free &= fractions < 1
+        fractions[~is_free] = 1
+    return fractions
+
+
+def _occupy_slots(
+    fractions: Floats, slots: int, particles: int, generator: np.random.Generator
+) -> Indices:
+    """Return the particles on each site, whose `slots` are each taken with the site's probability.
+
+    This is systematic sampling. The slots are laid end to end in a random order, each as long as
+    its probability, and points one unit apart select them. That fixes the total and keeps each
+    probability exact.
+    """
+    while True:
+        sites = generator.permutation(len(fractions) * slots) // slots
+        ends = np.floor(np.cumsum(fractions[sites]) + generator.random()).astype(np.int64)
+        taken = np.diff(ends, prepend=0)
+        if ends[-1] == particles and taken.max() <= 1:  # Only rounding can make this fail.
+            return np.bincount(sites[taken > 0], minlength=len(fractions))

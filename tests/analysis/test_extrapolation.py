@@ -18,7 +18,7 @@ def test_error_bar_covers_the_limit(values, asymptotic):
     assert abs(found.value - 1) < found.error < 10 * abs(found.value - 1)
 
 
-def test_diverging_values_get_no_error_bar():
+def test_diverging_values_get_no_error_error_bar():
     assert extrapolate([1, 1.1, 1.3], 2, 2, noise=0).error is None
 
 

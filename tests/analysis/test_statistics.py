@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from apm_fem.analysis.mixing import Mixing, mixing_of
-from apm_fem.analysis.statistics import Mean, binder_cumulant, mean_of, variance
+from apm_fem.analysis.statistics import (
+    Equilibration,
+    Mean,
+    binder_cumulant,
+    check_equilibration,
+    mean_of,
+    variance,
+)
 
 
 def test_error_bars_allow_for_autocorrelation():
@@ -31,7 +37,7 @@ def rms_z(means):
     return np.sqrt(np.mean([(mean.value / mean.error) ** 2 for mean in means]))
 
 
-def test_slow_tail_under_fast_noise_is_in_the_bar():
+def test_slow_tail_under_fast_noise_is_in_the_error_bar():
     # The tail has a twentieth of the variance, and five sixths of that of the mean.
     series = autoregressive(1, (150, 6000), 1) + 0.05**0.5 * autoregressive(2, (150, 6000), 100)
     passed = [mean for one in series if not (mean := mean_of([one])).doubt]
@@ -42,7 +48,7 @@ def test_slow_tail_under_fast_noise_is_in_the_bar():
 def test_slow_observable_counts_for_a_fast_one():
     slow, fast = autoregressive(3, 1000, 200), autoregressive(4, 1000, 1)
     assert mean_of([fast]).doubt is None
-    assert "slow" in mean_of([fast], mixing_of({"fast": [fast], "slow": [slow]})).doubt
+    assert "slow" in mean_of([fast], check_equilibration({"fast": [fast], "slow": [slow]})).doubt
 
 
 @pytest.mark.parametrize(("replicas", "length"), [(1, 400), (4, 150)])
@@ -53,7 +59,7 @@ def test_runs_that_barely_pass_are_covered(replicas, length):
     assert rms_z(passed) == pytest.approx(1, abs=0.2)
 
 
-def test_few_independent_values_have_students_bar():
+def test_few_independent_values_have_students_error_bar():
     values = np.random.default_rng(6).normal(size=(1000, 6, 1))
     assert rms_z([mean_of(list(run)) for run in values]) == pytest.approx(1, abs=0.1)
 
@@ -86,6 +92,6 @@ def test_constants():
 
 def test_variance_of_a_short_series_is_unbiased():
     runs = autoregressive(9, (600, 1, 100), 10)
-    values = [variance(list(run), Mixing(10, 10, 1, None)).value for run in runs]
+    values = [variance(list(run), Equilibration(10, 10, 1, None)).value for run in runs]
     assert runs.var(axis=2).mean() < 0.93
     assert np.mean(values) == pytest.approx(1, abs=0.07)

@@ -5,10 +5,10 @@ import pytest
 from support import mc
 
 from apm_fem import Model
-from apm_fem.analysis.grid import Grid, Slab
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, Sample, time_averages
-from apm_fem.analysis.pattern import PATTERNS, find_pattern
+from apm_fem.analysis.grid import Grid, GridBlock
+from apm_fem.analysis.lattice_averages import time_averages
+from apm_fem.analysis.lattice_samples import History, Sample
+from apm_fem.analysis.pattern import PATTERNS, LatticeViewer, find_pattern
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.region import Region
 
@@ -82,7 +82,9 @@ def test_three_lanes_have_the_densities_of_one():
 def test_shift_of_several_smooth_bands(layout, shift, expected):
     def pattern(points, moved):
         grid = Grid(Region([[LENGTH, 0], [0, 10]]), (points, 2), np.zeros(2))
-        return find_pattern(Slab(grid), stripes(grid.points()[:, 0] - moved, layout, [0, 0, 0]))
+        return find_pattern(
+            GridBlock(grid), stripes(grid.points()[:, 0] - moved, layout, [0, 0, 0])
+        )
 
     before, now = pattern(360, 0), pattern(720, shift)
     assert (now.name, now.state, now.profile.winding) == ("band", 1, (1, 0))

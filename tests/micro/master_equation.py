@@ -39,7 +39,7 @@ def p_value(samples, states, probabilities):
 
 
 def rejections(true, assumed, samples, experiments):
-    """The share of experiments, drawn from the `true` law, that reject the `assumed` one."""
+    """The fraction of experiments, drawn from the `true` law, that reject the `assumed` one."""
     true = np.maximum(true, 0)
     seen = np.random.default_rng(0).multinomial(samples, true / true.sum(), experiments)
     return np.mean(p_values(seen, assumed) <= SIGNIFICANCE)

@@ -10,10 +10,11 @@ from scipy import stats
 
 from apm_fem import Model
 from apm_fem.domain.lattice import Lattice
-from apm_fem.micro import bounds, event_table
+from apm_fem.micro import event_table
+from apm_fem.micro import rates as lattice_rates
 from apm_fem.micro.algorithms import factory
-from apm_fem.micro.extras import POTTS
 from apm_fem.micro.literal import attempt_rate
+from apm_fem.micro.rates import POTTS
 from apm_fem.model.rates import Rates
 
 METHODS = pytest.mark.parametrize("method", ["thinning", "rejection-free", "literal"])
@@ -148,27 +149,29 @@ def test_a_full_event_table_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("alignment", [0.3, 2, 5, 9, 13])
 def test_flip_bound_holds_for_more_crowded_sites_than_it_looked_at(q, alignment):
     bound, most = (
-        bounds.flip_bound(Rates(np.ones((q, 4)), 1.0, alignment)),
+        lattice_rates.flip_bound(Rates(np.ones((q, 4)), 1.0, alignment)),
         {2: 2000, 4: 150, 6: 70},
     )
-    crowded = bounds._greatest_flip_rates(q, float(alignment), most[q], POTTS, np.ones((q, q)))
+    crowded = lattice_rates._greatest_flip_rates(
+        q, float(alignment), most[q], POTTS, np.ones((q, q))
+    )
     assert crowded.max() <= bound <= 1.11 * crowded.max()
 
 
 @pytest.mark.parametrize("q", [2, 4, 6])
 @pytest.mark.parametrize("alignment", [0.3, 2.4, 4])
-def test_crowded_sites_are_covered_without_a_look(q, alignment):
-    claimed = bounds.flip_bounds_from(Rates(np.ones((q, 4)), 1.0, alignment))
+def test_crowded_sites_stay_within_the_bounds_by_occupancy(q, alignment):
+    claimed = lattice_rates.flip_bounds_by_occupancy(Rates(np.ones((q, 4)), 1.0, alignment))
     most = {2: 2000, 4: 150, 6: 60}[q]
-    true = bounds._greatest_flip_rates(q, float(alignment), most, POTTS, np.ones((q, q)))
+    true = lattice_rates._greatest_flip_rates(q, float(alignment), most, POTTS, np.ones((q, q)))
     assert (true <= np.pad(claimed, (0, most - 32), "edge")).all()
 
 
-def test_a_crowded_site_keeps_boltzmanns_law_where_tokens_cover_its_flips():
+def test_a_crowded_site_keeps_boltzmanns_law_where_the_base_rate_bounds_its_flips():
     def order(beta):
         make = factory("rejection-free", rates_of(2, beta, 0.0), Lattice(1, 1))
         replica, seen = make({"counts": [[20, 20]]}, (3, 0)), []
-        assert replica._model.surely_covered < 40
+        assert replica._model.fullest_fast < 40
         for t in range(10, 30_010, 10):
             replica.advance(t)
             seen.append(replica.counts[0, 0])

@@ -16,7 +16,8 @@ from micro.open_models import (
 
 from apm_fem import InputError, Model
 from apm_fem.domain.lattice import Lattice
-from apm_fem.micro import attempts, bounds, event_table, literal, rejection_free, thinning
+from apm_fem.micro import event_table, literal, rejection_free, thinning
+from apm_fem.micro import rates as lattice_rates
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.model.rates import Rates
 
@@ -47,7 +48,7 @@ def test_transient(method):
 @pytest.mark.parametrize("name", ["halves", "smooth field"])
 def test_examples_take_both_ways_to_a_field(name):
     replica = EXAMPLES[name].factory("thinning")({"counts": EXAMPLES[name].counts}, (0, 0))
-    assert (replica._current._vetoes is None) == (name == "halves")
+    assert (replica._current._acceptance is None) == (name == "halves")
 
 
 def test_transient_through_a_rise_of_the_bound(monkeypatch):
@@ -56,7 +57,7 @@ def test_transient_through_a_rise_of_the_bound(monkeypatch):
     def meeting(own, other, total, a=None):
         return 0.05 if total < 2 else 1.2
 
-    monkeypatch.setattr(bounds, "_ENUMERATED", 1)
+    monkeypatch.setattr(lattice_rates, "_ENUMERATED", 1)
     tiny = Tiny(2, 0.5, 0.6, 2, 2, rule=meeting)
     truncated = {"rule": lambda own, other, total, a: min(meeting(own, other, total), 0.4)}
     example = Example(tiny, [truncated], meeting, start=(1, 0, 1, 0), replicas=600)
@@ -121,7 +122,7 @@ def test_a_full_event_table_changes_nothing_while_the_bound_rises(monkeypatch):
         replica.advance(30)
         return replica.state(), replica._current._table.generation
 
-    monkeypatch.setattr(bounds, "_ENUMERATED", 4)
+    monkeypatch.setattr(lattice_rates, "_ENUMERATED", 4)
     roomy = final()
     monkeypatch.setattr(event_table, "_MOST_WORDS", 1 << 15)
     cramped = final()
@@ -140,7 +141,7 @@ def test_a_rate_that_turns_negative_on_a_crowded_site_is_refused(method):
 def test_another_rule_or_temperature_compiles_no_kernel(method):
     def run(**model):
         factory(method, rates_of(**model), Lattice(2, 2))({"counts": np.eye(4)}, (0, 0)).advance(1)
-        kernels = attempts.advance, rejection_free._advance, literal._attempt
+        kernels = thinning._advance, rejection_free._advance, literal._attempt
         return [len(kernel.signatures) for kernel in kernels]
 
     assert run(flip_rule="ising") == run(flip_rule=users_metropolis, beta=1, J=1)

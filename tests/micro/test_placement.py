@@ -6,14 +6,14 @@ from micro.master_equation import SIGNIFICANCE, p_values
 from scipy import stats
 
 from apm_fem import InputError
-from apm_fem.micro.placement import scattered
+from apm_fem.micro.replica import place_particles
 
 PROFILE = np.outer([0, 0.05, 0.3, 0.5, 0.6, 0.55, 1, 1], [0.7, 0.3, 0])
 
 
 def draws(densities, particles, capacity, count=1500):
     found = np.array(
-        [scattered(densities, particles, (0, n), capacity)["counts"] for n in range(count)]
+        [place_particles(densities, particles, (0, n), capacity)["counts"] for n in range(count)]
     )
     assert (found.sum(axis=(1, 2)) == particles).all()
     assert found.min() >= 0 and found.sum(axis=2).max() <= capacity
@@ -35,7 +35,7 @@ def test_what_a_site_has_no_room_for_goes_to_the_others_in_proportion():
     assert_means(draws(densities, 6, 2), [[2, 0], [2, 0], [1 / 3, 1 / 3], [0, 4 / 3], [0, 0]])
 
 
-def test_a_uniform_start_takes_seats_at_random():
+def test_a_uniform_start_takes_slots_at_random():
     seen = np.bincount(draws(np.ones((5, 2)), 7, 3).sum(axis=2)[:, 0])
     assert p_values(seen, stats.hypergeom.pmf(range(4), 15, 3, 7)) > SIGNIFICANCE
     assert p_values(seen, stats.poisson.pmf(range(4), 7 / 5)) < SIGNIFICANCE
@@ -44,4 +44,4 @@ def test_a_uniform_start_takes_seats_at_random():
 def test_a_lattice_can_be_filled_but_not_overfilled():
     assert (draws(PROFILE, 21, 3, count=5).sum(axis=2)[:, 1:] == 3).all()
     with pytest.raises(InputError, match=r"22 particles do not fit.* room for 21"):
-        scattered(PROFILE, 22, (0, 0), 3)
+        place_particles(PROFILE, 22, (0, 0), 3)

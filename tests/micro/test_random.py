@@ -7,13 +7,13 @@ from scipy import stats
 
 from apm_fem.micro.random import (
     PoissonClock,
-    advanced,
-    ahead,
     exponential,
-    loaded,
-    mixed,
-    narrow_split,
+    load_state,
+    next_bits,
+    random_index32,
     seeded_state,
+    splitmix_bits,
+    splitmix_skip,
 )
 
 BITS = [0, 1 << 11, 2**63, 2**64 - 1, *np.random.SFC64(1).random_raw(2000).tolist()]
@@ -21,7 +21,9 @@ BITS = [0, 1 << 11, 2**63, 2**64 - 1, *np.random.SFC64(1).random_raw(2000).tolis
 
 def test_vectors_generator_is_splitmix64():
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert [mixed(np.uint64(ahead(np.uint64(1234567), n))) for n in (1, 2, 3)] == published
+    assert [
+        splitmix_bits(np.uint64(splitmix_skip(np.uint64(1234567), n))) for n in (1, 2, 3)
+    ] == published
 
 
 def test_waiting_times_are_logarithms():
@@ -33,14 +35,14 @@ def test_waiting_times_are_logarithms():
 @pytest.mark.parametrize("count", [1, 29, 120_000, 2**31 - 1])
 def test_narrow_split_is_the_whole_product(count):
     for bits in BITS:
-        assert narrow_split(np.uint64(bits), count) == divmod(bits * count >> 32, 2**32)
+        assert random_index32(np.uint64(bits), count) == divmod(bits * count >> 32, 2**32)
 
 
 def test_inlined_generator_is_numpys():
     stream = np.random.SeedSequence(9)
-    state = loaded.py_func(seeded_state(stream))
+    state = load_state.py_func(seeded_state(stream))
     for expected in np.random.SFC64(stream).random_raw(20):
-        bits, state = advanced(tuple(map(np.uint64, state)))
+        bits, state = next_bits(tuple(map(np.uint64, state)))
         assert bits == expected
 
 

@@ -8,8 +8,9 @@ from support import mc
 
 import apm_fem
 from apm_fem import InputError, Model
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, time_averages
+from apm_fem.analysis.lattice_averages import time_averages
+from apm_fem.analysis.lattice_samples import History
+from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
@@ -101,13 +102,13 @@ def test_lanes_are_told_from_denser_wall_layers(lanes):
 def test_a_lane_on_its_way_to_a_wall_keeps_its_density_and_is_doubted():
     found, doubts, _ = averages_of(lambda t: with_liquid(abs(Y - 30 - t / 8) < 5))
     assert found["rho_liq"] == pytest.approx(4.8, rel=0.03)
-    assert "the lane's place" in doubts[0]
+    assert "the lane's distance" in doubts[0]
 
 
 def test_particles_that_are_still_gathering_at_the_walls_are_doubted():
     """m_max does not show it."""
     _, doubts, _ = averages_of(lambda t: GAS.mean(0) + (GAS - GAS.mean(0)) * t / 120)
-    assert "the unevenness" in doubts[0]
+    assert "unevenness" in doubts[0]
 
 
 @pytest.mark.validation

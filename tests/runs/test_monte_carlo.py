@@ -164,7 +164,7 @@ def test_target_error_is_earned_alike_on_any_workers_and_after_any_stop():
     assert np.array_equal(finished.densities(), whole.densities())
 
 
-def test_small_bar_is_no_reason_to_stop_before_equilibrium():
+def test_small_error_bar_is_no_reason_to_stop_before_equilibrium():
     case = {"beta": 0.9, "epsilon": 2.7, "rho0": 2.5, "L": 10, "Ly": 30, "init": "lane"}
     summary = mc(**case, target_error=0.5, tmax=260, series_every=1).summary
     assert summary["rho_gas_error"] < 0.5 * summary["rho_gas"]

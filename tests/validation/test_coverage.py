@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import pytest
 
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, time_averages
-from apm_fem.analysis.mixing import integrated_time
-from apm_fem.analysis.target_error import greatest_error, is_look
+from apm_fem.analysis.lattice_averages import greatest_error, is_check_due, time_averages
+from apm_fem.analysis.lattice_samples import History
+from apm_fem.analysis.pattern import LatticeViewer
+from apm_fem.analysis.statistics import integrated_time
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone
 from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
@@ -67,7 +67,7 @@ def judged(name, history, samples):
 
 
 def z_scores(name, runs, label):
-    """Of those that call themselves equilibrated, for each quantity that has a bar."""
+    """Of those that call themselves equilibrated, for each quantity that has an error bar."""
     exact, exact_profile = long_run(name)
     passed = [(found, profile) for found, doubts, profile in runs if not doubts]
     scores = {
@@ -105,7 +105,7 @@ def test_equilibrated_runs_are_covered(name):
 )
 def test_short_runs_are_refused_or_not_wild(name, tenths):
     count = len(histories(name)[0].samples)
-    runs = [judged(name, one, count * share // 10) for one in histories(name) for share in tenths]
+    runs = [judged(name, one, count * part // 10) for one in histories(name) for part in tenths]
     scores = z_scores(name, runs, f"{tenths} tenths of the length")
     assert 10 <= len(scores["m_max"]) < len(runs) / 2
     assert not outside(scores, 0, 1.6)
@@ -114,9 +114,9 @@ def test_short_runs_are_refused_or_not_wild(name, tenths):
 @pytest.mark.parametrize(
     ("name", "target"), [("liquid", 5e-4), ("transition", 0.04), ("band", 0.025), ("lane", 0.06)]
 )
-def test_stopping_at_a_target_keeps_the_bars(name, target):
+def test_stopping_at_a_target_keeps_the_error_bars(name, target):
     def stopped(history):
-        for samples in filter(is_look, range(len(history.samples))):
+        for samples in filter(is_check_due, range(len(history.samples))):
             found, doubts, _ = run = judged(name, history, samples)
             if not doubts and greatest_error(found) <= target:
                 return run

@@ -13,7 +13,7 @@ from micro.open_models import (
     transient_samples,
 )
 
-from apm_fem.micro import bounds
+from apm_fem.micro import rates as lattice_rates
 
 pytestmark = pytest.mark.validation
 
@@ -35,7 +35,7 @@ def test_power(name, regime):
 @pytest.mark.parametrize(("gamma", "methods"), [(0.05, METHODS), (1, ["thinning"])])
 def test_a_rule_that_peaks_beyond_the_sites_that_the_bound_has_seen(gamma, methods, monkeypatch):
     """At gamma = 1 thinning hands over to the other method on the way."""
-    monkeypatch.setattr(bounds, "_ENUMERATED", 7)
+    monkeypatch.setattr(lattice_rates, "_ENUMERATED", 7)
 
     def peaked(own, other, total, a=None):
         return 0.1 if total < 8 else 4 if total < 9 else 200

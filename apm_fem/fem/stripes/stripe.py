@@ -1,4 +1,4 @@
-"""A stripe's profile, and what is measured on it."""
+"""This module holds a stationary stripe of the equations, and what is measured on it."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.arrays import Floats
 from apm_fem.domain.initial_states import stripe_normal
 from apm_fem.errors import StripeNotFound
@@ -16,7 +17,11 @@ from apm_fem.model.traps import model_warnings
 
 @dataclass(frozen=True, eq=False)
 class Stripe:
-    """State densities across a band or a lane whose liquid, in the middle, moves along x."""
+    """A `Stripe` is a band or a lane whose liquid lies in the middle of the period and moves along
+    x.
+
+    `field` holds the states' densities across it, with the shape (the line's nodes, q).
+    """
 
     model: Model
     kind: str
@@ -34,7 +39,7 @@ class Stripe:
 
     @property
     def drift(self) -> Floats:
-        """Each state's velocity across the stripe, in its frame."""
+        """Return each state's velocity across the stripe, in the stripe's frame."""
         return self.model.velocities @ self.normal - self.speed
 
     @cached_property
@@ -45,68 +50,50 @@ class Stripe:
     def mean(self) -> float:
         return float(self.line.weights @ self.total / self.line.period)
 
-    @property
-    def extremes(self) -> tuple[float, float]:
-        return -self.line.greatest(-self.total), self.line.greatest(self.total)
-
     @cached_property
     def order(self) -> Floats:
-        """The magnetisation m_1."""
+        """Return the magnetisation m_1 at each node."""
         return magnetisations(self.field)[:, 0]
 
     @cached_property
     def contrast(self) -> float:
-        """The range of the magnetisation."""
+        """Return the range of the magnetisation."""
         return float(np.ptp(self.order))
 
     @property
     def scale(self) -> float:
-        """What errors are measured against. Near a continuous onset a stripe is a faint ripple."""
+        """Return the size that errors are relative to. Near a continuous onset a stripe is faint."""
         return min(self.contrast, self.mean)
 
     @cached_property
+    def profile(self) -> StripeProfile:
+        return StripeProfile(self.total, self.order, elements=self.line)
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return self.profile.extremes
+
+    @property
     def fronts(self) -> tuple[float, float]:
-        """Where the magnetisation rises through half its range, and where it falls again."""
-        excess = self.order - (self.order.max() + self.order.min()) / 2
-        crossings = np.flatnonzero(np.diff(excess > 0))
-        if len(crossings) != 2 or excess[0] > 0:
-            raise StripeNotFound("it broke up into several")
-        x = self.line.positions
-        rear, head = (
-            x[i] - excess[i] * (x[i + 1] - x[i]) / (excess[i + 1] - excess[i]) for i in crossings
-        )
-        return float(rear), float(head)
+        return self.profile.fronts
+
+    @property
+    def plateaus(self) -> tuple[float, float]:
+        return self.profile.plateaus
+
+    @property
+    def has_plateaus(self) -> bool:
+        return self.profile.has_plateaus
 
     @property
     def liquid_fraction(self) -> float:
         return (self.fronts[1] - self.fronts[0]) / self.line.period
 
     @property
-    def plateaus(self) -> tuple[float, float]:
-        """The densities in the middle of the gas and of the liquid."""
-        centre = sum(self.fronts) / 2
-        gas, liquid = self.line.evaluate(
-            self.total, np.array([centre + self.line.period / 2, centre])
-        )
-        return float(gas), float(liquid)
-
-    @property
-    def has_plateaus(self) -> bool:
-        """Whether the period is long enough for gas and liquid to be flat."""
-        (rear, head), period = self.fronts, self.line.period
-        offsets = np.linspace(-0.1, 0.1, 5)
-        middles = [
-            (rear + head) / 2 + offsets * (head - rear),
-            (rear + head + period) / 2 + offsets * (period - head + rear),
-        ]
-        flatness = max(np.ptp(self.line.evaluate(self.total, middle)) for middle in middles)
-        return bool(flatness < 0.01 * np.ptp(self.total))
-
-    @property
     def warnings(self) -> dict[str, str]:
-        """Each under its topic."""
+        """Return the warnings about this stripe, by topic."""
         found = model_warnings(self.model, *self.extremes, with_field=False)
-        # Less than this is the error of the mesh, on a state that is all but empty.
+        # A smaller negative value is only the discretisation error of a nearly empty state.
         if self.field.min() < -1e-5 * self.mean:
             found["negative"] = (
                 f"A state's density is negative in the {self.kind} ({self.field.min():.3g}). The flip "
@@ -115,13 +102,13 @@ class Stripe:
         return found
 
     def on(self, line: Line, shift: float = 0.0) -> "Stripe":
-        """On another mesh of the same period."""
+        """Interpolate the stripe onto another mesh of the same period, whose origin is at `shift`."""
         return dataclasses.replace(
             self, line=line, field=self.line.evaluate(self.field, line.positions + shift)
         )
 
     def resized(self, period: float, liquid_fraction: float) -> "Stripe":
-        """A guess with longer or shorter plateaus, and its fronts as they were."""
+        """Return a first guess for another stripe, with the same fronts and stretched plateaus."""
         lengths = self.line.lengths.copy()
         centres = self.line.edges[:-1] + lengths / 2
         rear, head = self.fronts
@@ -132,8 +119,8 @@ class Stripe:
             (~in_liquid, period - self.line.period - more_liquid),
         ]:
             depth = np.minimum(np.abs(centres - rear), np.abs(centres - head))[part]
-            share = lengths[part] * depth**2
-            lengths[part] += extra * share / share.sum() if part.any() else 0
+            stretch = lengths[part] * depth**2
+            lengths[part] += extra * stretch / stretch.sum() if part.any() else 0
         if lengths.min() <= 0 or not np.isclose(lengths.sum(), period):
             raise StripeNotFound("its fronts meet")
         return dataclasses.replace(self, line=Line(lengths))

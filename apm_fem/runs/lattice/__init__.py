@@ -1,1 +1,1 @@
-"""The lattice as a solver that the driver steps."""
+"""This package runs the lattice as a solver that the driver steps."""

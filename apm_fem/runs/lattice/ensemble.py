@@ -1,4 +1,4 @@
-"""Monte Carlo replicas, spread over ranks and threads."""
+"""This module starts the Monte Carlo replicas of a run, and spreads them over ranks and threads."""
 
 import math
 from collections.abc import Callable
@@ -16,15 +16,14 @@ from apm_fem.launch.communicators import Alone, from_root
 from apm_fem.launch.environment import worker_count
 from apm_fem.launch.memory import require_memory
 from apm_fem.micro.algorithms import choose_method, factory
-from apm_fem.micro.placement import scattered
-from apm_fem.micro.replica import Replica, State
+from apm_fem.micro.replica import Replica, State, place_particles
 from apm_fem.runs.initial_field import droplet_for, initial_densities
 
 Result = TypeVar("Result")
 
 
 def expected_densities(case: LatticeProblem) -> Floats:
-    """The mean of the initial counts."""
+    """Return the mean of the initial counts, with the shape (sites, q)."""
     sites = case.L * case.Ly
     per_replica = sites * (100 + 8 * (case.rho0 or 1))
     needed = sites * 900 + case.replicas * per_replica
@@ -41,7 +40,11 @@ def expected_densities(case: LatticeProblem) -> Floats:
 
 @dataclass(frozen=True)
 class LatticeStart:
-    """What each replica's first counts are made from. A droplet goes into actual counts."""
+    """A `LatticeStart` holds what each replica's initial counts are made from.
+
+    `densities` are their means, or the counts themselves if `are_counts`. A droplet is added after
+    the counts have been drawn.
+    """
 
     case: LatticeProblem
     densities: Floats
@@ -50,15 +53,18 @@ class LatticeStart:
 
     @classmethod
     def of(cls, case: LatticeProblem, comm: Any = None) -> "LatticeStart":
-        """Made on rank 0. Each rank keeps its own case, whose functions MPI could not send."""
+        """Compute the start on rank 0. Each rank keeps its own case, whose functions MPI cannot
+        send.
+        """
         return cls(case, *from_root(comm or Alone(), lambda: _start_of(case)))
 
     def state(self, number: int) -> State:
+        """Return the initial state of the replica with this number."""
         case, key = self.case, (self.case.seed, number)
         counts = self.densities.round().astype(int)
         if not self.are_counts:
             particles, capacity = round(self.densities.sum()), case.max_occupancy or math.inf
-            counts = scattered(self.densities, particles, key, capacity)["counts"]
+            counts = place_particles(self.densities, particles, key, capacity)["counts"]
         if self.droplet and case.adds_droplet:
             counts = self.droplet.in_counts(counts, case.start_model(), case.lattice().nodes, key)
         return {"counts": counts}
@@ -69,13 +75,16 @@ def _start_of(case: LatticeProblem) -> tuple[Floats, Droplet | None, bool]:
     droplet = droplet_for(case, sites, densities)
     if droplet and case.adds_droplet:
         droplet.check(case.start_model(), sites.region)
-    # An earlier run's flock has its fluctuations already: drawn anew it would have them twice.
+    # An earlier run's counts already fluctuate. Drawing new ones from them would double the variance.
     from_flock = bool(case.adds_droplet and case.init_run and not case.rho0)
     return densities, droplet, from_flock and np.allclose(densities, densities.round())
 
 
 class Ensemble:
-    """This rank's replicas. Replica n has the random streams of (seed, n), wherever it runs."""
+    """An `Ensemble` holds this rank's replicas.
+
+    Replica n uses the random numbers of (seed, n), on whichever rank and thread it runs.
+    """
 
     def __init__(
         self,
@@ -91,11 +100,11 @@ class Ensemble:
         self.method = method or choose_method(case.algorithm, rates, particles / lattice.sites)
         self.numbers = range(comm.rank, case.replicas, comm.size)
         threads = min(worker_count(case.workers, comm.size), len(self.numbers))
-        self._lanes = []
-        for lane in range(threads):
+        self._by_thread = []
+        for thread in range(threads):
             make = factory(self.method, rates, lattice)
-            self._lanes.append(
-                {n: make(start(n), (case.seed, n)) for n in self.numbers[lane::threads]}
+            self._by_thread.append(
+                {n: make(start(n), (case.seed, n)) for n in self.numbers[thread::threads]}
             )
         self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
@@ -103,7 +112,7 @@ class Ensemble:
     def scattered(
         cls, case: LatticeProblem, comm: Any, densities: Callable[[int], Floats]
     ) -> "Ensemble":
-        """At t = 0, with replica n drawn from `densities(n)`."""
+        """Return an ensemble at t = 0 whose replica n is drawn from `densities(n)`."""
         particles = round(densities(0).sum())
         return cls(
             case, comm, particles, lambda n: LatticeStart(case, densities(n), None, False).state(n)
@@ -112,12 +121,12 @@ class Ensemble:
     def each(
         self, action: Callable[[int, Replica], Result], threaded: bool = False
     ) -> dict[int, Result]:
-        """By the number of each of this rank's replicas."""
+        """Apply `action` to each of this rank's replicas, and return the results by replica number."""
 
-        def along(lane: dict[int, Replica]) -> dict[int, Result]:
-            return {number: action(number, replica) for number, replica in lane.items()}
+        def on_thread(replicas: dict[int, Replica]) -> dict[int, Result]:
+            return {number: action(number, replica) for number, replica in replicas.items()}
 
-        parts = (self._pool.map if self._pool and threaded else map)(along, self._lanes)
+        parts = (self._pool.map if self._pool and threaded else map)(on_thread, self._by_thread)
         return {number: result for part in parts for number, result in part.items()}
 
     def advance(self, t: float) -> None:
@@ -127,6 +136,6 @@ class Ensemble:
         self.t = t
 
     def from_all(self, own: dict[int, Result]) -> list[Result]:
-        """The results of all ranks, in the replicas' order."""
+        """Gather the results of all ranks, in the order of the replicas."""
         merged = {number: x for part in self.comm.allgather(own) for number, x in part.items()}
         return [merged[number] for number in sorted(merged)]

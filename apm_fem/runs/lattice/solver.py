@@ -1,4 +1,4 @@
-"""The lattice as a `Solver`. The time series and the frames are the first replica's."""
+"""This module makes the lattice a `Solver`. The time series and the frames are the first replica's."""
 
 import math
 from pathlib import Path
@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import Averages, History, time_averages
+from apm_fem.analysis.lattice_averages import (
+    Averages,
+    greatest_error,
+    is_check_due,
+    observable_averages,
+    time_averages,
+)
+from apm_fem.analysis.lattice_samples import History
 from apm_fem.analysis.observables import bulk_observables
-from apm_fem.analysis.target_error import greatest_error, is_look
+from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.arrays import Floats
 from apm_fem.cases.lattice import LatticeCase
 from apm_fem.launch.communicators import Alone, from_root, on_all
@@ -18,7 +24,6 @@ from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
-from apm_fem.runs.lattice.observed_averages import averaged
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
@@ -29,8 +34,10 @@ _NANOSECONDS_PER_EVENT = {"thinning": 15, "rejection-free": 80, "literal": 50}
 
 
 class LatticeSolver:
+    """A `LatticeSolver` steps the replicas of a run, samples them, and averages the samples."""
+
     def __init__(self, case: Any, job: Job, saved: Checkpoint | None = None) -> None:
-        """A `LatticeCase` has its samples kept, for the averages."""
+        """Start a run, or resume it from `saved`. Samples are kept only for a `LatticeCase`."""
         self._case, self._job, self._model, comm = case, job, case.start_model(), job.comm
         if saved:
             field = from_root(comm, lambda: RunReader(saved.folder).external_field)
@@ -48,7 +55,7 @@ class LatticeSolver:
         self.external_field, self._site_of_point = field, self.nodes.unknown
         self.viewer = LatticeViewer(self.nodes, ensemble.particles)
         self._observables = Observables(case, self.nodes, self._droplet_state)
-        # So that a faulty observable is refused before anything is written.
+        # Try the observables now, so that a faulty one is refused before anything is written.
         on_all(
             comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
         )
@@ -59,7 +66,7 @@ class LatticeSolver:
             events = attempt_rate(rates, density=ensemble.particles / self.nodes.count)
         work = events * ensemble.particles * math.ceil(case.replicas / job.comm.size)
         nanoseconds = work * _NANOSECONDS_PER_EVENT[ensemble.method] + 1
-        # About half a second between looks at the signals and the wall clock.
+        # A step takes about half a second, after which the driver checks signals and the wall clock.
         self._stride = 2.0 ** math.floor(math.log2(5e8 / nanoseconds))
         job.console.note(
             f"{ensemble.particles:,} particles, {case.replicas} replica(s), {ensemble.method} method"
@@ -76,7 +83,7 @@ class LatticeSolver:
     def measure(self, t: float) -> Measurement:
         sampled = isinstance(self._case, LatticeCase) and is_multiple(t, self._case.series_every)
 
-        def look(number: int, replica: Replica) -> Any:
+        def measure_replica(number: int, replica: Replica) -> Any:
             if number and not sampled:
                 return None
             densities = replica.counts.astype(float)
@@ -100,15 +107,18 @@ class LatticeSolver:
             return Measurement(row | observed, pattern)
 
         comm = self._job.comm
-        seen = comm.bcast(on_all(comm, lambda: self.ensemble.each(look)).get(0))
+        seen = comm.bcast(on_all(comm, lambda: self.ensemble.each(measure_replica)).get(0))
         return seen._replace(stop_reason=self.goal_reached()) if sampled else seen
 
     def goal_reached(self) -> str | None:
-        """It depends on the samples alone, and so not on workers, ranks or stops."""
+        """Return "target_error" if the run has reached its target, and otherwise None.
+
+        This depends on the samples alone, and so not on workers, ranks or interruptions.
+        """
         case, comm = self._case, self._job.comm
         if not case.target_error or not is_multiple(self.t, case.series_every):
             return None
-        if not is_look(round(self.t / case.series_every)):
+        if not is_check_due(round(self.t / case.series_every)):
             return None
         histories = self.ensemble.from_all(self._histories)
 
@@ -152,7 +162,7 @@ class LatticeSolver:
             )
         error = greatest_error(result)
         if case.target_error and t >= case.tmax and (doubts or error > case.target_error):
-            state = "is not equilibrated" if doubts else f"has an error of {error:.2g}"
+            state = "has not equilibrated" if doubts else f"has an error of {error:.2g}"
             self._job.console.warn(
                 "target",
                 f"The target error {case.target_error:g} was not reached: at t = {t:g} the run "
@@ -168,7 +178,7 @@ class LatticeSolver:
     def _observed_averages(self, burn_in: float, run: Averages) -> dict[str, float | None]:
         counts = {n: len(history.since(burn_in)["t"]) for n, history in self._histories.items()}
         replicas, kept = self.ensemble.from_all(self._observed), self.ensemble.from_all(counts)[0]
-        return averaged(replicas, kept, run["effective_samples"], self._job.console)
+        return observable_averages(replicas, kept, run["effective_samples"], self._job.console)
 
 
 def _restored(
