@@ -90,8 +90,8 @@ def _site_classes(rates: Rates, density: float) -> SiteClasses:
 def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: float) -> Factory:
     """Return a factory whose upper bound has been raised `level` times, and compile its kernels."""
     if method == "literal":
-        attempts = AttemptRate.of(rates, density, _BOUND_GROWTH**level)
-        require_feasible(attempts.rate)
+        limit = AttemptRate.of(rates, density, _BOUND_GROWTH**level)
+        require_feasible(limit.rate)
     elif method == "thinning":
         classes = _site_classes(rates, density)
         bound = (
@@ -107,7 +107,7 @@ def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: 
                 ThinningReplica, table, padded, acceptance_of(rates, classes, padded), level
             )
         if method == "literal":
-            return partial(LiteralReplica, rates, attempts, lattice.neighbours())
+            return partial(LiteralReplica, rates, limit, lattice.neighbours())
         return partial(RejectionFreeReplica, rates, lattice.neighbours())
 
     one_site = replace(rates, field=None if rates.field is None else rates.field[:1])

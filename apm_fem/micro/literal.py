@@ -63,14 +63,14 @@ class LiteralReplica(Replica):
     def __init__(
         self,
         rates: Rates,
-        attempts: AttemptRate,
+        limit: AttemptRate,
         neighbours: Indices,
         state: State,
         key: tuple[int, int],
     ) -> None:
         super().__init__(state, key)
         self._rates, self._neighbours, self._extensions = rates, neighbours, extensions_of(rates)
-        self._rate, self._bound_known = attempts.rate, (attempts.known, attempts.bound)
+        self._rate, self._bound_known = limit.rate, (limit.known, limit.bound)
         slots = np.repeat(np.arange(self._counts.size), self._counts.ravel())
         self._particles = np.array(state.get("particles", np.divmod(slots, rates.q)), np.int32)
         self._done = int(state.get("attempts", 0))

@@ -158,7 +158,7 @@ class PoissonClock:
     def _enter(self, block: int, earlier: int) -> None:
         self.block, self.earlier = block, earlier
         counts = self._generator(block, 0).poisson(self._rate, _UNITS_PER_BLOCK)
-        self._totals = np.cumsum(np.r_[earlier, counts])
+        self._totals = np.concatenate([[earlier], counts]).cumsum()
 
     def _generator(self, *place: int) -> np.random.Generator:
         seed, *labels = self._key

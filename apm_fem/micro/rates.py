@@ -9,7 +9,7 @@ a site's counts change. `AdaptiveBoundReplica` raises a bound that fails.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numba
@@ -140,12 +140,7 @@ def flip_bound(rates: Rates, density: float = math.inf, factors: Floats | None =
         # The fastest sites have most of their particles in the most or the least favoured state.
         order = np.argsort(matrix.sum(axis=0), kind="stable")
         matrices += [matrix[np.ix_(way, way)] for way in (order, order[::-1])]
-    arguments = (
-        rates.q,
-        float(rates.alignment),
-        most_enumerated(rates, density),
-        rule_address(rates),
-    )
+    arguments = _enumeration(rates, density)
     with compiling():
         found = [_greatest_flip_rates(*arguments, m) for m in np.unique(matrices, axis=0)]
     return rates.flip * _with_margin(rates, np.max(found, axis=0)) * (1 + 1e-12)
@@ -157,24 +152,28 @@ def flip_bounds_by_occupancy(rates: Rates) -> Floats:
     This holds for the paper's rule only. Its rate is exp(alignment / n) times a smooth function of
     the states' fractions, and so falls with n.
     """
-    factors = np.ones((rates.q, rates.q))
-    found = _greatest_flip_rates(rates.q, float(rates.alignment), _ENUMERATED, POTTS, factors)
+    return rates.flip * _potts_bounds(rates.q, float(rates.alignment), _ENUMERATED)
+
+
+@lru_cache(maxsize=16)  # Each new replica asks for these.
+def _potts_bounds(q: int, alignment: float, most: int) -> Floats:
+    found = _greatest_flip_rates(q, alignment, most, POTTS, np.ones((q, q)))
     found[-1] *= _MARGIN
-    return rates.flip * np.maximum.accumulate(found[::-1])[::-1]
+    return np.maximum.accumulate(found[::-1])[::-1]
 
 
 def rule_bound(rates: Rates, density: float) -> float:
     """Return an upper bound on `rule_rate` for any one particle."""
     if rates.rule is None:
         return math.exp(rates.alignment)
-    arguments = (
-        rates.q,
-        float(rates.alignment),
-        most_enumerated(rates, density),
-        rule_address(rates),
-    )
+    arguments = _enumeration(rates, density)
     with compiling():
         return _with_margin(rates, _greatest_rule_rates(*arguments)) or 1.0
+
+
+def _enumeration(rates: Rates, density: float) -> tuple[int, float, int, int]:
+    """Return the arguments of the kernels that search all sites for the greatest rates."""
+    return rates.q, float(rates.alignment), most_enumerated(rates, density), rule_address(rates)
 
 
 def _with_margin(rates: Rates, greatest: Floats) -> float:

@@ -17,7 +17,7 @@ TRIANGULAR = [(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)]
 
 def contents(particles, slots):
     picks = itertools.combinations_with_replacement(range(slots), particles)
-    return [tuple(np.bincount(pick, minlength=slots).tolist()) for pick in picks]
+    return [tuple(map(pick.count, range(slots))) for pick in picks]
 
 
 def p_values(seen, probabilities):
@@ -95,24 +95,33 @@ class Tiny:
         return site
 
     @cached_property
+    def neighbours(self):
+        moves = TRIANGULAR if self.q == 6 else SQUARE
+        return [{move: self.neighbour(site, *move) for move in moves} for site in range(self.sites)]
+
+    @cached_property
+    def field_by_site(self):
+        return np.broadcast_to(self.H, (self.sites, self.q)).tolist()
+
+    @cached_property
     def states(self):
         every = contents(self.particles, self.sites * self.q)
-        return [n for n in every if np.reshape(n, (-1, self.q)).sum(axis=1).max() <= self.M]
+        fullest = np.reshape(every, (len(every), -1, self.q)).sum(axis=2).max(axis=1)
+        return list(itertools.compress(every, fullest <= self.M))
 
     def events(self, counts, site, s):
         """Of one particle: where it goes, in which state, and at what rate."""
         q, a = self.q, self.q * self.beta
-        for dx, dy in TRIANGULAR if q == 6 else SQUARE:
+        for (dx, dy), there in self.neighbours[site].items():
             if q == 2:
                 rate = 1 + self.epsilon * dx * (1 - 2 * s)
             else:
                 is_forward = (dx, dy) == (TRIANGULAR if q == 6 else SQUARE)[s]
                 rate = 1 + self.epsilon if is_forward else 1 - self.epsilon / (q - 1)
-            there = self.neighbour(site, dx, dy)
             n = sum(counts[there])
             if there != site and n + 1 <= self.M:
                 yield there, s, rate * (1 - n / self.M) * math.exp(-2 * self.beta * self.U * n)
-        here, H = counts[site], np.broadcast_to(self.H, (self.sites, q))[site]
+        here, H = counts[site], self.field_by_site[site]
         for t in set(range(q)) - {s}:
             rate = self.rule(here[s], here[t], sum(here), a) * math.exp(a * (H[t] - H[s]))
             yield site, t, self.gamma / (q - 1) * rate

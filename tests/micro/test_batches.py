@@ -69,7 +69,8 @@ def test_a_sites_flips_lie_in_order_with_their_rates(counts, model):
     rule = model.get("flip_rule", partial(potts, a=rates.alignment))
     site, passed = np.zeros(SITE_WORDS, np.int32), 0.0
     site[: rates.q], site[TOTAL] = counts, sum(counts)
-    given = FlipParameters.of(rates), extensions_of(rates), site, 0
+    # The types are those that the kernels pass, so numba compiles these functions only once.
+    given = FlipParameters.of(rates), extensions_of(rates), site, np.uint64(0)
     for pair, rate in pair_rates(rates, counts, rule).items():
         assert {flip_at(*given, passed + part * rate) for part in (1e-6, 1 - 1e-6)} == {pair}
         passed += rate

@@ -28,7 +28,7 @@ def history(method, rates, lattice, counts, times):
     replica = factory(method, rates, lattice)({"counts": counts}, (1, 0))
     for t in times:
         replica.advance(t)
-        yield tuple(replica.counts.ravel())
+        yield tuple(replica.counts.ravel().tolist())
 
 
 SINGLE_SITES = pytest.mark.parametrize(("q", "particles"), [(2, 7), (4, 5), (6, 3)])
@@ -50,10 +50,9 @@ def boltzmann(states, beta):
 def test_single_site(method, q, particles):
     beta, states = 0.25, contents(particles, q)
     rates, lattice = rates_of(q, beta, 0.5, "per-state", D=0.2), Lattice(1, 1, q == 6)
-    for alignment, is_right in [(rates.alignment, True), (1.15 * rates.alignment, False)]:
-        used = replace(rates, alignment=alignment)
-        samples = list(history(method, used, lattice, [states[0]], 4.0 * np.arange(1, 8001)))
-        assert (p_value(samples, states, boltzmann(states, beta)) > SIGNIFICANCE) == is_right
+    samples = list(history(method, rates, lattice, [states[0]], 4.0 * np.arange(1, 8001)))
+    right, wrong = (p_value(samples, states, boltzmann(states, x)) for x in (beta, 1.15 * beta))
+    assert right > SIGNIFICANCE > wrong
 
 
 @METHODS
@@ -66,14 +65,14 @@ def test_tiny_lattice(method, q, beta, epsilon):
     assert p_value(samples, states, replace(tiny, beta=1.4 * beta).stationary) < SIGNIFICANCE
 
     step = 1 / (3 * attempt_rate(rates)) if method == "literal" else None
-    transient = tiny.transient(states[1], 0.5, step)
-    for used, is_right in [(rates, True), (replace(rates, flip=1.4 * rates.flip), False)]:
-        make, samples = factory(method, used, lattice), []
-        for number in range(4000):
-            replica = make({"counts": start}, (2, number))
-            replica.advance(0.5)
-            samples.append(tuple(replica.counts.ravel()))
-        assert (p_value(samples, states, transient) > SIGNIFICANCE) == is_right
+    make, samples = factory(method, rates, lattice), []
+    for number in range(4000):
+        replica = make({"counts": start}, (2, number))
+        replica.advance(0.5)
+        samples.append(tuple(replica.counts.ravel().tolist()))
+    laws = (one.transient(states[1], 0.5, step) for one in (tiny, replace(tiny, gamma=1 / 1.4)))
+    right, wrong = (p_value(samples, states, law) for law in laws)
+    assert right > SIGNIFICANCE > wrong
 
 
 @SINGLE_SITES

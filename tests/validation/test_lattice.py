@@ -10,15 +10,19 @@ from apm_fem.studies.lattice_diagram import study
 pytestmark = pytest.mark.validation
 
 
-@pytest.mark.parametrize(
-    ("q", "first", "stated", "printed"), [(4, 4.05, "4.15 0.04", 4.19), (6, 2.45, "2.60 0.04", 2.6)]
-)
-def test_transition_density_from_a_disordered_start(q, first, stated, printed):
+@pytest.mark.parametrize(("q", "first", "printed"), [(4, 4.05, 4.19), (6, 2.45, 2.6)])
+def test_transition_density_from_a_disordered_start(q, first, printed):
     densities, scan = first + 0.05 * np.arange(6), {"sizes": [16, 32], "tmax": 10000, "replicas": 3}
     result = apm_fem.transition(q=q, densities=densities, start="gas", quiet=True, **scan)
     found, error = result["rho_transition"], result["rho_transition_error"]
-    assert (f"{found:.2f} {error:.2f}", result["equilibrated"]) == (stated, False)
-    assert abs(found - printed) < 2 * error
+    print(found, error, result["equilibrated"])
+    # The error bar must be narrow enough for the agreement to mean something.
+    assert abs(found - printed) < 2 * error < 0.12
+    small, large = ([row for row in result["points"] if row["L"] == L] for L in scan["sizes"])
+    # The order of a gas falls with the size, whereas a liquid keeps it and has the cumulant 2/3.
+    assert large[0]["m_max"] < 0.75 * small[0]["m_max"]
+    assert large[-1]["m_max"] > 0.9 * small[-1]["m_max"]
+    assert large[-1]["binder"] == pytest.approx(2 / 3, abs=0.02)
 
 
 @pytest.mark.parametrize(("q", "below", "above"), [(4, 4.10, 4.20), (6, 2.46, 2.54)])
@@ -57,15 +61,21 @@ def test_binodals_are_those_of_other_boxes_starts_and_mean_densities(
 @pytest.mark.parametrize(
     ("q", "beta", "rho0", "epsilon", "kind"),
     [
-        (4, 0.5, 8, 2.1, "band"),
-        (4, 0.5, 8, 2.7, "lane"),
-        (6, 0.7, 2.5, 2.5, "band"),
-        (6, 0.7, 2.5, 4.5, "lane"),
+        (4, 0.9, 2.5, 1.5, "band"),
+        (4, 0.9, 2.5, 2.3, "lane"),
+        (6, 0.6, 2.7, 2.5, "band"),
+        (6, 0.6, 2.7, 4.5, "lane"),
     ],
 )
-def test_stripes(q, beta, rho0, epsilon, kind):
-    summary = mc(
-        q=q, beta=beta, rho0=rho0, epsilon=epsilon, L=200, init=kind, tmax=2000, burn_in=1000
-    ).summary
-    print(summary)
-    assert summary["pattern"] == kind
+def test_a_liquid_separates_into_the_stripe_of_its_side_of_the_reorientation(
+    q, beta, rho0, epsilon, kind
+):
+    """The paper puts the reorientation at epsilon = 1.8 for q = 4, and at 3.5 for q = 6.
+
+    A stripe that is put in survives on either side of it, so these runs start homogeneous.
+    """
+    case = {"q": q, "beta": beta, "rho0": rho0, "epsilon": epsilon, "L": 60, "init": "liquid"}
+    case |= {"tmax": 1200, "burn_in": 960, "every": 1200, "series_every": 24}
+    ends = [mc(**case, seed=seed).summary["pattern"] for seed in range(10, 16)]
+    # A run may be undecided, but none may end in the other kind of stripe.
+    assert set(ends) <= {kind, "other"} and ends.count(kind) >= 4
