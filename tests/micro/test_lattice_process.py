@@ -10,10 +10,11 @@ from scipy import stats
 
 from apm_fem import Model
 from apm_fem.domain.lattice import Lattice
-from apm_fem.micro import bounds, event_table
+from apm_fem.micro import event_table
+from apm_fem.micro import rates as lattice_rates
 from apm_fem.micro.algorithms import factory
-from apm_fem.micro.extras import POTTS
 from apm_fem.micro.literal import attempt_rate
+from apm_fem.micro.rates import POTTS
 from apm_fem.model.rates import Rates
 
 METHODS = pytest.mark.parametrize("method", ["thinning", "rejection-free", "literal"])
@@ -27,7 +28,7 @@ def history(method, rates, lattice, counts, times):
     replica = factory(method, rates, lattice)({"counts": counts}, (1, 0))
     for t in times:
         replica.advance(t)
-        yield tuple(replica.counts.ravel())
+        yield tuple(replica.counts.ravel().tolist())
 
 
 SINGLE_SITES = pytest.mark.parametrize(("q", "particles"), [(2, 7), (4, 5), (6, 3)])
@@ -49,10 +50,9 @@ def boltzmann(states, beta):
 def test_single_site(method, q, particles):
     beta, states = 0.25, contents(particles, q)
     rates, lattice = rates_of(q, beta, 0.5, "per-state", D=0.2), Lattice(1, 1, q == 6)
-    for alignment, is_right in [(rates.alignment, True), (1.15 * rates.alignment, False)]:
-        used = replace(rates, alignment=alignment)
-        samples = list(history(method, used, lattice, [states[0]], 4.0 * np.arange(1, 8001)))
-        assert (p_value(samples, states, boltzmann(states, beta)) > SIGNIFICANCE) == is_right
+    samples = list(history(method, rates, lattice, [states[0]], 4.0 * np.arange(1, 8001)))
+    right, wrong = (p_value(samples, states, boltzmann(states, x)) for x in (beta, 1.15 * beta))
+    assert right > SIGNIFICANCE > wrong
 
 
 @METHODS
@@ -65,14 +65,14 @@ def test_tiny_lattice(method, q, beta, epsilon):
     assert p_value(samples, states, replace(tiny, beta=1.4 * beta).stationary) < SIGNIFICANCE
 
     step = 1 / (3 * attempt_rate(rates)) if method == "literal" else None
-    transient = tiny.transient(states[1], 0.5, step)
-    for used, is_right in [(rates, True), (replace(rates, flip=1.4 * rates.flip), False)]:
-        make, samples = factory(method, used, lattice), []
-        for number in range(4000):
-            replica = make({"counts": start}, (2, number))
-            replica.advance(0.5)
-            samples.append(tuple(replica.counts.ravel()))
-        assert (p_value(samples, states, transient) > SIGNIFICANCE) == is_right
+    make, samples = factory(method, rates, lattice), []
+    for number in range(4000):
+        replica = make({"counts": start}, (2, number))
+        replica.advance(0.5)
+        samples.append(tuple(replica.counts.ravel().tolist()))
+    laws = (one.transient(states[1], 0.5, step) for one in (tiny, replace(tiny, gamma=1 / 1.4)))
+    right, wrong = (p_value(samples, states, law) for law in laws)
+    assert right > SIGNIFICANCE > wrong
 
 
 @SINGLE_SITES
@@ -148,27 +148,29 @@ def test_a_full_event_table_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("alignment", [0.3, 2, 5, 9, 13])
 def test_flip_bound_holds_for_more_crowded_sites_than_it_looked_at(q, alignment):
     bound, most = (
-        bounds.flip_bound(Rates(np.ones((q, 4)), 1.0, alignment)),
+        lattice_rates.flip_bound(Rates(np.ones((q, 4)), 1.0, alignment)),
         {2: 2000, 4: 150, 6: 70},
     )
-    crowded = bounds._greatest_flip_rates(q, float(alignment), most[q], POTTS, np.ones((q, q)))
+    crowded = lattice_rates._greatest_flip_rates(
+        q, float(alignment), most[q], POTTS, np.ones((q, q))
+    )
     assert crowded.max() <= bound <= 1.11 * crowded.max()
 
 
 @pytest.mark.parametrize("q", [2, 4, 6])
 @pytest.mark.parametrize("alignment", [0.3, 2.4, 4])
-def test_crowded_sites_are_covered_without_a_look(q, alignment):
-    claimed = bounds.flip_bounds_from(Rates(np.ones((q, 4)), 1.0, alignment))
+def test_crowded_sites_stay_within_the_bounds_by_occupancy(q, alignment):
+    claimed = lattice_rates.flip_bounds_by_occupancy(Rates(np.ones((q, 4)), 1.0, alignment))
     most = {2: 2000, 4: 150, 6: 60}[q]
-    true = bounds._greatest_flip_rates(q, float(alignment), most, POTTS, np.ones((q, q)))
+    true = lattice_rates._greatest_flip_rates(q, float(alignment), most, POTTS, np.ones((q, q)))
     assert (true <= np.pad(claimed, (0, most - 32), "edge")).all()
 
 
-def test_a_crowded_site_keeps_boltzmanns_law_where_tokens_cover_its_flips():
+def test_a_crowded_site_keeps_boltzmanns_law_where_the_base_rate_bounds_its_flips():
     def order(beta):
         make = factory("rejection-free", rates_of(2, beta, 0.0), Lattice(1, 1))
         replica, seen = make({"counts": [[20, 20]]}, (3, 0)), []
-        assert replica._model.surely_covered < 40
+        assert replica._model.fullest_fast < 40
         for t in range(10, 30_010, 10):
             replica.advance(t)
             seen.append(replica.counts[0, 0])
