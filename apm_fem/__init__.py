@@ -28,20 +28,18 @@ if TYPE_CHECKING:
     )
     from apm_fem.model.flips import FlipLaw
     from apm_fem.model.parameters import Model
-    from apm_fem.plots.run_pictures import plot
     from apm_fem.plots.theory_pictures import plot_theory
-    from apm_fem.storage.run import Run, open_run
+    from apm_fem.runs.run import Run, open_run, plot
     from apm_fem.studies.result import Result
 
 use_one_thread()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _HOMES = {
     "FlipLaw": "model.flips",
     "Model": "model.parameters",
-    **dict.fromkeys(["Run", "open_run"], "storage.run"),
+    **dict.fromkeys(["Run", "open_run", "plot"], "runs.run"),
     "Result": "studies.result",
-    "plot": "plots.run_pictures",
     "plot_theory": "plots.theory_pictures",
 }
 __all__ = [

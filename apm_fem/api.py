@@ -18,7 +18,7 @@ from apm_fem.signatures import takes
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from apm_fem.storage.run import Run
+    from apm_fem.runs.run import Run
     from apm_fem.studies.result import Result
 
 

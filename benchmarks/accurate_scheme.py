@@ -18,10 +18,10 @@ from pathlib import Path
 from measuring import row, run_parts, scheme_of, seconds, table
 
 from apm_fem import Model
-from apm_fem.domain.shares.sampling import sampler
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.schemes.stage_solvers import CirculantTransport
+from apm_fem.fem.space import sampler
 
 import fourier  # isort: skip  (after apm_fem, which sets the thread count)
 import numpy as np  # isort: skip

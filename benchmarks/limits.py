@@ -9,8 +9,8 @@ import tempfile
 
 from measuring import row, run_parts, scheme_of, seconds, table
 
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone
+from apm_fem.cases.solvers import LatticeCase
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
@@ -94,7 +94,7 @@ def bandwidth():
 
     case = LatticeCase(beta=0.8, epsilon=0.9, rho0=3, L=2000)
     densities = expected_densities(case)
-    ensemble = Ensemble.scattered(case, Alone(), lambda _: densities)
+    ensemble = Ensemble.scattered(case, SerialCommunicator(), lambda _: densities)
     attempts = (
         ensemble.each(lambda _, replica: replica._table.attempt_rate)[0] * ensemble.particles / 4
     )

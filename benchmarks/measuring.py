@@ -33,13 +33,13 @@ def command(*arguments) -> dict:
 
 def scheme_of(**settings):
     """At t = 0, on the ranks of this job."""
-    from apm_fem.cases.equations import Case
-    from apm_fem.fem.space import PeriodicSpace
+    from apm_fem.cases.solvers import Case
+    from apm_fem.fem.space import LocalSpace
     from apm_fem.launch.communicators import world
     from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
     case = Case(**settings)
-    return start_scheme(case, PeriodicSpace(world(), make_nodes(case, world())), lambda *_: None)
+    return start_scheme(case, LocalSpace(world(), make_nodes(case, world())), lambda *_: None)
 
 
 def table(title: str, *columns: str) -> None:

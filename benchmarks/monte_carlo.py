@@ -8,8 +8,8 @@ from statistics import median
 import numba
 from measuring import command, row, run_parts, seconds, table
 
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone
+from apm_fem.cases.solvers import LatticeCase
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.micro.random import load_state, next_bits, random_index, store_state
 from apm_fem.runs.initial_field import external_field
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
@@ -22,7 +22,9 @@ MAIN = {"q": 4, "L": 200, "beta": 0.8, "epsilon": 0.9, "rho0": 3}
 def warm_ensemble(settings, method=None, time=20):
     case = LatticeCase(**settings)
     start, field = LatticeStart.of(case), external_field(case, case.lattice().nodes)
-    ensemble = Ensemble(case, Alone(), round(start.densities.sum()), start.state, method, field)
+    ensemble = Ensemble(
+        case, SerialCommunicator(), round(start.densities.sum()), start.state, method, field
+    )
     ensemble.advance(time)
     return ensemble
 

@@ -13,8 +13,8 @@ from statistics import median
 
 from measuring import command, row, run_parts, scheme_of, seconds, table
 
-from apm_fem.cases.equations import Case
-from apm_fem.domain.shares.sampling import sampler
+from apm_fem.cases.solvers import Case
+from apm_fem.fem.space import sampler
 from apm_fem.runs.equations.discretisation import make_scheme
 
 import numpy as np  # isort: skip  (after apm_fem, which sets the thread count)
@@ -35,8 +35,8 @@ def advance(scheme, steps):
 
 
 def twin(scheme, case, **changes):
-    case, clock = case.changed(**changes), dataclasses.replace(scheme.clock)
-    return make_scheme(case, scheme.space, clock, scheme.densities, scheme.previous, print)
+    case, integrator = case.changed(**changes), dataclasses.replace(scheme.integrator)
+    return make_scheme(case, scheme.space, integrator, scheme.densities, scheme.previous, print)
 
 
 def per_step(scheme, steps):
@@ -90,7 +90,7 @@ def walls():
             row(
                 *[scheme.get("scheme", "paper"), region, walled.space.count],
                 *[*np.median(rounds, axis=0), median(rounds[:, 0] / rounds[:, 1])],
-                *[one.clock.mass_correction for one in pair],
+                *[one.integrator.mass_correction for one in pair],
             )
 
 

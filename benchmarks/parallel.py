@@ -78,7 +78,7 @@ def peak_of(resumed=False, stop_after=None, **settings):
 
     def signalled(scheme, toward):
         step(scheme, toward)
-        if scheme.clock.steps == stop_after:
+        if scheme.integrator.steps == stop_after:
             os.kill(os.getpid(), signal.SIGTERM)
 
     PaperScheme.step = signalled
@@ -92,15 +92,15 @@ def peak_of(resumed=False, stop_after=None, **settings):
 
 def traffic(**settings):
     """Return iterations per step, owned and ghost nodes, and kB received per step, for steps 21-30."""
-    from apm_fem.fem.exchange import Fetcher
+    from apm_fem.fem.exchange import GhostScatter
 
-    received, fetch = [], Fetcher.from_vector
+    received, fetch = [], GhostScatter.from_vector
 
-    def counting(fetcher, vector):
-        received.append(fetcher.rows.nbytes)
-        return fetch(fetcher, vector)
+    def counting(ghost_scatter, vector):
+        received.append(ghost_scatter.rows.nbytes)
+        return fetch(ghost_scatter, vector)
 
-    Fetcher.from_vector = counting
+    GhostScatter.from_vector = counting
     scheme = scheme_of(**settings)
     for count in (20, 10):
         before = scheme.iterations

@@ -14,7 +14,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from apm_fem.storage.run import Run
+from apm_fem.runs.run import Run
 from apm_fem.studies.result import Result
 '''
 

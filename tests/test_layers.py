@@ -18,11 +18,13 @@ LAYERS = [
     {"analysis"},
     {"fem", "micro"},
     {"cases"},
+    {"signatures"},
     {"storage"},
     {"plots"},
     {"runs"},
     {"studies"},
     {"paper"},
+    {"api"},
     {"cli"},
 ]
 HOMES = {

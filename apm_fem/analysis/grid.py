@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from apm_fem.arrays import Floats
+from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, Winding
-from apm_fem.domain.shares.share import Places
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import SerialCommunicator
 
 _GAUSS_EXCESS = (
     math.pi / 2
@@ -31,7 +31,7 @@ class Grid:
     graded: bool = False
 
     @classmethod
-    def covering(cls, nodes: Places) -> "Grid":
+    def covering(cls, nodes: Nodes) -> "Grid":
         """Return a grid that holds every node of a structured mesh, or is as fine as any other
         mesh.
         """
@@ -151,7 +151,7 @@ class GridBlock:
     """
 
     def __init__(self, grid: Grid, lines: range | None = None, comm: Any = None) -> None:
-        self.grid, self._comm = grid, comm or Alone()
+        self.grid, self._comm = grid, comm or SerialCommunicator()
         self._lines = range(grid.shape[0]) if lines is None else lines
         (_, first), (_, second) = grid.rules
         self._weights = np.outer(first[self._lines], second).ravel()
@@ -181,6 +181,3 @@ class GridBlock:
             (self._weights / members[bins], bins, np.arange(len(bins) + 1)),
             shape=(count, len(bins)),
         )
-
-
-Slab = GridBlock  # shim

@@ -27,7 +27,7 @@ from apm_fem.analysis.stripe_profile import (
 )
 from apm_fem.arrays import Floats
 from apm_fem.launch.console import Console
-from apm_fem.model.flips.cubic import cubic_coefficient
+from apm_fem.model.flips import cubic_coefficient
 from apm_fem.model.parameters import Model
 
 _HOMOGENEOUS, _UNCLASSIFIED = "gas or liquid", "no pattern"

@@ -19,7 +19,7 @@ from apm_fem.model.parameters import magnetisations, polarisation, state_directi
 PATTERNS = ("gas", "liquid", "band", "lane", "other")
 _ALIGNED = np.cos(np.radians(15))
 
-_SITES_PER_CELL_SIDE, _MOST_CELLS_PER_SIDE = 5, 32
+_SITES_PER_CELL_SIDE, _MAX_CELLS_PER_SIDE = 5, 32
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Pattern:
         return self.name in ("band", "lane")
 
     @property
-    def telling_profiles(self) -> list[Profile]:
+    def recorded_profiles(self) -> list[Profile]:
         """Return the profiles that a run stores: along both sides, and across an oblique stripe."""
         oblique = self.is_stripe and self.profile not in self.axis_profiles
         return [*self.axis_profiles, self.profile] if oblique else self.axis_profiles
@@ -210,7 +210,7 @@ class LatticeViewer:
 
     def __init__(self, nodes: Nodes, particles: float = math.inf) -> None:
         self._region = region = nodes.region
-        sides = np.clip(region.lengths // _SITES_PER_CELL_SIDE, 1, _MOST_CELLS_PER_SIDE).astype(int)
+        sides = np.clip(region.lengths // _SITES_PER_CELL_SIDE, 1, _MAX_CELLS_PER_SIDE).astype(int)
         sides |= ~region.periodic  # An odd number puts one cell midway between the walls.
         self._coarse = GridBlock(Grid(region, (int(sides[0]), int(sides[1])), np.zeros(2)))
         places = region.fractions(nodes.positions) * sides + 0.5 * region.periodic

@@ -25,7 +25,7 @@ _GREATEST_R_HAT = 1.1
 _DRIFT_SIGMAS = 4.0
 
 _TIMES_PER_COSINE = 3
-_FEWEST_TERMS, _MOST_TERMS = 4, 32
+_FEWEST_TERMS, _MAX_TERMS = 4, 32
 
 # Among runs that are barely long enough, the equilibration test prefers those whose slow noise
 # happened to be small. This constant widens their error bars.
@@ -168,7 +168,7 @@ def long_run_variance(replicas: Sequence[Floats], time: float) -> tuple[Any, int
     """
     total = sum(map(len, replicas))
     # Even a long series gives only a few terms, in case it has a slow mode too faint to be seen.
-    wanted = min(total / (_TIMES_PER_COSINE * time), total ** (2 / 3) / 2, _MOST_TERMS)
+    wanted = min(total / (_TIMES_PER_COSINE * time), total ** (2 / 3) / 2, _MAX_TERMS)
     centre = np.concatenate(replicas).mean(axis=0)
     squares, freedom = np.zeros_like(centre), -1
     for series in replicas:

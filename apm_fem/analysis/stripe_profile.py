@@ -180,10 +180,6 @@ class StripeProfile:
         return self._elements.evaluate(self.density, x).reshape(2, -1)
 
 
-def plateau_offsets(densities: Floats, *measured: Any) -> tuple[float, float] | None:
-    return StripeProfile(densities).plateau_offsets(*measured)
-
-
 def moving_average(densities: Floats) -> Floats:
     """Average periodic profiles, which lie along the last axis, over a twentieth of the period."""
     reach = densities.shape[-1] // 40

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from apm_fem.cases.settings import Values
-from apm_fem.domain.file_kinds import CASE_FILE, reading
-from apm_fem.domain.text_files import decode
+from apm_fem.domain.user_files import CASE_FILE, decode, reading
 from apm_fem.errors import InputError, require
 
 _FORMAT = 2

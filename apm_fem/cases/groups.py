@@ -33,8 +33,8 @@ NEEDS_TORUS = dict.fromkeys(["walls", "obstacle", "shape disc"], "it needs a per
 GLUING = one_of("shifted", "plain")
 SHAPE = one_of("square", "rectangle", "rhombus", "disc")
 
-_MOST_STATES = 128
-_STATES = whole_between(2, _MOST_STATES)
+_MAX_STATES = 128
+_STATES = whole_between(2, _MAX_STATES)
 _Q = ValueType(
     f"{_STATES.description}, or inf",
     lambda q: "inf" if str(q).lower() in ("inf", "infinity") else _STATES.convert(q),
@@ -59,7 +59,7 @@ class ModelSettings(Settings, section="model"):
 
     q: Any = setting(4, _Q, "the number of states, or inf for continuous angles")
     angles: int = setting(
-        None, whole_between(3, _MOST_STATES), "the number of directions that stand for q = inf"
+        None, whole_between(3, _MAX_STATES), "the number of directions that stand for q = inf"
     )
     beta: float = setting(0.75, NON_NEGATIVE, "the inverse temperature")
     epsilon: float = setting(

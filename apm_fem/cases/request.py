@@ -13,10 +13,10 @@ from apm_fem.cases.groups import ModelSettings
 from apm_fem.cases.settings import PATH, Setting, Settings, Values, as_path
 from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase
 from apm_fem.cases.users_code import CODE, FUNCTIONS, NamedCode, from_folder
-from apm_fem.domain.text_files import naming
+from apm_fem.domain.user_files import naming
 from apm_fem.errors import InputError, require
 from apm_fem.launch.agreement import require_same_on_all
-from apm_fem.launch.communicators import Alone, on_all, world_or_alone
+from apm_fem.launch.communicators import SerialCommunicator, current_communicator, on_all
 
 CaseFile = str | os.PathLike[str] | None
 Group = TypeVar("Group", bound=Settings)
@@ -71,7 +71,7 @@ def read_case(
         explicit = {name: x for name, x in canonical(keywords, known).items() if x is not None}
         return Request(from_file, explicit).case(settings)
 
-    comm = world_or_alone() if "ranks" in settings.declared else Alone()
+    comm = current_communicator() if "ranks" in settings.declared else SerialCommunicator()
     case = on_all(comm, read)
     forwarded = case.forwarded.from_file | case.forwarded.explicit if case.forwarded else {}
     # Ranks may well differ in how much they print, and in what their clocks have left.

@@ -48,7 +48,7 @@ def _code(value: Any) -> str:
         return NamedCode.of(value, FLIP_LAWS[value]) if is_own else str(value)
     if users_code.names_a_file(value):
         reference = from_folder(value, Path())
-        return NamedCode.of(reference, users_code.pin(reference))
+        return NamedCode.of(reference, users_code.read_source(reference))
     return value.strip().lower()
 
 

@@ -17,7 +17,7 @@ from apm_fem.cases.settings import SECTIONS, SWITCH
 from apm_fem.cli.commands import COMMANDS, Command
 from apm_fem.errors import InputError, NumericalError
 from apm_fem.launch.agreement import ending_together
-from apm_fem.launch.communicators import Alone, world_or_alone
+from apm_fem.launch.communicators import SerialCommunicator, current_communicator
 from apm_fem.launch.job import EARLY_STOPS
 from apm_fem.launch.launchers import is_started_by_launcher
 from apm_fem.studies.result import complaint
@@ -33,7 +33,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         comm = _communicator(words)
         speaks = _is_first_of_its_kind(comm, words)
-        with ending_together(comm if _is_collective(words) else Alone()):
+        with ending_together(comm if _is_collective(words) else SerialCommunicator()):
             command, operand, settings, as_json = _parse(words)
             if not (command.parallel or speaks):
                 return DONE
@@ -62,8 +62,12 @@ def _communicator(words: list[str]) -> Any:
     A launched script may run any number of serial commands, but can start MPI only once.
     """
     if not words or words[0] not in COMMANDS or {"-h", "--help"} & set(words):
-        return Alone()
-    return world_or_alone() if _is_collective(words) or is_started_by_launcher() else Alone()
+        return SerialCommunicator()
+    return (
+        current_communicator()
+        if _is_collective(words) or is_started_by_launcher()
+        else SerialCommunicator()
+    )
 
 
 def _is_collective(words: list[str]) -> bool:

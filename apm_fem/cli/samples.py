@@ -9,10 +9,10 @@ import numpy as np
 from apm_fem.domain.tables import read_table
 from apm_fem.errors import require
 from apm_fem.launch.console import Console
+from apm_fem.runs.run import Run
 from apm_fem.storage.claim import require_new_file
 from apm_fem.storage.files import write_whole
 from apm_fem.storage.layout import field_names
-from apm_fem.storage.run import Run
 
 
 def sample_table(run: Run, at: Path, time: float | None, console: Console) -> str:

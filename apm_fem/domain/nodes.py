@@ -22,7 +22,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
-from apm_fem.launch.communicators import Alone, on_root
+from apm_fem.launch.communicators import SerialCommunicator, on_root
 
 
 @final
@@ -49,7 +49,7 @@ class Nodes:
     cells: Indices
     unknown: Indices
     site_area: float | None = None
-    comm: Any = field(default_factory=Alone)
+    comm: Any = field(default_factory=SerialCommunicator)
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int = 1, refinement: int = 1, comm: Any = None) -> "Nodes":
@@ -57,7 +57,7 @@ class Nodes:
 
         Every rank passes the whole mesh, but none holds the whole refined one.
         """
-        comm = Alone() if comm is None else comm
+        comm = SerialCommunicator() if comm is None else comm
         return cls(
             mesh.region, degree, *numbering.on_mesh(comm, mesh, refinement, degree), comm=comm
         )
@@ -68,7 +68,7 @@ class Nodes:
 
         Each rank generates only its own block, and gmsh is not called.
         """
-        comm = Alone() if comm is None else comm
+        comm = SerialCommunicator() if comm is None else comm
         return cls(
             box.region, degree, *numbering.on_torus(comm, box, refinement, degree), comm=comm
         )

@@ -23,7 +23,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh, match_tolerance
 from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError
-from apm_fem.launch.communicators import Alone, on_all
+from apm_fem.launch.communicators import SerialCommunicator, on_all
 
 _STARTS, _ENDS = [1, 2, 0], [2, 0, 1]  # the ends of the edge opposite each corner
 # `Mesh` has aligned periodic images, so they match to this small fraction of its tolerance.
@@ -121,7 +121,7 @@ def _refined_block(comm: Any, mesh: Mesh, refinement: int) -> _TriangleBlock:
     kept = slice(own.start - coarse.start * len(small), own.stop - coarse.start * len(small))
     # The new vertices are the coarse mesh's Lagrange nodes of the degree `refinement`.
     numbers, vertex_count = _cell_nodes(
-        Alone(), mesh.triangles, len(mesh.points), refinement, coarse
+        SerialCommunicator(), mesh.triangles, len(mesh.points), refinement, coarse
     )
     points = mesh.map_points(lattice / refinement, coarse).reshape(-1, 2)
     is_border = np.zeros((len(mesh.triangles), 3), np.uint8)

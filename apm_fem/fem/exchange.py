@@ -51,6 +51,3 @@ class GhostScatter:
         self._source.set(0)
         self._scatter.scatter(self._target, self._source, addv=True, mode="reverse")
         return self._source.array.reshape(-1, self.rows.shape[1]).copy()
-
-
-Fetcher = GhostScatter  # shim

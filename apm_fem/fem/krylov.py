@@ -13,9 +13,9 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import NumericalError, require
 from apm_fem.fem.backend import PETSc
 from apm_fem.fem.exchange import as_vector
-from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.fem.options import as_input_error, on_by_default
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 
 MAX_REFINEMENTS = 30
 # A solve's error must also be below this fraction of the step's change, so that faint perturbations
@@ -25,7 +25,7 @@ _NEARLY_EXACT = 0.01  # Factors that contract the residual this much need no Kry
 _LEAST_REDUCTION = 0.1
 _SAMPLES = 300
 
-Kernel = Callable[[PatchField, Floats], None]
+Kernel = Callable[[GhostedValues, Floats], None]
 """A linear operator, which writes the owned rows of its result into its second argument."""
 
 
@@ -118,15 +118,15 @@ class IterativeRefinement:
 
     def __init__(
         self,
-        space: PeriodicSpace,
-        patch: Patch,
+        space: LocalSpace,
+        subdomain: LocalMatrices,
         multiply: Kernel,
         precondition: Kernel,
         rtol: float,
     ) -> None:
-        q = patch.transport.shape[1]
+        q = subdomain.transport.shape[1]
         self.iterations = 0
-        self._fetch = space.fetcher(patch.overlap, q)
+        self._fetch = space.ghost_scatter(subdomain.overlap, q)
         self._mean_weight = space.area / space.count
         with on_by_default("vec_maxpy_use_gemv"):  # FGMRES's own vectors inherit it
             self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
@@ -208,14 +208,14 @@ class IterativeRefinement:
         raise stalled(norm / target)
 
 
-def _with_coarse_correction(precondition: Kernel, space: PeriodicSpace, q: int) -> Kernel:
+def _with_coarse_correction(precondition: Kernel, space: LocalSpace, q: int) -> Kernel:
     """Return the preconditioner with a coarse correction by a constant.
 
     The exact solution has the mass of the right-hand side. Incomplete factors miss that mode where
     cells are small, as they are at walls.
     """
 
-    def two_levels(residual: PatchField, out: Floats) -> None:
+    def two_levels(residual: GhostedValues, out: Floats) -> None:
         precondition(residual, out)
         missing = space.comm.allreduce(
             float(residual[0].sum() - (space.weights @ out.reshape(-1, q)).sum())

@@ -60,7 +60,7 @@ class Manufactured:
 
         self._solution = ufl.as_vector(rho)
         self._states, unknowns = space.blocked(q)
-        self._copies = space.fetcher(unknowns, q)
+        self._copies = space.ghost_scatter(unknowns, q)
         self._copies.rows[:] = 1
         self._copy_counts = self._copies.add_to_owners()
         self._function = dolfinx.fem.Function(self._states)

@@ -13,7 +13,7 @@ def relative_errors(space: LocalSpace, values: Floats, reference: Any) -> tuple[
     `values` has the shape (owned, q). `reference` is another such array, or a UFL expression.
     """
     states, unknowns = space.blocked(values.shape[1])
-    fetch = space.fetcher(unknowns, values.shape[1])
+    fetch = space.ghost_scatter(unknowns, values.shape[1])
     dx = ufl.dx(degree=2 * space.degree + 2)
 
     def function(rows: Floats) -> Any:

@@ -7,7 +7,6 @@ through the matrix's local-to-global map, and our map sends all images of a node
 import math
 from collections.abc import Callable
 from functools import cached_property, reduce
-from types import SimpleNamespace  # shim
 from typing import Any
 
 import numpy as np
@@ -103,9 +102,6 @@ class LocalSpace:
         """Return each owned unknown's number in `Nodes`, which is the same on any partition."""
         return self.from_stored(np.arange(self._stored_block.start, self._stored_block.stop, 1.0))
 
-    def stored(self) -> Any:  # shim
-        return SimpleNamespace(first=self._stored_block.start, weights=self._stored_block)  # shim
-
     def at_points(self, values: Floats) -> Floats:
         """Return a function's values at this rank's block of `Nodes.points`."""
         return self._unknown_of_point.take(values)
@@ -122,7 +118,7 @@ class LocalSpace:
         """Return the integral of the sum of all columns."""
         return float(self.comm.allreduce(float((self.weights @ values).sum())))
 
-    def fetcher(self, numbers: Indices, width: int) -> GhostScatter:
+    def ghost_scatter(self, numbers: Indices, width: int) -> GhostScatter:
         """Return a scatter that fetches these global rows of a function with `width` columns."""
         return GhostScatter(self.comm, self.owned, numbers, width)
 
@@ -273,6 +269,3 @@ def _adjacency(cells: Indices, count: int) -> sparse.csr_matrix:
     """Return the matrix that is true for each two of `count` unknowns that are in one cell."""
     members = incidence(cells, count)
     return members.T.tocsr() @ members
-
-
-PeriodicSpace = LocalSpace  # shim

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from apm_fem.fem.backend import dolfinx, ufl
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
@@ -56,7 +56,7 @@ def transport(model: Model, mesh: Any, state: int, rho: Any, w: Any) -> Any:
     return diffusion(tensor, rho, w) + propulsion(velocity, rho, w)
 
 
-def all_transport(model: Model, space: PeriodicSpace, rho: Any, w: Any, lagged: Any) -> Any:
+def all_transport(model: Model, space: LocalSpace, rho: Any, w: Any, lagged: Any) -> Any:
     """Return the transport terms of all states.
 
     Restricted hops give -grad w_s . J_s, where the hop factor f is that of the densities `lagged`.

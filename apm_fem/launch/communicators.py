@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from apm_fem.errors import InputError, NumericalError
-from apm_fem.launch.launchers import environment_for_mpi, may_have_company
+from apm_fem.launch.launchers import environment_for_mpi, may_have_other_ranks
 
 Result = TypeVar("Result")
 _IN_TURN = 7411  # the tag of the messages of `in_turn_on_root`
@@ -39,7 +39,7 @@ def _mpi() -> Any:
     return MPI
 
 
-class Alone:
+class SerialCommunicator:
     """This stands in for an MPI communicator in a process that works by itself."""
 
     rank, size = 0, 1
@@ -70,16 +70,16 @@ def is_on_this_rank_only() -> bool:
     return _this_rank_only.get()
 
 
-def world_or_alone() -> Any:
+def current_communicator() -> Any:
     """Return the communicator of this MPI job, or a serial one if there is only one process.
 
     MPI is asked only if it runs already, or if a launcher may have started this process.
     """
-    if not is_on_this_rank_only() and ("mpi4py.MPI" in sys.modules or may_have_company()):
+    if not is_on_this_rank_only() and ("mpi4py.MPI" in sys.modules or may_have_other_ranks()):
         with suppress(InputError):  # Without MPI there is no job to be in.
             if _mpi().Is_initialized() and not _mpi().Is_finalized() and world().size > 1:
                 return world()
-    return Alone()
+    return SerialCommunicator()
 
 
 def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:

@@ -19,7 +19,7 @@ class Console:
         self.warnings: dict[str, str] = {}
 
     @property
-    def is_heard(self) -> bool:
+    def shows_notes(self) -> bool:
         """Return whether notes are printed, so that a caller can skip composing them."""
         return not self._quiet
 

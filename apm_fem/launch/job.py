@@ -11,11 +11,11 @@ from typing import Any
 
 from apm_fem.errors import Interrupted
 from apm_fem.launch.communicators import (
-    Alone,
+    SerialCommunicator,
+    current_communicator,
     is_on_this_rank_only,
     own_rank,
     world,
-    world_or_alone,
 )
 from apm_fem.launch.console import Console
 
@@ -55,8 +55,8 @@ class Job:
     @staticmethod
     def communicator_for(case: Any, serial: bool = False) -> Any:
         if serial or is_on_this_rank_only():
-            return own_rank() if case.needs_mpi else Alone()
-        return world() if case.needs_mpi else world_or_alone()
+            return own_rank() if case.needs_mpi else SerialCommunicator()
+        return world() if case.needs_mpi else current_communicator()
 
     def reason_to_stop(self) -> str | None:
         """Return why the work should stop now, as this rank sees it."""

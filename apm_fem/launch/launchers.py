@@ -142,7 +142,3 @@ def _has_terminal() -> bool:
     except OSError:
         return False
     return True
-
-
-may_have_company = may_have_other_ranks  # shim
-outside_any_job = environment_outside_job  # shim

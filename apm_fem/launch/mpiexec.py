@@ -18,16 +18,16 @@ from typing import Any, TypeVar
 from apm_fem.errors import InputError, NumericalError, require
 from apm_fem.launch.agreement import EXPECTED_ERRORS, ending_together
 from apm_fem.launch.communicators import (
+    current_communicator,
     from_root,
     is_on_this_rank_only,
     on_root,
     world,
-    world_or_alone,
 )
 from apm_fem.launch.environment import cache_folder
 from apm_fem.launch.job import die_of_unheard_stops, on_stop_signals
-from apm_fem.launch.launchers import claimed_ranks, is_slurms_terminal_task, outside_any_job
-from apm_fem.launch.threads import PETSC_TURN
+from apm_fem.launch.launchers import claimed_ranks, environment_outside_job, is_slurms_terminal_task
+from apm_fem.launch.threads import PETSC_LOCK
 
 Result = TypeVar("Result")
 Settings = TypeVar("Settings")
@@ -54,7 +54,9 @@ def mpiexec() -> str | None:
 
 def may_start_ranks() -> bool:
     """Tell whether MPI is installed, and this process is neither a rank nor a launcher's copy."""
-    is_free = not is_on_this_rank_only() and world_or_alone().size == 1 and claimed_ranks() == 1
+    is_free = (
+        not is_on_this_rank_only() and current_communicator().size == 1 and claimed_ranks() == 1
+    )
     return bool(is_free and importlib.util.find_spec("mpi4py") and mpiexec())
 
 
@@ -62,7 +64,7 @@ def on_ranks(
     ranks: int | None, function: Callable[[Settings], Result], settings: Settings
 ) -> Result:
     """Return `function(settings)`, computed on this job's ranks or on that many new ones."""
-    comm = world_or_alone()
+    comm = current_communicator()
     if comm.size > 1:
         require(
             ranks in (None, comm.size),
@@ -77,7 +79,7 @@ def on_ranks(
         )
         if ranks and ranks > 1:
             return _on_new_ranks(ranks, pickled((function, settings)))
-    turn = PETSC_TURN if getattr(settings, "needs_mpi", False) else nullcontext()
+    turn = PETSC_LOCK if getattr(settings, "needs_mpi", False) else nullcontext()
     with turn, ending_together(comm):
         return function(settings)
 
@@ -160,7 +162,7 @@ def _launch(arguments: list[str]) -> tuple[int, bool]:
 
 def job_environment() -> dict[str, str]:
     """Return the environment of a new job, which must run this copy of the package."""
-    variables = outside_any_job()
+    variables = environment_outside_job()
     if "SLURM_STEP_ID" in variables:  # mpiexec calls srun, which would wait for this step's cores
         variables.setdefault("SLURM_OVERLAP", "1")
     package_root = str(Path(__file__).parents[2])
@@ -216,6 +218,6 @@ if __name__ == "__main__":
     try:
         _serve(int(sys.argv[1]), Path(sys.argv[2]))
     except InputError as refusal:
-        if world_or_alone().rank == 0:
+        if current_communicator().rank == 0:
             print(refusal, file=sys.stderr)
         sys.exit(2)

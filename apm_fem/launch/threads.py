@@ -36,7 +36,3 @@ def limit_to_one_thread() -> AbstractContextManager[object]:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
-
-
-PETSC_TURN = PETSC_LOCK  # shim
-one_thread_meanwhile = limit_to_one_thread  # shim

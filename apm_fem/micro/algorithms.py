@@ -22,11 +22,11 @@ from apm_fem.model.rates import Rates
 Factory = Callable[[State, tuple[int, int]], Replica]
 
 # Beyond either of these limits, the rejection-free method is faster than thinning.
-_MOST_ATTEMPTS_PER_HOP = 16
-_MOST_OCCUPATIONS = 200_000
+_MAX_ATTEMPTS_PER_HOP = 16
+_MAX_OCCUPATIONS = 200_000
 
 # Stored histories depend on these two constants, and on the two above.
-_MOST_CLASSES = 12
+_MAX_CLASSES = 12
 _BOUND_GROWTH = 1.25
 
 
@@ -39,7 +39,7 @@ def choose_method(algorithm: str, rates: Rates, density: float) -> str:
         require_feasible(attempt_rate(rates, density))
         return "literal"
     bound = flip_bound(rates, density, _site_classes(rates, density).factors)
-    crowded = _occupation_count(rates, density) > _MOST_OCCUPATIONS
+    crowded = _occupation_count(rates, density) > _MAX_OCCUPATIONS
     return "rejection-free" if _is_wasteful(rates, bound) or crowded else "thinning"
 
 
@@ -50,10 +50,10 @@ def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
     them.
     """
     require(
-        len(rates.boosts) in (1, lattice.sites),
-        f"The field has {len(rates.boosts)} rows, but the lattice has {lattice.sites} sites.",
+        len(rates.field_weights) in (1, lattice.sites),
+        f"The field has {len(rates.field_weights)} rows, but the lattice has {lattice.sites} sites.",
     )
-    if rates.is_papers:
+    if rates.is_paper_model:
         return _at_level(method, rates, lattice, 0, density=1.0)  # The density plays no part here.
     at_level = lru_cache(maxsize=16)(partial(_at_level, method, rates, lattice))
 
@@ -72,7 +72,7 @@ def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
 
 
 def _is_wasteful(rates: Rates, bound: float) -> bool:
-    return bound >= _MOST_ATTEMPTS_PER_HOP * rates.total_hop
+    return bound >= _MAX_ATTEMPTS_PER_HOP * rates.total_hop
 
 
 def _occupation_count(rates: Rates, density: float) -> int:
@@ -83,7 +83,7 @@ def _occupation_count(rates: Rates, density: float) -> int:
 def _site_classes(rates: Rates, density: float) -> SiteClasses:
     """Group the sites by their field, into no more classes than the event table has room for."""
     return SiteClasses.of(
-        rates, min(max(_MOST_OCCUPATIONS // _occupation_count(rates, density), 1), _MOST_CLASSES)
+        rates, min(max(_MAX_OCCUPATIONS // _occupation_count(rates, density), 1), _MAX_CLASSES)
     )
 
 

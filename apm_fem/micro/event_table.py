@@ -29,7 +29,7 @@ FULL = -1
 _SITE_CLASS, HOP_ACCEPTANCE = 2, 1  # These words lie so far before a record.
 STATE, TARGET, DX, DY = 0, 4, 8, 12  # Each has four bits of an event, from this one on.
 BORDER = 128 * 2  # This entry's record has no links, and accepts every hop.
-_MOST_WORDS = 1 << 24
+_MAX_WORDS = 1 << 24
 
 
 class SiteClasses(NamedTuple):
@@ -49,7 +49,7 @@ class SiteClasses(NamedTuple):
         """Return a class for each value of the field, or a single one if there are over `most`
         values.
         """
-        field_weights = rates.boosts
+        field_weights = rates.field_weights
         of_site, rows = np.full(len(field_weights), -1), list[Floats]()
         while len(rows) < most and of_site.min() < 0:
             rows.append(field_weights[of_site.argmin()])
@@ -80,7 +80,7 @@ class EventTable:
     def entries(self, counts: Indices) -> Any:
         """Return each site's entry for `counts` of the shape (sites, q), adding missing records."""
         while (found := _entries(counts, self._site_classes, self.parts()))[-1] == FULL:
-            was_largest = len(self.words) == 2 * _MOST_WORDS
+            was_largest = len(self.words) == 2 * _MAX_WORDS
             self.make_room(keep=True)
             if was_largest and _entries(counts, self._site_classes, self.parts())[-1] == FULL:
                 raise NumericalError(
@@ -92,7 +92,7 @@ class EventTable:
     def make_room(self, keep: bool = False) -> None:
         """Empty the table and enlarge it, up to a limit. This invalidates all earlier entries."""
         size = len(self.words)
-        self._allocate(min(4 * size, 2 * _MOST_WORDS) if keep else min(4 * size, _MOST_WORDS))
+        self._allocate(min(4 * size, 2 * _MAX_WORDS) if keep else min(4 * size, _MAX_WORDS))
         self.generation += 1
 
     def _allocate(self, size: int) -> None:
@@ -157,10 +157,16 @@ def _add_record(counts: Any, site_class: int, table: Any) -> int:
     words, _, used, attempt_rate, flip, alignment, rule, factors = table[:8]
     hops, moves, capacity, repulsion = table[8:]
     q, total = len(hops), counts.sum()
-    events, probabilities, size, idle, left_over = np.zeros(128, np.int64), np.zeros(128), 0, 0, 1.0
+    events, probabilities, size, no_event, left_over = (
+        np.zeros(128, np.int64),
+        np.zeros(128),
+        0,
+        0,
+        1.0,
+    )
     for s in range(q):
         if counts[s]:
-            idle = _event(s, s, 0, 0)
+            no_event = _event(s, s, 0, 0)
             for option in range(len(moves) + q):
                 t = option - len(moves)
                 if t < 0:
@@ -175,7 +181,7 @@ def _add_record(counts: Any, site_class: int, table: Any) -> int:
                 probabilities[size] = counts[s] / total * rate / attempt_rate
                 left_over -= probabilities[size]
                 size += rate > 0
-    events[size], probabilities[size] = idle, max(left_over, 0.0)
+    events[size], probabilities[size] = no_event, max(left_over, 0.0)
     size = size + 1 if left_over >= -1e-12 else 0
 
     place = used[0] + _SITE_CLASS

@@ -22,7 +22,7 @@ from apm_fem.model.rates import Rates
 
 # A site fills one cache line with its counts, their total, and the words of `rejection_free.py`.
 SITE_WORDS, TOTAL = 16, 6
-_MOST_TABULATED = 1000  # Powers are tabulated for sites with up to so many particles.
+_MAX_TABULATED = 1000  # Powers are tabulated for sites with up to so many particles.
 
 _COUNT, _ROOT = 0, 1
 
@@ -38,7 +38,7 @@ class FlipParameters(NamedTuple):
     @classmethod
     def of(cls, rates: Rates) -> "FlipParameters":
         alignment = float(rates.alignment)
-        powers = _shared_powers(alignment, _MOST_TABULATED)
+        powers = _shared_powers(alignment, _MAX_TABULATED)
         return cls(float(rates.flip), alignment, tuple(range(rates.q)), powers)
 
 

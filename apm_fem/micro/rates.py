@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from apm_fem.arrays import Floats
 from apm_fem.errors import InputError
 from apm_fem.micro.jit import compiling, inlined, kernel
-from apm_fem.model.formulas.formula import Formula
+from apm_fem.model.formula import Formula
 from apm_fem.model.rates import Rates
 
 POTTS = 0
@@ -36,7 +36,7 @@ class Extensions(NamedTuple):
     """`Extensions` holds what a model adds to the paper's: a flip rule, restricted hops, a field.
 
     For the paper's model the kernels get None instead, and numba then compiles none of that code.
-    `field_weights` is `Rates.boosts`, with the shape (sites, q), or (1, q) for a uniform field.
+    `field_weights` is `Rates.field_weights`, with the shape (sites, q), or (1, q) for a uniform field.
     """
 
     rule: int
@@ -46,9 +46,11 @@ class Extensions(NamedTuple):
 
 
 def extensions_of(rates: Rates) -> Extensions | None:
-    if rates.is_papers:
+    if rates.is_paper_model:
         return None
-    return Extensions(rule_address(rates), float(rates.capacity), rates.repulsion, rates.boosts)
+    return Extensions(
+        rule_address(rates), float(rates.capacity), rates.repulsion, rates.field_weights
+    )
 
 
 def rule_address(rates: Rates) -> int:

@@ -48,7 +48,7 @@ from apm_fem.model.rates import Rates
 
 # Stored histories depend on these. The base flip rate is 1.25 times that of a lone particle,
 # but at most half the hop rate.
-_BASE_OVER_LONE, _MOST_BASE_OVER_HOP = 1.25, 0.5
+_BASE_OVER_LONE, _MAX_BASE_OVER_HOP = 1.25, 0.5
 _ROUNDED_OFF = (1 << 49) - 1  # The excess keeps three bits of its mantissa.
 _WAIT, _FAST, _PARTICLE, _EVENT, _STATE, _ACCEPT = range(1, 7)  # An attempt has six random numbers.
 
@@ -107,11 +107,11 @@ class RejectionFreeReplica(Replica):
 
 def _kernel_model(rates: Rates) -> _KernelModel:
     hop, lone = rates.total_hop, (rates.q - 1) * rates.flip
-    base_flip = min(_BASE_OVER_LONE * lone, _MOST_BASE_OVER_HOP * hop)
+    base_flip = min(_BASE_OVER_LONE * lone, _MAX_BASE_OVER_HOP * hop)
     fullest_fast, aligned_is_slow = 2**31, False
     if rates.rule is None and rates.field is None:
         bounds = flip_bounds_by_occupancy(rates)
-        if bounds[-1] <= _MOST_BASE_OVER_HOP * hop:
+        if bounds[-1] <= _MAX_BASE_OVER_HOP * hop:
             base_flip = max(base_flip, float(bounds[-1]))
             fullest_fast = int(np.argmax(bounds <= base_flip))
         aligned_is_slow = bool(rates.alignment >= 0 and 1.01 * lone <= base_flip)

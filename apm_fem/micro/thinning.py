@@ -107,7 +107,7 @@ class _Geometry(NamedTuple):
 def acceptance_of(rates: Rates, classes: SiteClasses, padded: PaddedLattice) -> Acceptance | None:
     field_weights = np.ones((0 if classes.is_exact else len(padded.wrapped), rates.q))
     if not classes.is_exact:
-        field_weights[padded.cells] = rates.boosts
+        field_weights[padded.cells] = rates.field_weights
     may_reject = rates.is_restricted or len(field_weights)
     return Acceptance(field_weights, classes.factors[0]) if may_reject else None
 

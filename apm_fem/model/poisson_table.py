@@ -3,7 +3,7 @@
 With the one-way flows `gain` into a state and `loss` out of it, the table holds two functions:
 (gain - loss) / (own - other) and (gain + loss) / total. Its pieces have equal widths in
 1 / sqrt(1 + total). Each is made when it is first needed, with the degrees that are needed there.
-fem/kernels/laws/poisson.h evaluates the same pieces.
+fem/kernels/law_poisson.h evaluates the same pieces.
 
 Within a piece the functions are Chebyshev series in the density, and polynomials in the pair
 fraction f = (own + other) / total and the contrast c = (own - other) / total. On the triangle |c|

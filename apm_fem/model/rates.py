@@ -95,15 +95,15 @@ class Rates:
         return self.capacity < math.inf or self.repulsion > 0
 
     @property
-    def is_papers(self) -> bool:
+    def is_paper_model(self) -> bool:
         """Return whether this is the paper's model: the Potts rule, no field and free hops."""
         return self.rule is None and self.field is None and not self.is_restricted
 
     @cached_property
-    def boosts(self) -> Floats:
+    def field_weights(self) -> Floats:
         """Return the field's Boltzmann factors, with a row of q for each row of the field.
 
-        The field multiplies the flip rate from s to t by `boosts[row, t] / boosts[row, s]`.
+        The field multiplies the flip rate from s to t by `field_weights[row, t] / field_weights[row, s]`.
         """
         field = np.zeros((1, self.q)) if self.field is None else self.field
         return np.exp(self.alignment * (field - field.max(axis=1, keepdims=True)), order="C")
@@ -111,7 +111,9 @@ class Rates:
     @cached_property
     def greatest_factors(self) -> Floats:
         """Return the field's greatest factor on any site for a flip from s to t, at [s, t]."""
-        return np.array([(self.boosts / own[:, None]).max(axis=0) for own in self.boosts.T])
+        return np.array(
+            [(self.field_weights / own[:, None]).max(axis=0) for own in self.field_weights.T]
+        )
 
     def matching(self, model: Model, density: float) -> Model:
         """Return `model` with the gamma that gives it the lattice's time scale at this density.

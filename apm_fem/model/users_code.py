@@ -136,6 +136,3 @@ def source_line(file: str, line: int | None) -> str:
     """Return the end of a message that shows a file's name, a line number and that line."""
     text = linecache.getline(file, line or 0).strip()
     return f"\n  {file}, line {line}" + (f": {text}" if text else "")
-
-
-pin = read_source  # shim

@@ -16,7 +16,8 @@ from apm_fem.plots.run_pictures import draw_profile, draw_snapshot
 from apm_fem.plots.study_pictures import draw_phase_panel
 from apm_fem.plots.style import legend_below, new_figure
 from apm_fem.plots.theory_pictures import draw_branches, draw_epsilon_star, draw_stability
-from apm_fem.storage.run import Run
+from apm_fem.runs.run import Run
+from apm_fem.storage.reader import RunReader
 from apm_fem.theory.onsets import critical_temperature_limit
 
 MODELS = {4: {"q": 4, "beta": 0.75, "rho0": 1.33}, 6: {"q": 6, "beta": 0.65, "rho0": 1.5}}
@@ -127,8 +128,8 @@ class Stripes(Figure):
         picture, panels = new_figure(2, 4, size=(4.3, 3.4))
         for left, right, (q, kind) in zip(panels[::2], panels[1::2], _STRIPE_EPSILONS):
             ours, exact = results["run", q, kind], results["stripe", q, kind]
-            draw_profile(left, Run(ours["out"]), ours["t"])
-            draw_snapshot(right, Run(ours["out"]), ours["t"])
+            draw_profile(left, RunReader(ours["out"]), ours["t"])
+            draw_snapshot(right, RunReader(ours["out"]), ours["t"])
             for name, label in [("rho_gas", "converged extremes"), ("rho_liq", None)]:
                 left.axhline(exact[name], color="k", linestyle=":", linewidth=0.8, label=label)
             legend_below(left)
@@ -194,7 +195,8 @@ class Reorientation(Figure):
             changing = run.series["t"][run.series["pattern"] == "other"]
             between = np.quantile(changing if len(changing) else run.times, [0.15, 0.75])
             for axes, moment in zip(panels[4 * row :], [0, *between, run.times[-1]]):
-                draw_snapshot(axes, run, float(run.times[np.abs(run.times - moment).argmin()]))
+                nearest = float(run.times[np.abs(run.times - moment).argmin()])
+                draw_snapshot(axes, RunReader(run.folder), nearest)
         return picture
 
 

@@ -14,7 +14,7 @@ from apm_fem.plots.run_pictures import draw_profile, draw_snapshot, mean_profile
 from apm_fem.plots.study_pictures import draw_transition_panels
 from apm_fem.plots.style import STRIPE_COLOURS, band, legend_below, new_figure, parameter_text
 from apm_fem.runs.cost import PARTICLE_TIME_PER_SECOND
-from apm_fem.storage.run import Run
+from apm_fem.storage.reader import RunReader
 from apm_fem.studies.result import csv_text
 
 
@@ -103,7 +103,10 @@ class Phases(LatticeFigure):
 
     def draw(self, results: Results) -> Any:
         picture, panels = new_figure(2, 4, size=(4.3, 3.8))
-        runs, end = {key: Run(result["out"]) for key, result in results.items()}, self.size["tmax"]
+        runs, end = (
+            {key: RunReader(result["out"]) for key, result in results.items()},
+            self.size["tmax"],
+        )
         for axes, name in zip(panels, _EXAMPLES[self.q]):
             draw_profile(axes, runs[name], end)
         draw_snapshot(panels[3], runs["band"], end)

@@ -15,7 +15,7 @@ from apm_fem.paper.figure import Computation, Plan, Results
 from apm_fem.paper.verdicts import REVERSED, Finding, Number, even_odds
 from apm_fem.plots.style import STRIPE_COLOURS
 from apm_fem.runs.cost import PARTICLE_TIME_PER_SECOND
-from apm_fem.storage.run import Run
+from apm_fem.runs.run import Run
 
 CRITERION = (
     "The reorientation is where a homogeneous liquid, at a density at which the phases coexist, ends "

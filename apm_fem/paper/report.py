@@ -4,7 +4,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 from apm_fem.paper.figure import Figure, Judgement
-from apm_fem.plots.style import as_data_address
+from apm_fem.plots.style import as_data_url
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
@@ -49,9 +49,7 @@ def page(sections: list[Section], introduction: list[str]) -> str:
         if failure:
             parts.append(f'<p class="no">Not computed: {escape(failure)}</p>')
         else:
-            parts.append(
-                f'<img alt="{escape(figure.title)}" src="{as_data_address(picture, 100)}">'
-            )
+            parts.append(f'<img alt="{escape(figure.title)}" src="{as_data_url(picture, 100)}">')
             parts.append(f"<p>{escape(caption)}</p>")
         if printed:
             parts.append(_table([number.row() for number in printed]))

@@ -21,7 +21,7 @@ from apm_fem.cases.request import flag, read_case
 from apm_fem.cases.settings import Values
 from apm_fem.cases.solvers import SOLVERS
 from apm_fem.errors import NumericalError
-from apm_fem.launch.communicators import Alone, from_root
+from apm_fem.launch.communicators import SerialCommunicator, from_root
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import EARLY_STOPS, Job
 from apm_fem.launch.mpiexec import may_start_ranks
@@ -85,7 +85,7 @@ class Reproduction(Result):
 def reproduce(case: ReproduceSettings, executor: Executor | None) -> Reproduction:
     figures = _figures(case)
     cores = case.ranks or case.workers or usable_cores()
-    left = _left_to_do(_tasks(figures), _runner(case, Job(Alone(), True, None), None))
+    left = _left_to_do(_tasks(figures), _runner(case, Job(SerialCommunicator(), True, None), None))
     if case.estimate:
         return Reproduction(_estimate(figures, left, cores), case)
     if executor is None and may_start_ranks():

@@ -267,6 +267,3 @@ def as_html(run: RunReader, title: str) -> str:
 def _formatted(value: Any, error: float | None) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else escape(str(value))
     return text if error is None else f"{text} &plusmn; {error:.2g}"
-
-
-from apm_fem.runs.run import plot  # noqa  # shim

@@ -73,6 +73,3 @@ def legend_below(axes: Any) -> None:
         axes.legend(
             loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize=8, frameon=False
         )
-
-
-as_data_address = as_data_url  # shim

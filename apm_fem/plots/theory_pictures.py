@@ -14,7 +14,7 @@ from matplotlib.colors import TwoSlopeNorm
 
 from apm_fem import theory
 from apm_fem.arrays import Floats
-from apm_fem.cases.kinds import PATH
+from apm_fem.cases.settings import PATH
 from apm_fem.errors import DoesNotExist, InputError, or_none
 from apm_fem.model.flips import CubicFlips
 from apm_fem.model.hopping import density_limit, hopping_of

@@ -12,11 +12,11 @@ from apm_fem.launch.job import Job
 from apm_fem.runs.cost import announce, cores_of, expected_seconds
 from apm_fem.runs.driver import built_solver
 from apm_fem.runs.recorder import Recorder
+from apm_fem.runs.run import Run
 from apm_fem.storage import checkpoint
 from apm_fem.storage.claim import require_available
 from apm_fem.storage.layout import HYDRODYNAMIC, LATTICE
 from apm_fem.storage.reader import RunReader
-from apm_fem.storage.run import Run
 from apm_fem.storage.writer import RunWriter
 
 _EDITABLE = ("tmax", "target_error", "checkpoint_every", "burn_in", "petsc_options")

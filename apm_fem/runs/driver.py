@@ -9,7 +9,7 @@ from typing import Any
 from apm_fem.cases.solvers import EquationProblem, LatticeProblem
 from apm_fem.errors import NumericalError
 from apm_fem.launch.job import Job
-from apm_fem.launch.threads import PETSC_TURN, one_thread_meanwhile
+from apm_fem.launch.threads import PETSC_LOCK, limit_to_one_thread
 from apm_fem.runs.solver import Measurement, Solver
 
 
@@ -43,13 +43,13 @@ def built_solver(case: EquationProblem | LatticeProblem, job: Job, **options: An
 
         yield LatticeSolver(case, job, **options)
         return
-    with PETSC_TURN:
+    with PETSC_LOCK:
         from apm_fem.fem.options import petsc_options
         from apm_fem.runs.equations.solver import EquationSolver
 
         # A stored run must go on, also on ranks where one of its options has no use.
         warn = job.console.warn if options.get("saved") else None
-        with petsc_options(case.petsc_options or "", warn), one_thread_meanwhile():
+        with petsc_options(case.petsc_options or "", warn), limit_to_one_thread():
             yield EquationSolver(case, job, **options)
 
 
@@ -63,7 +63,7 @@ def drive(
     """Step through the schedule, and return why that ended. `between_steps` may give a reason."""
 
     def show_progress() -> None:
-        if job.console.is_heard:
+        if job.console.shows_notes:
             text = f"t = {min(solver.t, schedule.tmax):.6g} of {schedule.tmax:.6g}"
             job.console.show_progress(solver.t, schedule.tmax, text)
 

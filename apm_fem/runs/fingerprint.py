@@ -16,9 +16,6 @@ from apm_fem.cases.settings import Values
 from apm_fem.cases.solvers import Case, LatticeCase
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.shares.numbering import share_of
-from apm_fem.domain.shares.pieces import subdivided_piece
-from apm_fem.launch.communicators import Alone
 from apm_fem.model.stored import flips_to_data
 from apm_fem.runs.initial_field import equations_start, external_field
 from apm_fem.runs.observables import Observables
@@ -102,7 +99,7 @@ def edited_inputs(run: RunReader, case: Case | LatticeCase) -> Iterator[str]:
     """Yield the settings whose files or functions no longer give the numbers that a run stored."""
     if isinstance(case, Case) and case.mesh:
         mesh = read_mesh(case.mesh, case.periods, case.walls)
-        nodes = share_of(Alone(), subdivided_piece(Alone(), mesh, 2**case.subdivide), case.degree)
+        nodes = Nodes.on(mesh, case.degree, 2**case.subdivide)
         if not (_same(nodes.points, run.nodes.points) and _same(nodes.cells, run.nodes.cells)):
             yield "mesh"
             return

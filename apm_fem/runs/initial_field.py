@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.model import FieldSettings
-from apm_fem.cases.start import PerturbationSettings, StartSettings
+from apm_fem.cases.groups import FieldSettings, StartSettings
+from apm_fem.cases.solvers import EquationProblem
 from apm_fem.domain.disorder import disorder
 from apm_fem.domain.initial_states import (
     Droplet,
@@ -28,12 +28,11 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
 from apm_fem.domain.user_files import naming
 from apm_fem.domain.user_values import from_function, read_field, read_initial_state
-from apm_fem.errors import InputError, require
+from apm_fem.errors import DoesNotExist, InputError, require
 from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.console import Console
-from apm_fem.storage.run import Run, reader_of
+from apm_fem.storage.reader import RunReader
 from apm_fem.theory.dispersion import eigenmodes
-from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.homogeneous import state_densities
 
 
@@ -62,7 +61,7 @@ def initial_densities(
     return densities * (mean / nodes.mean(densities).sum())
 
 
-def equations_start(case: PerturbationSettings, nodes: Nodes) -> tuple[Floats, int | None]:
+def equations_start(case: EquationProblem, nodes: Nodes) -> tuple[Floats, int | None]:
     """Return the initial densities of the equations, and the state of their droplet if any."""
     densities = initial_densities(case, nodes, lambda rho: _perturbed(case, nodes, rho))
     droplet = droplet_for(case, nodes, densities)
@@ -141,7 +140,7 @@ def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
     return named_state(name, model, case.rho0, case.state, region, points, case.start_gas)
 
 
-def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> Floats:
+def _perturbed(case: EquationProblem, nodes: Nodes, densities: Floats) -> Floats:
     """Apply the case's stationary stripe or eigenmode, and then its noise."""
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
@@ -160,7 +159,7 @@ def _perturbed(case: PerturbationSettings, nodes: Nodes, densities: Floats) -> F
     return with_noise(densities, case.noise, case.seed, nodes.block.start)
 
 
-def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
+def _stationary_stripe(case: EquationProblem, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
@@ -177,7 +176,7 @@ def _stationary_stripe(case: PerturbationSettings, nodes: Nodes) -> Floats:
             not case.ripple or abs(k @ normal) < 1e-9 * abs(k @ along),
             "ripple needs a stripe along a side of a rectangular torus.",
         )
-        return stripe.line, stripe.field, case.ripple and leading_mode(stripe, abs(k @ along))
+        return stripe.line, stripe.densities, case.ripple and leading_mode(stripe, abs(k @ along))
 
     line, profile, mode = from_root(nodes.comm, on_line)
     across = nodes.positions @ normal
@@ -194,27 +193,28 @@ def _from_run(case: StartSettings, nodes: Nodes) -> tuple[Floats, float]:
     A small run is read by every rank, and a large one only by rank 0.
     """
     comm = nodes.comm
-    earlier = on_all(comm, lambda: Run(case.init_run))
-    size = from_root(comm, lambda: reader_of(earlier).nodes.count)
+    earlier = on_all(comm, lambda: RunReader(case.init_run))
+    size = from_root(comm, lambda: earlier.nodes.count)
     resample = partial(_resampled_run, earlier, case, nodes.region)
     if size <= 2 * nodes.count / comm.size:
         densities = on_all(comm, partial(resample, nodes.positions))
     else:
         densities = nodes.evaluate_on_root(resample)
     return densities, from_root(
-        comm, lambda: reader_of(earlier).nodes.mean(earlier.densities(case.init_time)).sum()
+        comm, lambda: earlier.nodes.mean(earlier.densities(case.init_time)).sum()
     )
 
 
-def _resampled_run(earlier: Run, case: StartSettings, region: Region, positions: Floats) -> Floats:
+def _resampled_run(
+    earlier: RunReader, case: StartSettings, region: Region, positions: Floats
+) -> Floats:
+    folder = earlier.layout.shortest_name()
+    require(earlier.q == case.states, f"{folder} has {earlier.q} states, not {case.states}.")
     require(
-        earlier.q == case.states, f"{earlier.folder} has {earlier.q} states, not {case.states}."
-    )
-    require(
-        reader_of(earlier).nodes.region.has_periods_of(region),
-        f"{earlier.folder} has the periods {reader_of(earlier).nodes.region}, not {region}. "
+        earlier.nodes.region.has_periods_of(region),
+        f"{folder} has the periods {earlier.nodes.region}, not {region}. "
         "Give the same box; its mesh may differ.",
     )
     densities = earlier.densities(case.init_time)
-    with naming(earlier.folder):
-        return resampled(reader_of(earlier).nodes, densities, positions)
+    with naming(folder):
+        return resampled(earlier.nodes, densities, positions)

@@ -10,9 +10,9 @@ from apm_fem.cases.groups import RecordingSettings
 from apm_fem.errors import InputError, Interrupted, NumericalError
 from apm_fem.launch.job import EARLY_STOPS, Job
 from apm_fem.runs.driver import Schedule, drive, next_multiple
+from apm_fem.runs.run import Run
 from apm_fem.runs.solver import Measurement, Row, Solver, is_multiple
 from apm_fem.storage import checkpoint
-from apm_fem.storage.run import Run
 from apm_fem.storage.writer import RunWriter
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
@@ -88,8 +88,8 @@ class Recorder:
         t = seen.row["t"]
         due = final or seen.stop_reason or t == self._case.tmax or is_multiple(t, self._case.every)
         with self._untimed():
-            field = self._solver.field(t) if due else None
-            self._writer.record(seen.row, seen.pattern.telling_profiles, field)
+            frame = self._solver.frame(t) if due else None
+            self._writer.record(seen.row, seen.pattern.recorded_profiles, frame)
         self._last_row = seen.row
 
     def _between_steps(self) -> str | None:

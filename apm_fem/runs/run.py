@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.kinds import as_path
+from apm_fem.cases.settings import as_path
 from apm_fem.domain.region import point_text
 from apm_fem.errors import require
 from apm_fem.storage.reader import RunReader

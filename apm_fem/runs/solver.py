@@ -39,7 +39,7 @@ class Solver(Protocol):
     def goal_reached(self) -> str | None:
         """Return the stop reason if a resumed run has nothing left to do, and otherwise None."""
 
-    def field(self, t: float) -> Floats:
+    def frame(self, t: float) -> Floats:
         """Return the densities at this rank's block of `Nodes.points`, of shape (points, q)."""
 
     def state(self) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def load(layout: Layout) -> Checkpoint:
 
 def _damaged(layout: Layout, reason: str) -> InputError:
     return InputError(
-        f"The checkpoint in {layout.checkpoints} is damaged ({reason}). The stored fields are not "
+        f"The checkpoint in {layout.checkpoints} is damaged ({reason}). The stored frames are not "
         f"affected: start a new run from the last with `--init-run {layout.root}`."
     )
 

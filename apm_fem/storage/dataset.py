@@ -11,7 +11,7 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.kinds import as_path
+from apm_fem.cases.settings import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.storage.layout import Layout
 from apm_fem.storage.reader import RunReader

@@ -7,7 +7,7 @@ from apm_fem.cases.commands import MeshSettings
 from apm_fem.cases.settings import Values
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
-from apm_fem.launch.memory import require_memory
+from apm_fem.launch.environment import require_memory
 from apm_fem.storage.claim import require_new_file
 from apm_fem.storage.files import write_whole
 

@@ -10,18 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from apm_fem.analysis.grid import Grid, Slab
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.pattern import Pattern, find_pattern
+from apm_fem.analysis.grid import Grid, GridBlock
+from apm_fem.analysis.pattern import LatticeViewer, Pattern, find_pattern
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import read_case_file
-from apm_fem.cases.kinds import as_path
+from apm_fem.cases.settings import as_path
 from apm_fem.domain import lagrange
 from apm_fem.domain.distributed import block_offsets, even_block
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
-from apm_fem.launch.communicators import Alone, on_all
+from apm_fem.launch.communicators import SerialCommunicator, on_all
 from apm_fem.storage.files import (
     array_shape,
     complete_lines,
@@ -99,7 +98,7 @@ class RunReader:
     @cached_property
     def nodes(self) -> Nodes:
         with self.same_run():
-            return self.read_nodes(Alone())
+            return self.read_nodes(SerialCommunicator())
 
     @property
     def external_field(self) -> Floats | None:
@@ -147,7 +146,7 @@ class RunReader:
         if self.kind == LATTICE:
             return LatticeViewer(self.nodes, densities.sum()).pattern(densities)
         grid = Grid.covering(self.nodes)
-        return find_pattern(Slab(grid), self.nodes.interpolation(grid.points()) @ densities)
+        return find_pattern(GridBlock(grid), self.nodes.interpolation(grid.points()) @ densities)
 
     def frame(self, number: int) -> Floats:
         """Return the densities of a stored frame, of shape (unknowns, q)."""
@@ -159,13 +158,13 @@ class RunReader:
 
     def frame_number(self, time: float | None) -> int:
         times = self.times
-        require(len(times), f"{self.layout.root} holds no field yet.")
+        require(len(times), f"{self.layout.root} holds no frame yet.")
         if time is None:
             return len(times) - 1
         nearest = int(np.abs(times - time).argmin())
         require(
             abs(times[nearest] - time) <= 1e-6 * max(1, abs(time)),
-            f"{self.layout.root} has no field at t = {time:g}. The nearest is at {times[nearest]:.10g}; "
+            f"{self.layout.root} has no frame at t = {time:g}. The nearest is at {times[nearest]:.10g}; "
             f"there are {len(times)}, from {times[0]:g} to {times[-1]:g}.",
         )
         return nearest

@@ -5,7 +5,7 @@ A summary also has m_1 .. m_q, and a key for each observable that the user added
 
 from typing import NotRequired, TypedDict
 
-from apm_fem.analysis.lattice_history import Averages
+from apm_fem.analysis.lattice_averages import Averages
 
 
 class CommonSummary(TypedDict):

@@ -16,9 +16,8 @@ import numpy as np
 from apm_fem.analysis.grid import Profile
 from apm_fem.arrays import Floats
 from apm_fem.cases.case_file import case_text
-from apm_fem.cases.equations import Case
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.cases.output import RecordingSettings
+from apm_fem.cases.groups import RecordingSettings
+from apm_fem.cases.solvers import Case, LatticeCase
 from apm_fem.domain import lagrange
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import require

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from apm_fem import theory
+from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     STRIPE_KINDS,
@@ -20,13 +21,11 @@ from apm_fem.cases.commands import (
 )
 from apm_fem.cases.settings import Values
 from apm_fem.cases.solvers import LatticeCase
-from apm_fem.errors import InputError, Interrupted
+from apm_fem.errors import InputError, Interrupted, or_none
 from apm_fem.launch.job import EARLY_STOPS
 from apm_fem.model.parameters import ordered_densities
 from apm_fem.storage.reader import RunReader
-from apm_fem.studies.plateaus import plateau_offsets
 from apm_fem.studies.tasks import run_in
-from apm_fem.theory.existence import or_none
 from apm_fem.theory.homogeneous import liquid_magnetisation
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 BINODAL, DIED, CHANGED = "binodal", "died", "changed kind"
 UNSETTLED, NO_PLATEAU = "not equilibrated", "no plateau"
 
-_MOST_PILOTS, _LAST_SAMPLES = 6, 9
+_MAX_PILOTS, _LAST_SAMPLES = 6, 9
 _STRIDE = 1.25  # The density changes by this factor until the coexistence is bracketed.
 _NEAR_HALF = 0.12
 _MOSTLY_LIQUID = 0.45  # m_max
@@ -174,7 +173,7 @@ class FinishedRun(NamedTuple):
     def offsets(self) -> tuple[float, float] | None:
         errors = self.summary["rho_gas_error"] or 0.0, self.summary["rho_liq_error"] or 0.0
         assert self.densities is not None
-        return plateau_offsets(self.densities, self.extremes, errors)
+        return StripeProfile(self.densities).plateau_offsets(self.extremes, errors)
 
 
 def run_to_end(case: LatticeCase) -> FinishedRun:
@@ -217,7 +216,7 @@ def _piloted(point: DiagramPoint, folder: Path, run: Runner) -> Start | Values:
     """
     start, held, tried = point.first_start(), None, []
     thin, dense, may_lengthen = 0.0, math.inf, not point.period_is_given
-    for number in range(1, _MOST_PILOTS + 1):
+    for number in range(1, _MAX_PILOTS + 1):
         case = point.pilot(start, number, folder)
         finished = run(case)
         tried.append(start.rho0)

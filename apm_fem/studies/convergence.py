@@ -13,8 +13,8 @@ from apm_fem.cases.commands import (
     ConvergenceSettings,
 )
 from apm_fem.cases.settings import Values
-from apm_fem.domain.shares.sampling import sampler
 from apm_fem.errors import require
+from apm_fem.fem.space import sampler
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import announce
 from apm_fem.runs.driver import Schedule, built_solver, drive

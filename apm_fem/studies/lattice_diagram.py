@@ -14,11 +14,11 @@ import numpy as np
 from apm_fem import theory
 from apm_fem.cases.commands import STRIPE_KINDS, LatticeDiagramSettings, PhaseDiagramSettings
 from apm_fem.cases.settings import Values
-from apm_fem.errors import InputError, NumericalError
+from apm_fem.errors import InputError, NumericalError, or_none
 from apm_fem.launch.communicators import on_root
 from apm_fem.launch.environment import usable_cores, worker_count
 from apm_fem.launch.job import Job
-from apm_fem.launch.threads import PETSC_TURN
+from apm_fem.launch.threads import PETSC_LOCK
 from apm_fem.model.parameters import law_of
 from apm_fem.model.rates import Rates
 from apm_fem.runs.fingerprint import Fingerprint
@@ -28,7 +28,6 @@ from apm_fem.studies.binodal_search import BINODAL, DiagramPoint, binodal_entrie
 from apm_fem.studies.phase_diagram import PhaseDiagram, diagram_seconds, equations_diagram
 from apm_fem.studies.result import FORMAT, StudyFolder, listing
 from apm_fem.studies.tasks import Outcome, Task, TaskRunner, require_same_study, start_study
-from apm_fem.theory.existence import or_none
 
 if TYPE_CHECKING:
     from apm_fem.plots.style import Figure
@@ -185,7 +184,7 @@ def matching_diagram(
     own |= {"points": _POINTS_OF_EQUATIONS} | dict.fromkeys(["solver", "kind", "velocity", "ranks"])
     settings = PhaseDiagramSettings(**case.values_for(PhaseDiagramSettings) | own)
     job = Job.of(settings)
-    with PETSC_TURN:
+    with PETSC_LOCK:
         found = equations_diagram(settings, job)
     if not any(row[f"{kind}_gas"] for row in found["points"] for kind in STRIPE_KINDS):
         raise NumericalError("They give no stripes here. " + "".join(found["notes"][:1]))

@@ -16,7 +16,7 @@ from apm_fem.cases.commands import (
     PhaseDiagramSettings,
 )
 from apm_fem.cases.settings import Values
-from apm_fem.errors import Interrupted, NoStripe, StripeNotFound
+from apm_fem.errors import Interrupted, NoStripe, StripeNotFound, or_none
 from apm_fem.fem.stripes.estimate import onset_of_stripes, require_stripe_model
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.console import Console
@@ -24,15 +24,13 @@ from apm_fem.launch.job import Job
 from apm_fem.model.parameters import Model
 from apm_fem.studies.result import Result, StudyFolder, columns, listing
 from apm_fem.studies.stripe import Axis
-from apm_fem.theory.existence import or_none
 
 if TYPE_CHECKING:
+    from apm_fem.fem.stripes.stripe import Stripe
     from apm_fem.plots.style import Figure
 
-    from apm_fem.fem.stripes.stripe import Stripe
-
 _SECONDS_PER_POINT_AND_STATE = 0.25
-_MOST_DOUBLINGS = 7
+_MAX_DOUBLINGS = 7
 
 
 class PhaseDiagram(Result):
@@ -209,7 +207,7 @@ def _measured(stripe: "Stripe", axis: Axis, tol: float) -> tuple["Stripe", _Bino
     from apm_fem.fem.stripes.continuation import refined, with_period
 
     tolerance = tol * stripe.mean
-    for _ in range(_MOST_DOUBLINGS):
+    for _ in range(_MAX_DOUBLINGS):
         try:
             longer = with_period(stripe, 2 * stripe.line.period)
         except NoStripe as reason:  # There is a stripe, but no binodal.

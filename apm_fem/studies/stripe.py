@@ -8,21 +8,19 @@ from apm_fem.cases.commands import PhaseDiagramSettings, StripeSettings
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh_file import read_mesh
-from apm_fem.errors import InputError, NoStripe, StripeNotFound, require
+from apm_fem.errors import DoesNotExist, InputError, NoStripe, StripeNotFound, require
 from apm_fem.fem.stripes.estimate import require_stripe_model
 from apm_fem.launch.agreement import require_same_on_all
 from apm_fem.launch.job import Job
-from apm_fem.launch.threads import PETSC_TURN
+from apm_fem.launch.threads import PETSC_LOCK
 from apm_fem.model.parameters import Model, magnetisations
 from apm_fem.storage.layout import field_names
 from apm_fem.studies.result import Result, Rows, StudyFolder, listing
-from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.onsets import critical_temperature
 
 if TYPE_CHECKING:
-    from apm_fem.plots.style import Figure
-
     from apm_fem.fem.stripes.stripe import Stripe
+    from apm_fem.plots.style import Figure
 
 _SCAN_POINTS = 31
 
@@ -57,7 +55,7 @@ def stripe(case: StripeSettings) -> StationaryStripe:
     from apm_fem.fem.stripes.continuation import find_stripe, refined
     from apm_fem.fem.stripes.undulations import fastest_undulation
 
-    with PETSC_TURN:
+    with PETSC_LOCK:
         coarse = find_stripe(model, case.kind, period, case.rho0)
     found, error = refined(coarse, case.rho0, case.tol)
     result = StationaryStripe({"exists": True, "kind": case.kind, "period": period}, case)
@@ -70,7 +68,7 @@ def stripe(case: StripeSettings) -> StationaryStripe:
         result |= {"growth_rate": rate, "wavenumber": wavenumber, "stable": rate < 0}
     if case.thresholds:
         result |= _thresholds(case, scan, coarse, result["growth_rate"])
-    profile = np.column_stack([found.line.positions, found.total, found.field])
+    profile = np.column_stack([found.line.positions, found.total, found.densities])
     result["profile"] = dict(zip(["position", *field_names(model.q)], profile.T.tolist()))
     for topic, text in found.warnings.items():
         job.console.warn(topic, text)

@@ -15,8 +15,8 @@ from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import may_end_early
+from apm_fem.runs.run import Run
 from apm_fem.storage.layout import Layout
-from apm_fem.storage.run import Run
 from apm_fem.studies.result import Result, StudyFolder, columns, listing
 from apm_fem.studies.tasks import Outcome, RunTask, TaskRunner, start_study
 

@@ -24,7 +24,13 @@ from apm_fem.cases.settings import Values
 from apm_fem.cases.solvers import Case, LatticeCase, ResumeSettings
 from apm_fem.errors import InputError, Interrupted, NumericalError, require
 from apm_fem.launch.agreement import EXPECTED_ERRORS
-from apm_fem.launch.communicators import Alone, from_root, on_all, on_root, on_this_rank_only
+from apm_fem.launch.communicators import (
+    SerialCommunicator,
+    from_root,
+    on_all,
+    on_root,
+    on_this_rank_only,
+)
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import EARLY_STOPS, Job, stopping_when
 from apm_fem.launch.mpiexec import may_start_ranks, on_ranks, pickled
@@ -375,7 +381,11 @@ class _Call(NamedTuple):
             self.claim.mkdir()  # This is atomic on network file systems too.
         except FileExistsError:
             return None
-        with on_this_rank_only(), stopping_when(reason_to_stop), Job(Alone(), True, None) as job:
+        with (
+            on_this_rank_only(),
+            stopping_when(reason_to_stop),
+            Job(SerialCommunicator(), True, None) as job,
+        ):
             outcome = self.carry_out(job)
         if outcome.status != "pending":
             (self.claim / "ended").touch()
@@ -457,7 +467,7 @@ class _Monitor:
     def show_progress(self) -> None:
         calls, now = self._calls, time.monotonic()
         self._next_look = now + _SECONDS_BETWEEN_POLLS
-        if not self._job.console.is_heard:
+        if not self._job.console.shows_notes:
             return
         for claim in self._scratch.glob("[0-9]*"):
             self._started.setdefault(int(claim.name), now)

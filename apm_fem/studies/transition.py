@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from apm_fem.analysis.lattice_history import order_statistics, with_errors
-from apm_fem.analysis.mixing import mixing_of
+from apm_fem.analysis.lattice_averages import order_statistics, with_errors
+from apm_fem.analysis.statistics import check_equilibration
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     TransitionSettings,
@@ -113,7 +113,7 @@ def _require_runnable(points: list[list["_Replica"]]) -> None:
 
 def _row(replicas: list["_Replica"], folder: Path) -> Values:
     m_max = [_read(folder / one.name)["m_max"] for one in replicas]
-    point, mixing = replicas[0].case, mixing_of({"m_max": m_max})
+    point, mixing = replicas[0].case, check_equilibration({"m_max": m_max})
     return {
         "L": point.L,
         "rho0": replicas[0].particles / point.L**2,

@@ -262,6 +262,3 @@ def _notes(model: Model, rho0: float) -> list[str]:
             where = spinodals.unstable_liquid_text(model, direction)
             notes.append(f"lambda_{direction} is positive at densities {where}.")
     return notes
-
-
-orientation = describe_stability  # shim

@@ -99,7 +99,7 @@ def test_numerical_failure_keeps_the_last_good_state(settings, cause, capfd):
 
 def test_nan_is_a_numerical_failure(monkeypatch, capfd):
     monkeypatch.setattr(
-        "apm_fem.fem.schemes.tuned_step.TunedStep.__call__", lambda _, old, __: old * np.nan
+        "apm_fem.fem.schemes.step_solvers.TunedStep.__call__", lambda _, old, __: old * np.nan
     )
     code, _, errors = cli(capfd, "run", **SMALL)
     assert (code, "NaN" in errors) == (1, True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import DATA
 
-from apm_fem.cases.equations import Case
+from apm_fem.cases.solvers import Case
 from apm_fem.domain import lagrange
 from apm_fem.domain.initial_states import with_noise
 from apm_fem.domain.meshes.box import Box

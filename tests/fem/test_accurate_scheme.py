@@ -10,7 +10,7 @@ from apm_fem.fem.backend import PETSc, ufl
 from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.accurate import AccurateScheme
 from apm_fem.fem.schemes.scheme import IntegratorState
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 
 ACCURATE = {"scheme": "accurate"}
@@ -19,7 +19,7 @@ ACCURATE = {"scheme": "accurate"}
 @pytest.mark.parametrize(("q", "degree"), [(2, 1), (4, 2), (6, 3), (9, 2)])
 def test_steps_equal_those_of_petscs_arkimex_on_dense_matrices(q, degree):
     model = Model(q, 0.6, 0.8, D=0.7, r=0.4, gamma=0.5)
-    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 4).mesh(), degree))
+    space = LocalSpace(world(), Nodes.on(Box("rhombus", 5, 4).mesh(), degree))
     start = np.random.default_rng(q).uniform(0.2, 1, (space.owned, q))
     rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     forms = [weak_form.transport(model, space.mesh, s, rho, w) for s in range(q)]
@@ -56,8 +56,10 @@ def test_steps_equal_those_of_petscs_arkimex_on_dense_matrices(q, degree):
         ts.setFromOptions()
         ts.solve(u)
 
-    clock = IntegratorState(dt=0.05, mass=(space.weights @ start).sum())
-    scheme = AccurateScheme(model, space, clock, start, start, tol=None, rtol=1e-13, warn=print)
+    integrator = IntegratorState(dt=0.05, mass=(space.weights @ start).sum())
+    scheme = AccurateScheme(
+        model, space, integrator, start, start, tol=None, rtol=1e-13, warn=print
+    )
     scheme.step(0.1)
     scheme.step(0.1)
     assert np.abs(scheme.densities.ravel() - u.array).max() < 1e-11

@@ -8,7 +8,7 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.stage_solvers import CirculantTransport, FreeTransport
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 
 
@@ -22,7 +22,7 @@ from apm_fem.launch.communicators import world
     ],
 )
 def test_both_solve_a_stage_alike(q, degree, box):
-    model, space = Model(q, 0.6, 1.3, D=0.8), PeriodicSpace(world(), Nodes.on(box.mesh(), degree))
+    model, space = Model(q, 0.6, 1.3, D=0.8), LocalSpace(world(), Nodes.on(box.mesh(), degree))
     base = np.random.default_rng(0).random((space.owned, q))
     circulant, free = (
         CirculantTransport.of(model, space),
@@ -49,5 +49,5 @@ def test_a_mesh_that_does_not_repeat_is_left_to_the_other():
         Mesh(regular.points, flipped, regular.region),
     ]
     for mesh in meshes:
-        space = PeriodicSpace(world(), Nodes.on(mesh, 2))
+        space = LocalSpace(world(), Nodes.on(mesh, 2))
         assert CirculantTransport.of(Model(4, 0.6, 1.3), space) is None

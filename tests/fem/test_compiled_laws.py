@@ -8,8 +8,8 @@ import pytest
 from apm_fem import Model
 from apm_fem.fem.kernels.flips import LawKernels, compiled_law
 from apm_fem.model.flips import FlipLaw
-from apm_fem.model.formulas.formula import FUNCTIONS
-from apm_fem.model.lagging import lagged_flow
+from apm_fem.model.formula import FUNCTIONS
+from apm_fem.model.parameters import lagged_flow
 
 PRECISIONS = [np.float64, np.float32]
 

@@ -11,7 +11,7 @@ from apm_fem.fem.schemes.accurate import STABLE_EXPLICIT_STEP, stable_step
 from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
 from apm_fem.fem.schemes.scheme import IntegratorState
 from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.theory.step_limit import largest_step
 
@@ -20,7 +20,7 @@ SINH = Model(4, 0.75, 0.8, gamma=1.3, flip_law="sinh")
 
 @pytest.fixture(scope="module")
 def space():
-    return PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
+    return LocalSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ import pytest
 from support import SMALL, small_run
 
 from apm_fem import NumericalError
-from apm_fem.cases.equations import Case
+from apm_fem.cases.solvers import Case
 from apm_fem.fem.options import petsc_options
 from apm_fem.fem.schemes.scheme import IntegratorState
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
@@ -19,7 +19,7 @@ PATHS = pytest.mark.parametrize(
 
 def stepped(steps, **settings):
     case = Case(**SMALL | settings)
-    scheme = start_scheme(case, PeriodicSpace(world(), make_nodes(case, world())), lambda *_: None)
+    scheme = start_scheme(case, LocalSpace(world(), make_nodes(case, world())), lambda *_: None)
     for _ in range(steps):
         scheme.step(scheme.t + 1)
     return scheme
@@ -27,7 +27,7 @@ def stepped(steps, **settings):
 
 def leak(scheme, fraction):
     """Make each further step lose about this fraction of the mass."""
-    scheme.source = lambda t: -fraction / scheme.clock.dt * scheme.densities
+    scheme.source = lambda t: -fraction / scheme.integrator.dt * scheme.densities
 
 
 @PATHS
@@ -47,14 +47,14 @@ def test_the_correction_sums_what_was_restored():
         leak(scheme, 1e-9)
         for _ in range(10):
             scheme.step(1)
-    assert scheme.clock.mass_correction == pytest.approx(1e-8, rel=1e-5)
+    assert scheme.integrator.mass_correction == pytest.approx(1e-8, rel=1e-5)
     assert IntegratorState(dt=0.2, mass=1.0, t=1.0, previous_t=0.8, steps=5).mass_correction == 0
 
 
 @PATHS
 def test_the_correction_follows_the_tolerance(path):
     loose, tight = (
-        stepped(20, **path, unstructured=True, rtol=rtol).clock.mass_correction
+        stepped(20, **path, unstructured=True, rtol=rtol).integrator.mass_correction
         for rtol in (0.9, 1e-14)
     )
     assert tight < 1e-13 < loose < 1e-4
@@ -76,7 +76,7 @@ def test_the_correction_follows_the_tolerance(path):
 def test_stiff_or_inexact_solves_pass(settings, options):
     with petsc_options(options):
         scheme = stepped(15, seed=1, **settings)
-    assert scheme.clock.mass_correction < 1e-3
+    assert scheme.integrator.mass_correction < 1e-3
     assert np.isfinite(scheme.densities).all()
 
 

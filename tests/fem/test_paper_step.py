@@ -12,13 +12,13 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
+from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.p1_matrix import P1Matrix, TriangleFans
-from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.flips import FLIP_LAWS, CubicFlips
-from apm_fem.storage.run import reader_of
+from apm_fem.storage.reader import RunReader
 
 
 def dense(matrix):
@@ -45,14 +45,14 @@ def test_authors_trajectories(name, ranks):
 @pytest.mark.parametrize("q", [2, 3, 4, 6, 9])
 def test_kernels_agree_with_the_assembled_form(q):
     model = Model(q, 0.6, 0.8, D=0.7, J=1.1, r=0.4, gamma=1.3)
-    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
+    space = LocalSpace(world(), Nodes.on(Box("rhombus", 5, 8, unstructured=True).mesh()))
     old = np.random.default_rng(q).uniform(0.2, 1, (space.owned, q))
     expected = AssembledStep(model, space, 0.1, rtol=1e-15)(old)
     rho, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     rhs = dense(space.assemble(weak_form.mass(rho, w))) @ old
-    patch = Patch(model, space)
+    subdomain = LocalMatrices(model, space)
     double, single = (
-        P1Matrix(model, patch, TriangleFans.of(model, patch), 0.1, kind)
+        P1Matrix(model, subdomain, TriangleFans.of(model, subdomain), 0.1, kind)
         for kind in (np.float64, np.float32)
     )
     double.lag((old, old[:0]), single)
@@ -65,18 +65,18 @@ def test_kernels_agree_with_the_assembled_form(q):
 
 
 def test_preconditioner_and_predictor_keep_iterations_low():
-    from apm_fem.cases.equations import Case
+    from apm_fem.cases.solvers import Case
     from apm_fem.runs.equations.discretisation import make_nodes, start_scheme
 
     case = Case(L=25, N=50)
-    scheme = start_scheme(case, PeriodicSpace(world(), make_nodes(case, world())), print)
+    scheme = start_scheme(case, LocalSpace(world(), make_nodes(case, world())), print)
     for _ in range(200):
         scheme.step(np.inf)
     assert 1 < scheme.iterations / 200 < 3
 
 
 def test_spectrum_of_the_torus():
-    space = PeriodicSpace(world(), Nodes.on(Box("rhombus", 1, 6, gluing="plain").mesh(), 4))
+    space = LocalSpace(world(), Nodes.on(Box("rhombus", 1, 6, gluing="plain").mesh(), 4))
     u, w = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     forms = weak_form.diffusion(ufl.Identity(2), u, w), weak_form.mass(u, w)
     values = scipy.linalg.eigvalsh(*(dense(space.assemble(form)) for form in forms))
@@ -114,7 +114,7 @@ def test_free_waves_cross_the_corners_at_second_order(q, shape):
 )
 def test_mass_is_kept_at_any_tolerance(settings, most_restored):
     result = run(**{"L": 20, "N": 16, "unstructured": True, "tmax": 1000, "every": 250} | settings)
-    nodes = reader_of(result).nodes
+    nodes = RunReader(result.folder).nodes
     corners = result.densities().sum(axis=1)[nodes.unknown[nodes.triangles]]
     assert abs(nodes.areas @ corners.mean(axis=1) / (1.33 * 400) - 1) < 1e-12
     assert 0 < result.summary["mass_correction"] < most_restored

@@ -8,13 +8,13 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem import weak_form
 from apm_fem.fem.backend import compile_form, dolfinx, ufl
-from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.restricted import RestrictedFlux
 from apm_fem.fem.schemes.accurate import AccurateScheme
 from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
 from apm_fem.fem.schemes.scheme import IntegratorState
 from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.hopping import hopping_of
 
@@ -26,7 +26,7 @@ MODELS = [
 
 
 def space_on(box, degree=1):
-    return PeriodicSpace(world(), Nodes.on(box.mesh(), degree))
+    return LocalSpace(world(), Nodes.on(box.mesh(), degree))
 
 
 def scheme_from(start, model, space, kind, dt, warn=print):
@@ -53,7 +53,7 @@ def test_the_flux_is_the_weak_forms_and_has_its_jacobian(model, degree):
     space = space_on(Box("rhombus", 5, 4, unstructured=True), degree)
     base, slope, change = np.random.default_rng(0).uniform(0.2, 1, (3, space.owned, model.q))
     states, unknowns = space.blocked(model.q)
-    fetch, w = space.fetcher(unknowns, model.q), ufl.TestFunction(states)
+    fetch, w = space.ghost_scatter(unknowns, model.q), ufl.TestFunction(states)
     rho, rate = dolfinx.fem.Function(states), dolfinx.fem.Function(states)
     form = weak_form.mass(rate, w) + weak_form.all_transport(model, space, rho, w, lagged=rho)
     compiled = compile_form(space.comm, form)
@@ -64,7 +64,10 @@ def test_the_flux_is_the_weak_forms_and_has_its_jacobian(model, degree):
         fetch.rows.flat = dolfinx.fem.assemble_vector(compiled).array
         return fetch.add_to_owners()
 
-    flux, out = RestrictedFlux(model, hopping_of(model), Patch(model, space), degree), 0 * base
+    flux, out = (
+        RestrictedFlux(model, hopping_of(model), LocalMatrices(model, space), degree),
+        0 * base,
+    )
     flux.residual((base, base[:0]), 0.1, (slope, slope[:0]), out)
     assert np.abs(out + plain(slope)).max() < 1e-12
     flux.linearise()

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apm_fem import Model
-from apm_fem.cases.equations import Case
+from apm_fem.cases.solvers import Case
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import IntegratorState
 from apm_fem.fem.schemes.step_solvers import TunedStep
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.runs.equations.discretisation import make_scheme
 
@@ -35,7 +35,7 @@ def turn(angle):
 @cache
 def space_on(shape, N, degree=1, **options):
     nodes = Nodes.on(Box(shape, 5, N, **options).mesh(), degree)
-    return nodes, PeriodicSpace(world(), nodes)
+    return nodes, LocalSpace(world(), nodes)
 
 
 @given(
@@ -84,11 +84,11 @@ def test_the_solver(scheme, degree, q, matrix, shift, image, values, seed):
         return (origins @ densities)[:, np.argsort(image)]
 
     def evolved(densities):
-        clock, own = (
+        integrator, own = (
             IntegratorState(dt=0.02, mass=(nodes.weights @ densities).sum()),
             space.from_stored(densities),
         )
-        stepper = make_scheme(case, space, clock, own, own, print)
+        stepper = make_scheme(case, space, integrator, own, own, print)
         for _ in range(3):
             stepper.step(0.06)
         return space.gather(stepper.densities)

@@ -16,7 +16,7 @@ import apm_fem
 FAILING = """
 import sys, apm_fem
 from apm_fem.fem.backend import MPI
-from apm_fem.fem.schemes.predictor import Predictor
+from apm_fem.fem.schemes.step_solvers import Predictor
 if MPI.COMM_WORLD.rank == int(sys.argv[1]):
     Predictor.record = lambda *_: 1 / 0
 apm_fem.run(L=12, N=12, quiet=True)

@@ -41,7 +41,7 @@ def test_long_batches_give_the_history_of_short_ones(q, lattice):
 
 
 def pair_rates(rates, counts, rule):
-    field_weights, total = rates.boosts[0], sum(counts)
+    field_weights, total = rates.field_weights[0], sum(counts)
     return {
         (s, t): rates.flip
         * counts[s]

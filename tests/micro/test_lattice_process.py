@@ -138,7 +138,7 @@ def test_a_full_event_table_changes_nothing(monkeypatch):
         return replica.counts, replica._table.generation
 
     roomy = final()
-    monkeypatch.setattr(event_table, "_MOST_WORDS", 1 << 15)
+    monkeypatch.setattr(event_table, "_MAX_WORDS", 1 << 15)
     cramped = final()
     assert cramped[1] > roomy[1] + 10
     assert np.array_equal(cramped[0], roomy[0])

@@ -124,7 +124,7 @@ def test_a_full_event_table_changes_nothing_while_the_bound_rises(monkeypatch):
 
     monkeypatch.setattr(lattice_rates, "_ENUMERATED", 4)
     roomy = final()
-    monkeypatch.setattr(event_table, "_MOST_WORDS", 1 << 15)
+    monkeypatch.setattr(event_table, "_MAX_WORDS", 1 << 15)
     cramped = final()
     assert cramped[1] > roomy[1] + 3 and roomy[0]["level"] > 1
     np.testing.assert_equal(cramped[0], roomy[0])

@@ -41,7 +41,7 @@ def test_matched_equations_have_the_lattices_flow_on_a_site(rule, itself):
 def test_what_changes_no_rate_leaves_the_papers_model():
     model = Model(4, 0.6, 1, flip_law="sinh", field=[2] * 4, repulsion=0, velocity=7)
     rates = Rates.of(model, "paper")
-    assert rates.is_papers and rates.hops[0] == pytest.approx([2, 2 / 3, 2 / 3, 2 / 3])
+    assert rates.is_paper_model and rates.hops[0] == pytest.approx([2, 2 / 3, 2 / 3, 2 / 3])
 
 
 def test_a_field_by_site_replaces_the_uniform_one():

@@ -12,7 +12,7 @@ from apm_fem.paper.hydrodynamic import Meshes
 from apm_fem.paper.report import Section, page
 from apm_fem.paper.verdicts import Finding, Number
 from apm_fem.plots.style import new_figure
-from apm_fem.storage.run import Run
+from apm_fem.runs.run import Run
 
 
 def test_report_is_stopped_continued_and_then_kept(capfd):

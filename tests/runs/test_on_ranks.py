@@ -15,7 +15,7 @@ from support import ROOT, cli, finish, mc, run, save_field, small_run, spawn
 
 import apm_fem
 from apm_fem.errors import InputError
-from apm_fem.storage.run import reader_of
+from apm_fem.storage.reader import RunReader
 
 EXACT = {"L": 12, "rtol": 1e-12, "every": 0.4}
 
@@ -199,7 +199,7 @@ def test_a_bad_start_on_one_rank_is_refused_by_all():
 
 @pytest.mark.parametrize("shape", ["square", "rhombus"])
 def test_the_probe_sees_what_a_search_of_the_whole_mesh_gives(shape):
-    stored = reader_of(small_run(shape=shape, init="bubble", noise=0.1, tmax=0))
+    stored = RunReader(small_run(shape=shape, init="bubble", noise=0.1, tmax=0).folder)
     searched = stored.pattern(0).axis_profiles
     for seen, wanted in zip(stored.profile_history()[:2], searched, strict=True):
         assert seen["rho"] == pytest.approx(wanted.total, abs=1e-7)

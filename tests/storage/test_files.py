@@ -11,7 +11,7 @@ from support import finish, mc, small_run, spawn
 
 import apm_fem
 from apm_fem import InputError
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.storage import files
 
 TABLE = np.arange(33.0).reshape(11, 3)
@@ -72,9 +72,9 @@ def test_one_rank_writes_all_parts_in_little_memory_and_all_hear_of_a_full_disk(
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 11), (3, 7), (5, 5), (11, 11)])
 def test_a_range_is_read_as_it_was_written(start, stop):
-    files.write_rows(Alone(), Path("rows"), TABLE, "<i4")
-    files.write_rows(Alone(), Path("line"), TABLE[:, 0], "<f8")
-    files.write_columns(Alone(), Path("columns"), TABLE)
+    files.write_rows(SerialCommunicator(), Path("rows"), TABLE, "<i4")
+    files.write_rows(SerialCommunicator(), Path("line"), TABLE[:, 0], "<f8")
+    files.write_columns(SerialCommunicator(), Path("columns"), TABLE)
     assert np.array_equal(files.read_rows(Path("rows"), start, stop), TABLE[start:stop])
     assert np.array_equal(files.read_rows(Path("line"), start, stop), TABLE[start:stop, 0])
     assert np.array_equal(files.read_columns(Path("columns"), start, stop), TABLE[start:stop])

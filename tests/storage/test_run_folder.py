@@ -8,7 +8,7 @@ from support import mc, small_run
 
 import apm_fem
 from apm_fem import InputError
-from apm_fem.storage.run import reader_of
+from apm_fem.storage.reader import RunReader
 from apm_fem.storage.summary import EquationSummary, LatticeSummary
 
 
@@ -82,7 +82,7 @@ def test_xarray_dataset():
 
 def test_sampling_is_periodic_and_linear_between_nodes():
     result = small_run(q=6, unstructured=True)
-    nodes, rng = reader_of(result).nodes, np.random.default_rng(0)
+    nodes, rng = RunReader(result.folder).nodes, np.random.default_rng(0)
     barycentric = rng.dirichlet([1, 1, 1], len(nodes.triangles))
     points = np.einsum("ck,ckx->cx", barycentric, nodes.points[nodes.triangles])
     points += rng.integers(-50, 50, points.shape) @ result.periods

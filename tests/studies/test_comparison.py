@@ -8,7 +8,7 @@ from support import ROOT
 
 import apm_fem
 from apm_fem.cases.commands import ComparisonSettings
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.runs.initial_field import external_field
 from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.studies.comparison.band import StationaryBand
@@ -158,7 +158,7 @@ def test_values_between_triangular_sites(gluing):
 def test_rescaling_stretches_start_field_and_droplet():
     given = {"L": 12, "Ly": 6, "tmax": 2, "rho0": 3, "flip_law": "poisson", "disorder": 0.5}
     case = ComparisonSettings(**given, init="bubble", droplet_radius=2)
-    point = rescaled(case, 1 / 9, Alone())
+    point = rescaled(case, 1 / 9, SerialCommunicator())
     assert (point.L, point.Ly, point.tmax, point.droplet_radius) == (36, 18, 18, 6)
     assert point.epsilon == pytest.approx(0.5 / 3)
 

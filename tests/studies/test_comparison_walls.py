@@ -4,7 +4,7 @@ import pytest
 import apm_fem
 from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.domain.lattice import Lattice
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.studies.comparison import transient
 from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
 from apm_fem.studies.comparison.verdict import Expectation
@@ -66,7 +66,10 @@ def test_a_scan_in_a_triangular_disc_nears_the_equations():
     ],
 )
 def test_agreement_is_quantitative_only_to_a_wide_layer(changes, is_quantitative):
-    assert Expectation.of(ComparisonSettings(**CHANNEL | changes), 20).is_quantitative == is_quantitative
+    assert (
+        Expectation.of(ComparisonSettings(**CHANNEL | changes), 20).is_quantitative
+        == is_quantitative
+    )
 
 
 def test_obstacles_and_the_start_stretch_with_the_box():
@@ -74,7 +77,7 @@ def test_obstacles_and_the_start_stretch_with_the_box():
         return [1 + x / 32 + y / 8] * 4
 
     case = ComparisonSettings(**CHANNEL | {"obstacle": [9, 4, 2], "init": slope, "walls": "all"})
-    point = rescaled(case, case.gamma / 4, Alone())
+    point = rescaled(case, case.gamma / 4, SerialCommunicator())
     assert (point.L, point.Ly, point.walls, point.obstacle) == (64, 16, "all", (18, 8, 4))
     x, y = point.lattice().nodes.positions.T
     assert np.ptp(point.init(x, y) / slope(x / 2, y / 2)) < 1e-9

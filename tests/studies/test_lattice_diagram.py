@@ -9,10 +9,10 @@ from matplotlib.image import imread
 from support import cli, stop_after
 
 import apm_fem
+from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.cases.commands import LatticeDiagramSettings
 from apm_fem.studies import lattice_diagram
 from apm_fem.studies.binodal_search import DiagramPoint, FinishedRun, find_binodal
-from apm_fem.studies.plateaus import plateau_offsets
 
 PLACES = np.arange(200) / 200
 TINY = {"solver": "mc", "L": 24, "Ly": 5, "tmax": 100, "points": 2, "range": (2, 2.5)}
@@ -36,14 +36,19 @@ def stripe(gas, liquid, fraction=0.5, width=0.01):
     ids=["wave", "wide fronts", "little liquid", "little gas", "slope", "overshoot"],
 )
 def test_profiles_without_plateaus(densities):
-    assert plateau_offsets(densities, (densities.min(), densities.max()), (0.01, 0.01)) is None
+    assert (
+        StripeProfile(densities).plateau_offsets((densities.min(), densities.max()), (0.01, 0.01))
+        is None
+    )
 
 
 def test_the_widest_fronts_that_pass_leave_the_extremes_within_their_offsets():
     passed = 0
     for width in np.linspace(0.01, 0.1, 30):
         densities = stripe(1, 5, width=width)
-        if offsets := plateau_offsets(densities, (densities.min(), densities.max()), (0, 0)):
+        if offsets := StripeProfile(densities).plateau_offsets(
+            (densities.min(), densities.max()), (0, 0)
+        ):
             passed += 1
             assert 5 - densities.max() <= offsets[1] + 1e-12 < 0.04
     assert 10 < passed < 30

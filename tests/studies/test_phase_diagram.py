@@ -48,7 +48,7 @@ def test_diagram_tells_absent_stripes_from_lost_ones(monkeypatch):
     assert binodals == pytest.approx([99.337531, 101.343646], abs=1e-4)
     assert found["notes"][0].startswith("No band at T = 2.04 exists: no ordered state")
 
-    monkeypatch.setattr(newton, "_MOST_ELEMENTS", 5)
+    monkeypatch.setattr(newton, "_MAX_ELEMENTS", 5)
     lost = apm_fem.phase_diagram(**settings)
     assert [row["band_exists"] for row in lost["points"]] == [None, None, False]
     assert "1.92 to 1.98 was found, though one may exist" in lost["notes"][0]

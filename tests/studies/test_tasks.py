@@ -15,7 +15,7 @@ import pytest
 from support import COMMAND, cli, finish, flags, spawn
 
 import apm_fem
-from apm_fem.launch.communicators import Alone
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.launch.job import Job
 from apm_fem.runs.fingerprint import Fingerprint
 from apm_fem.storage import provenance
@@ -39,7 +39,7 @@ def run_tasks(costs, started, failing="", **options):
         return {"name": name, "ratio": 1 / (name not in failing)}
 
     tasks = [Task(name, Fingerprint({}, {}), x, partial(work, name)) for name, x in costs.items()]
-    with Job(Alone(), True, None) as job:
+    with Job(SerialCommunicator(), True, None) as job:
         return TaskRunner(Path("study"), job, **options).run(tasks), list(
             job.console.warnings.values()
         )

@@ -9,8 +9,8 @@ from apm_fem.analysis.lattice_averages import greatest_error, is_check_due, time
 from apm_fem.analysis.lattice_samples import History
 from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.analysis.statistics import integrated_time
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone
+from apm_fem.cases.solvers import LatticeCase
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.runs.lattice.ensemble import Ensemble, expected_densities
 
 pytestmark = pytest.mark.validation
@@ -30,7 +30,7 @@ CASES = {
 def simulate(name, seed, tmax):
     """The samples that `mc` takes, without its files."""
     case = LatticeCase(**CASES[name] | {"seed": seed, "tmax": tmax})
-    ensemble = Ensemble.scattered(case, Alone(), lambda _: expected_densities(case))
+    ensemble = Ensemble.scattered(case, SerialCommunicator(), lambda _: expected_densities(case))
     viewer, history = LatticeViewer(case.lattice().nodes, ensemble.particles), History([], [])
     model = case.start_model()
     for t in np.arange(0, tmax + 1, case.series_every):

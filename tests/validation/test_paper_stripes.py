@@ -3,7 +3,7 @@
 import pytest
 from support import Q4, STRIPES, run
 
-from apm_fem.storage.run import reader_of
+from apm_fem.storage.reader import RunReader
 
 pytestmark = pytest.mark.validation
 PAPER = {"L": 50, "N": 100, "dt": 0.2}
@@ -48,7 +48,7 @@ def test_both_stripes_persist_inside_the_window(kind):
         tol=1e-4,
         tmax=1000,
     )
-    ripples = [reader_of(result).pattern(t).ripple for t in (100, 1000)]
+    ripples = [RunReader(result.folder).pattern(t).ripple for t in (100, 1000)]
     print(kind, ripples)
     assert set(result.series["pattern"]) == {kind}
     assert ripples[1] < 0.5 * ripples[0]

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import pytest
-
-from apm_fem.launch.communicators import Alone
-from apm_fem.launch.job import Job
 from apm_fem.paper.lattice.quench import QUENCHES, with_ends
 from apm_fem.paper.workshop import Workshop
+
+from apm_fem.launch.communicators import SerialCommunicator
+from apm_fem.launch.job import Job
 
 pytestmark = pytest.mark.validation
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.validation
 def test_a_quench_locates_the_reorientation():
     quench, workshop = QUENCHES[4, "epsilon"], Workshop(Path("work"))
     tasks = dict(quench.plan(full=False))
-    with Job(Alone(), True, None) as job:
+    with Job(SerialCommunicator(), True, None) as job:
         workshop.work(dict.fromkeys(tasks.values(), "Fig. 9"), 2, job)
     results = {key: with_ends(workshop.result(task)) for key, task in tasks.items()}
     ends, number = quench.ends(results, L=60), quench.judge(results, full=False)

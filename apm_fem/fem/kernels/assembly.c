@@ -1,4 +1,4 @@
-/* Assembles sparse matrices on one rank's patch, from the element tensors that FFCx has
+/* Assembles sparse matrices on one rank's subdomain, from the element tensors that FFCx has
  * compiled. */
 #include <stdint.h>
 #include <string.h>
@@ -24,7 +24,7 @@ static inline int insert(int *row, int length, int column) {
     return length + 1;
 }
 
-/* Find the sparsity pattern: the pairs of nodes with a cell in common. Nodes outside the patch
+/* Find the sparsity pattern: the pairs of nodes with a cell in common. Nodes outside the subdomain
  * are -1. `starts` and `lengths` must be zero on entry, and `columns` must have room for every
  * pair of every cell. */
 void pattern(const Element *element, int nodes, int count, const int *cells, int *starts,

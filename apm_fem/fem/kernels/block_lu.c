@@ -67,7 +67,7 @@ void factorise(const Factors *factors, const double *mass, const states *jacobia
     }
 }
 
-/* Solve on the patch, and keep the owned rows. */
+/* Solve on the subdomain, and keep the owned rows. */
 void precondition(const Factors *factors, const double *owned, const double *overlap,
                   double *restrict out) {
     const Factors f = *factors;

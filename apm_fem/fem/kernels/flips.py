@@ -16,11 +16,9 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import InputError
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.model.flips import CubicFlips, PoissonFlips
-from apm_fem.model.formulas.formula import ARITHMETIC, COMPARISONS, FUNCTIONS
-from apm_fem.model.lagging import has_source
-from apm_fem.model.parameters import Model, law_of
-from apm_fem.model.poisson.table import PIECES, VACUUM, Piece, Table
-from apm_fem.model.poisson.triangle import recurrence
+from apm_fem.model.formula import ARITHMETIC, COMPARISONS, FUNCTIONS
+from apm_fem.model.parameters import Model, has_source, law_of
+from apm_fem.model.poisson_table import PIECES, VACUUM, PoissonTable, PolynomialPiece, recurrence
 
 _PADDING = 16
 _TABLE_MACROS = {"PADDING": _PADDING, "FEELS_FIELDS": 1, "PIECES": PIECES, "VACUUM": VACUUM}
@@ -37,7 +35,7 @@ class CompiledTable:
     The C code calls back into it when it needs a piece that has not been computed yet.
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: PoissonTable) -> None:
         self._table, self._arrays = table, list[Floats]()
         self._failed: set[int] = set()
         self._struct = _Struct(_Callback(self._make_piece))
@@ -71,7 +69,7 @@ class CompiledTable:
             self._pending = error
 
 
-def _flattened(piece: Piece) -> Floats:
+def _flattened(piece: PolynomialPiece) -> Floats:
     _, orders, rows, length = piece.coefficients.shape
     kept = np.arange(rows)[:, None] < np.array(piece.heights)
     coefficients = np.pad(

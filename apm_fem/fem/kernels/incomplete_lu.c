@@ -95,7 +95,7 @@ row_sum(const states *values, const int *columns, const states *x, int e, int en
     return (sums[1] + sums[2]) + (sums[3] + sums[0]);
 }
 
-/* Solve on the patch, and keep the owned rows. */
+/* Solve on the subdomain, and keep the owned rows. */
 void precondition(const Factors *factors, const double *owned, const double *overlap,
                   double *restrict out) {
     const Factors f = *factors;

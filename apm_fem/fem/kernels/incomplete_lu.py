@@ -10,7 +10,7 @@ from scipy import sparse
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.kernels.compiler import Kernels
-from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.model.parameters import Model
 
 # These two values minimise the iteration counts of the cases in benchmarks/.
@@ -18,7 +18,7 @@ _RELAXATION = 0.5
 _LUMPED_FRACTION = 0.9
 # Nodes whose cells are this many times stiffer than the coarse ones get one more round of fill for
 # each level, if they are at least this fraction of all nodes.
-_FINENESS_LEVELS, _MIN_FINE_FRACTION = (2, 4), 0.03
+_STIFFNESS_LEVELS, _MIN_FINE_FRACTION = (2, 4), 0.03
 _MARGIN = 4  # zero entries at both ends of a factor, which the kernel may read
 
 
@@ -29,14 +29,14 @@ class IncompleteLU:
     """
 
     def __init__(
-        self, model: Model, patch: Patch, fill: "FillPattern", flip_step: float = 0.0
+        self, model: Model, subdomain: LocalMatrices, fill: "FillPattern", flip_step: float = 0.0
     ) -> None:
         self._kernels = Kernels(
             "incomplete_lu.c", model, np.float32, FLIPS=int(flip_step > 0), MARGIN=_MARGIN
         )
         self._relaxation = _RELAXATION if flip_step else 0.0
         self._starts, self._columns, self._entries = fill
-        rows = np.repeat(np.arange(patch.size, dtype=np.int32), np.diff(self._starts))
+        rows = np.repeat(np.arange(subdomain.size, dtype=np.int32), np.diff(self._starts))
         self._diagonals = np.flatnonzero(rows == self._columns).astype(np.int32)
         lower, upper = self._columns < rows - 1, self._columns > rows + 1
 
@@ -48,26 +48,32 @@ class IncompleteLU:
 
         self._kernels.bind(
             "Factors",
-            nodes=patch.size,
-            row_of=patch.row_of,
+            nodes=subdomain.size,
+            row_of=subdomain.row_of,
             lower_starts=starts_of(lower),
             lower_columns=np.pad(self._columns[lower], _MARGIN),
             upper_starts=starts_of(upper),
             upper_columns=np.pad(self._columns[upper], _MARGIN),
             lower=zeros(lower.sum() + 2 * _MARGIN),
             upper=zeros(upper.sum() + 2 * _MARGIN),
-            pivots=zeros(patch.size),
-            before=zeros(patch.size),
-            after=zeros(patch.size),
-            flip_weights=_LUMPED_FRACTION * flip_step * 2 * patch.mass.diagonal(),
-            inverse_blocks=zeros(patch.size, model.q if flip_step else 1),
-            sweep=zeros(patch.size),
+            pivots=zeros(subdomain.size),
+            before=zeros(subdomain.size),
+            after=zeros(subdomain.size),
+            flip_weights=_LUMPED_FRACTION * flip_step * 2 * subdomain.mass.diagonal(),
+            inverse_blocks=zeros(subdomain.size, model.q if flip_step else 1),
+            sweep=zeros(subdomain.size),
         )
 
-    def factorise(self, patch: Patch, dt: float) -> None:
+    def factorise(self, subdomain: LocalMatrices, dt: float) -> None:
         work = np.empty((len(self._columns), self._kernels.padded_q), np.float32)
         self._kernels.call(
-            "gather", len(work), self._entries, patch.mass.data, patch.transport, float(dt), work
+            "gather",
+            len(work),
+            self._entries,
+            subdomain.mass.data,
+            subdomain.transport,
+            float(dt),
+            work,
         )
         positions = np.full(len(self._diagonals), -1, np.int32)
         pattern = self._starts, self._columns, self._diagonals
@@ -77,14 +83,14 @@ class IncompleteLU:
         """Recompute the diagonal blocks from the flips' couplings K, given in single precision."""
         self._kernels.run("invert_blocks", couplings)
 
-    def apply(self, residual: PatchField, out: Floats) -> None:
+    def apply(self, residual: GhostedValues, out: Floats) -> None:
         self._kernels.run("precondition", *residual, out)
 
 
 class FillPattern(NamedTuple):
     """A `FillPattern` is the sparsity pattern of the factors, in compressed sparse rows.
 
-    `entries` gives each entry's index in the patch's matrices, or -1 if it is fill-in.
+    `entries` gives each entry's index in the subdomain's matrices, or -1 if it is fill-in.
     """
 
     starts: Indices
@@ -92,21 +98,25 @@ class FillPattern(NamedTuple):
     entries: Indices
 
     @classmethod
-    def of(cls, patch: Patch, rounds: int) -> "FillPattern":
+    def of(cls, subdomain: LocalMatrices, rounds: int) -> "FillPattern":
         """Return the pattern after some rounds of symbolic elimination.
 
         One round gives ILU(1), and two give about ILU(3). Where a graded mesh is fine, a time step
         couples more nodes, so those get further rounds.
         """
-        mass = patch.mass
+        mass = subdomain.mass
         numbered = sparse.csr_matrix(
             (np.arange(mass.nnz) + 1, mass.indices, mass.indptr), mass.shape
         )
         filled = numbered.astype(bool)
         for _ in range(rounds):
             filled = sparse.tril(filled, format="csr") @ sparse.triu(filled, format="csr")
-        fineness = patch.fineness()
-        for fine in [] if fineness is None else [fineness > level for level in _FINENESS_LEVELS]:
+        relative_stiffness = subdomain.relative_stiffness()
+        for fine in (
+            []
+            if relative_stiffness is None
+            else [relative_stiffness > level for level in _STIFFNESS_LEVELS]
+        ):
             if fine.mean() > _MIN_FINE_FRACTION:
                 lower, upper = sparse.tril(filled, format="csc"), sparse.triu(filled, format="csr")
                 filled = filled + lower[:, fine].tocsr() @ upper[fine]
@@ -119,28 +129,28 @@ class FillPattern(NamedTuple):
 class BlockLU:
     """A `BlockLU` is an incomplete factorisation with q x q blocks, which couple the states."""
 
-    def __init__(self, model: Model, patch: Patch, fill: FillPattern) -> None:
-        self._mass, self._kernels = patch.mass.data, Kernels("block_lu.c", model, np.float32)
-        rows = np.repeat(np.arange(patch.size), np.diff(fill.starts))
+    def __init__(self, model: Model, subdomain: LocalMatrices, fill: FillPattern) -> None:
+        self._mass, self._kernels = subdomain.mass.data, Kernels("block_lu.c", model, np.float32)
+        rows = np.repeat(np.arange(subdomain.size), np.diff(fill.starts))
         lower = fill.columns < rows
         sweep_order = np.r_[np.flatnonzero(lower), np.flatnonzero(~lower)[::-1]]
         self._kernels.bind(
             "Factors",
-            nodes=patch.size,
-            row_of=patch.row_of,
+            nodes=subdomain.size,
+            row_of=subdomain.row_of,
             starts=fill.starts,
             columns=fill.columns,
             diagonals=np.flatnonzero(fill.columns == rows),
             entries=fill.entries,
             slots=np.argsort(sweep_order),
             blocks=np.zeros((len(rows), model.q, self._kernels.padded_q), np.float32),
-            sweep=np.zeros((patch.size, self._kernels.padded_q)),
-            positions=np.full(patch.size, -1),
+            sweep=np.zeros((subdomain.size, self._kernels.padded_q)),
+            positions=np.full(subdomain.size, -1),
         )
 
     def factorise(self, jacobian: Any, shift: float) -> None:
         """Factorise M + shift J, where the Jacobian J is laid out as in `RestrictedFlux`."""
         self._kernels.run("factorise", self._mass, jacobian, float(shift))
 
-    def apply(self, residual: PatchField, out: Floats) -> None:
+    def apply(self, residual: GhostedValues, out: Floats) -> None:
         self._kernels.run("precondition", *residual, out)

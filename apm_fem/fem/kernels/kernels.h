@@ -1,5 +1,5 @@
 /* Definitions for all kernels. compiler.py defines the number of states Q, PADDED_Q, the pairs
- * of states and the type `real`. Nodes are those of one rank's patch, in banded order. */
+ * of states and the type `real`. Nodes are those of one rank's subdomain, in banded order. */
 #include <stddef.h>
 
 #define PAIRS (Q * (Q - 1) / 2)
@@ -27,7 +27,7 @@ static inline const double *node_values(const double *owned, const double *overl
     return row >= 0 ? owned + (size_t)row * Q : overlap + (size_t)(-1 - row) * Q;
 }
 
-/* Copy a function's owned and ghost rows into one array, in the order of the patch's nodes. */
+/* Copy a function's owned and ghost rows into one array, in the order of the subdomain's nodes. */
 static inline void to_patch_order(int nodes, const int *row_of, const double *owned,
                                   const double *overlap, states *out) {
     for (int i = 0; i < nodes; i++) {

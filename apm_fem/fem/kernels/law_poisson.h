@@ -1,4 +1,4 @@
-/* Evaluates the poisson law from the pieces of model/poisson/table.py, always in double
+/* Evaluates the poisson law from the pieces of model/poisson_table.py, always in double
  * precision. */
 
 typedef double doubles __attribute__((vector_size(32), aligned(8), may_alias));

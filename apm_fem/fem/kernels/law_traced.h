@@ -1,5 +1,5 @@
 /* Evaluates a law given as a FORMULA, which is the flow if GIVES_FLOW and otherwise the
- * coupling. model/flips/traced.py does the same in NumPy. */
+ * coupling. model/flips.py does the same in NumPy. */
 
 INLINE vector formula(vector own, vector other, real total, vector bias,
                       const real *restrict constants) {

@@ -84,7 +84,7 @@ class LocalMatrices:
     def areas(self) -> Floats:
         return self._space.areas[self._is_inside]
 
-    def fineness(self) -> Floats | None:
+    def relative_stiffness(self) -> Floats | None:
         """Return how many times stiffer each node's cells are than the coarse ones. None if
         uniform.
         """

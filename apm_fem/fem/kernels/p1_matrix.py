@@ -10,7 +10,7 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.flips import LawKernels
-from apm_fem.fem.kernels.patch import Patch, PatchField
+from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
@@ -24,7 +24,12 @@ class P1Matrix:
     """
 
     def __init__(
-        self, model: Model, patch: Patch, fans: "TriangleFans", dt: float, precision: Any
+        self,
+        model: Model,
+        subdomain: LocalMatrices,
+        fans: "TriangleFans",
+        dt: float,
+        precision: Any,
     ) -> None:
         window, per_vector = fans.window, 32 // np.dtype(precision).itemsize
         padded_pairs = -(-len(model.pairs) // per_vector) * per_vector
@@ -33,9 +38,9 @@ class P1Matrix:
         self._kernels = LawKernels("p1_matrix.c", model, precision, BATCH=batch)
         self._kernels.bind(
             "Matrix",
-            nodes=patch.size,
+            nodes=subdomain.size,
             window_mask=window - 1,
-            row_of=patch.row_of,
+            row_of=subdomain.row_of,
             starts=fans.starts,
             columns=fans.columns,
             entries=fans.entries,
@@ -43,21 +48,21 @@ class P1Matrix:
             transport=np.broadcast_to(0.0, (len(fans.columns), model.q)),
             value_starts=fans.starts[:-1],
             reach=fans.reach,
-            couplings=np.broadcast_to(0.0, (patch.size, padded_pairs)),
+            couplings=np.broadcast_to(0.0, (subdomain.size, padded_pairs)),
             window=np.zeros((window, 2 * (padded_pairs + self._kernels.padded_q))),
         )
         self._kernels.arrays["weights"] *= dt / 60
-        self.update_transport(patch)
+        self.update_transport(subdomain)
         if hopping_of(model) is None:
             self._kernels.run("deduplicate_rows")
         self.couplings = self._kernels.arrays["couplings"]
 
     def lag(
         self,
-        densities: PatchField,
+        densities: GhostedValues,
         single: "P1Matrix",
-        field: PatchField | None = None,
-        rhs: PatchField | None = None,
+        field: GhostedValues | None = None,
+        rhs: GhostedValues | None = None,
     ) -> None:
         """Evaluate K at `densities`, for this matrix and for its copy in `single` precision.
 
@@ -67,14 +72,14 @@ class P1Matrix:
         arrays = *densities, *(field or (None, None)), *(rhs or (None, None))
         self._kernels.run("lag", single.couplings, self._dt, *arrays)
 
-    def update_transport(self, patch: Patch) -> None:
-        """Recompute M + dt T. Call this after the patch's transport matrix has changed."""
-        self._kernels.run("update_transport", self._dt, patch.mass.data, patch.transport)
+    def update_transport(self, subdomain: LocalMatrices) -> None:
+        """Recompute M + dt T. Call this after the subdomain's transport matrix has changed."""
+        self._kernels.run("update_transport", self._dt, subdomain.mass.data, subdomain.transport)
 
-    def multiply(self, x: PatchField, out: Floats) -> None:
+    def multiply(self, x: GhostedValues, out: Floats) -> None:
         self._kernels.run("multiply", *x, out)
 
-    def residual(self, x: PatchField, old: PatchField, out: Floats) -> None:
+    def residual(self, x: GhostedValues, old: GhostedValues, out: Floats) -> None:
         """Write M old - A x into `out`."""
         self._kernels.run("residual", self._dt, *x, *old, out)
 
@@ -94,20 +99,20 @@ class TriangleFans(NamedTuple):
     window: int
 
     @classmethod
-    def of(cls, model: Model, patch: Patch) -> "TriangleFans":
+    def of(cls, model: Model, subdomain: LocalMatrices) -> "TriangleFans":
         kernels = Kernels("p1_fans.c", model, np.float64)
-        kernels.bind("Fans", nodes=patch.size)
-        corners, mass = np.ascontiguousarray(patch.cells, np.int32), patch.mass
+        kernels.bind("Fans", nodes=subdomain.size)
+        corners, mass = np.ascontiguousarray(subdomain.cells, np.int32), subdomain.mass
         first, links, starts = (
-            np.zeros(n, np.int32) for n in (patch.size, corners.size, patch.size + 1)
+            np.zeros(n, np.int32) for n in (subdomain.size, corners.size, subdomain.size + 1)
         )
-        capacity = patch.size + 2 * corners.size  # Pages that are never written cost nothing.
+        capacity = subdomain.size + 2 * corners.size  # Pages that are never written cost nothing.
         columns, entries, areas = *np.zeros((2, capacity), np.int32), np.zeros((capacity, 2))
-        mesh = patch.row_of.astype(np.int32), len(corners), corners, patch.areas
+        mesh = subdomain.row_of.astype(np.int32), len(corners), corners, subdomain.areas
         pattern = (np.ascontiguousarray(part, np.int32) for part in (mass.indptr, mass.indices))
         kernels.run("build_fans", *mesh, *pattern, first, links, starts, columns, entries, areas)
         reach = np.maximum.accumulate(mass.indices[mass.indptr[1:] - 1]) + 1
-        ahead = reach[np.minimum(np.arange(patch.size) | (_BATCH - 1), patch.size - 1)]
+        ahead = reach[np.minimum(np.arange(subdomain.size) | (_BATCH - 1), subdomain.size - 1)]
         window = (
             1 << int(np.max(ahead - mass.indices[mass.indptr[:-1]], initial=1) - 1).bit_length()
         )

@@ -19,7 +19,7 @@ typedef struct {
     const real *weights;         /* the quadrature weights, which sum to 1 */
     const int *starts, *columns; /* the pattern of the mass matrix */
     const real *mass;
-    states *densities, *argument, *sums; /* in the order of the patch */
+    states *densities, *argument, *sums; /* in the order of the subdomain */
 } Transport;
 
 static inline size_t geometry_of(size_t cell, int point) { return CURVED ? cell * POINTS + point : cell; }

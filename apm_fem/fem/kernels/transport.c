@@ -9,7 +9,7 @@ typedef struct {
     const real *mass;
     const states *transport;
     const states *row_sums; /* The rows of T sum to 0, except at walls. */
-    states *first, *second; /* the arguments, in the order of the patch */
+    states *first, *second; /* the arguments, in the order of the subdomain */
 } Operator;
 
 void deduplicate_rows(const Operator *o) {

@@ -21,7 +21,7 @@ from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
 from apm_fem.fem.schemes.stage_solvers import Stage, StageFailed, stage_solver
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model
 
@@ -115,15 +115,15 @@ class AccurateScheme(Scheme):
     """The `AccurateScheme` keeps each step's estimated relative rms error below `tol`.
 
     The error also stays below sqrt(tol) times the step's change, so that faint perturbations evolve
-    correctly. `clock.dt` is the step that it would like to take next, and stays fixed if `tol` is
+    correctly. `integrator.dt` is the step that it would like to take next, and stays fixed if `tol` is
     None. Either way, the time to the next output is divided into equal steps.
     """
 
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
-        clock: IntegratorState,
+        space: LocalSpace,
+        integrator: IntegratorState,
         densities: Floats,
         previous: Floats,
         *,
@@ -132,7 +132,7 @@ class AccurateScheme(Scheme):
         warn: Warn,
         field: Floats | None = None,
     ) -> None:
-        super().__init__(model, space, clock, densities, previous, field, warn)
+        super().__init__(model, space, integrator, densities, previous, field, warn)
         self._tol, self._flips = tol, NodalFlips(model, self.field)
         is_linear = hopping_of(model) is None
         self._first_solved = int(is_linear)  # the first stage that needs a solve
@@ -154,19 +154,19 @@ class AccurateScheme(Scheme):
         return float(np.abs(WEIGHTS) @ self._stage_tolerances)
 
     def step(self, toward: float) -> None:
-        clock, size = self.clock, self.space.norm(self.densities)
+        integrator, size = self.integrator, self.space.norm(self.densities)
         rate = self.space.comm.allreduce(self._flips.fastest_rate(self.densities), op=MPI.MAX)
         limit = _stable_step(rate)
-        if self._tol is None and clock.dt > limit:
-            raise NumericalError(past_limit(clock.dt, limit))
+        if self._tol is None and integrator.dt > limit:
+            raise NumericalError(past_limit(integrator.dt, limit))
         after_rejection = False
-        while (wanted := min(clock.dt, limit)) > SHORTEST_STEP * max(clock.t, 1):
-            count = max(math.ceil((toward - clock.t) / wanted - 1e-9), 1)
-            dt = (toward - clock.t) / count
+        while (wanted := min(integrator.dt, limit)) > SHORTEST_STEP * max(integrator.t, 1):
+            count = max(math.ceil((toward - integrator.t) / wanted - 1e-9), 1)
+            dt = (toward - integrator.t) / count
             change, error = self._checked_attempt(dt, size)
             self._last_change = self.space.norm(change)
             if self._tol is None or self._control_step(self._tol, dt, error, size, after_rejection):
-                self._accept(self.densities + change, toward if count == 1 else clock.t + dt)
+                self._accept(self.densities + change, toward if count == 1 else integrator.t + dt)
                 return
             after_rejection = True
         raise NumericalError(
@@ -183,13 +183,13 @@ class AccurateScheme(Scheme):
         if not ratio < 1e3:
             # The slopes are useless as first guesses, and may not even be finite.
             self._slopes[...] = self._last_change = 0.0
-            self.clock.dt = 0.15 * dt
+            self.integrator.dt = 0.15 * dt
             return False
         factor = _SAFETY * max(ratio, 1e-10) ** (-1 / ORDER)
         # A step that was cut short to land on an output says little about longer ones.
-        ceiling = dt if after_rejection else max(_MAX_GROWTH * dt, self.clock.dt)
+        ceiling = dt if after_rejection else max(_MAX_GROWTH * dt, self.integrator.dt)
         # A step that stays the same keeps its factorisation.
-        self.clock.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
+        self.integrator.dt = dt if 0.95 < factor < 1.15 else min(factor * dt, ceiling)
         return ratio <= 1
 
     def _checked_attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from apm_fem.fem.backend import MPI, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
 from apm_fem.fem.schemes.step_solvers import AssembledStep, StepSolver, TunedStep
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import Hopping, hopping_of
 from apm_fem.model.parameters import Model
 from apm_fem.theory.step_limit import extreme_rows, largest_step
@@ -39,8 +39,8 @@ class PaperScheme(Scheme):
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
-        clock: IntegratorState,
+        space: LocalSpace,
+        integrator: IntegratorState,
         densities: Floats,
         previous: Floats,
         *,
@@ -50,14 +50,14 @@ class PaperScheme(Scheme):
         warn: Warn,
         field: Floats | None = None,
     ) -> None:
-        super().__init__(model, space, clock, densities, previous, field, warn)
+        super().__init__(model, space, integrator, densities, previous, field, warn)
         self._rtol, self._automatic = rtol, automatic
         self._limit = StepLimit(model, space, self.field)
-        if not clock.steps:
+        if not integrator.steps:
             limit = self._limit(self.min_density, self.max_density)
             if automatic:
-                clock.dt = min(clock.dt, _safe_step(limit))
-            elif not clock.dt < limit:
+                integrator.dt = min(integrator.dt, _safe_step(limit))
+            elif not integrator.dt < limit:
                 raise InputError(self._past_limit(limit))
         needs_matrix = krylov.user_chose_preconditioner() or krylov.user_chose_matrix()
         is_assembled = assembled or space.degree > 1 or needs_matrix
@@ -77,23 +77,25 @@ class PaperScheme(Scheme):
         return self._solver.tolerance
 
     def step(self, toward: float) -> None:
-        clock, limit = self.clock, self._limit(self.min_density, self.max_density)
-        while self._automatic and clock.dt > 0.95 * limit:
+        integrator, limit = self.integrator, self._limit(self.min_density, self.max_density)
+        while self._automatic and integrator.dt > 0.95 * limit:
             if limit < SHORTEST_STEP:
                 raise NumericalError(self._past_limit(limit))
-            clock.dt /= 2
+            integrator.dt /= 2
             self._warn(
-                f"dt {clock.dt}",
+                f"dt {integrator.dt}",
                 f"The density ranges from {self.min_density:.4g} to {self.max_density:.4g} at "
-                f"t = {clock.t:g}, so dt is now {clock.dt:g}.",
+                f"t = {integrator.t:g}, so dt is now {integrator.dt:g}.",
             )
             self._earlier_iterations, self._solver = self.iterations, self._make_solver()
-        past_limit = clock.dt > limit
+        past_limit = integrator.dt > limit
         reason = self._past_limit(limit) if past_limit else ""
         try:
             # Count the steps rather than sum them, so that rounding does not build up.
-            t = (round(clock.t / clock.dt) + 1) * clock.dt
-            new = self._solver(self.densities, clock.dt * self.source(t) if self.source else None)
+            t = (round(integrator.t / integrator.dt) + 1) * integrator.dt
+            new = self._solver(
+                self.densities, integrator.dt * self.source(t) if self.source else None
+            )
             if past_limit:
                 self._warn("dt", reason)
                 self._watch_for_oscillation(new)
@@ -102,11 +104,13 @@ class PaperScheme(Scheme):
             raise NumericalError(f"{error} {reason}".strip()) from None
 
     def _make_solver(self) -> StepSolver:
-        return self._solver_class(self.model, self.space, self.clock.dt, self._rtol, self.field)
+        return self._solver_class(
+            self.model, self.space, self.integrator.dt, self._rtol, self.field
+        )
 
     def _past_limit(self, limit: float) -> str:
         return (
-            f"dt = {self.clock.dt:g} is past the stability limit of the paper's scheme, "
+            f"dt = {self.integrator.dt:g} is past the stability limit of the paper's scheme, "
             f"{limit:.4g} for densities from {self.min_density:.4g} to {self.max_density:.4g}. "
             f"Use --dt {_safe_step(limit):.3g} or less, or leave --dt out."
         )
@@ -124,7 +128,7 @@ class PaperScheme(Scheme):
             self._oscillations + 1 if second_difference > max(trend, 1e-9 * self.max_density) else 0
         )
         if self._oscillations > _MAX_OSCILLATIONS:
-            raise NumericalError("The field oscillates from step to step.")
+            raise NumericalError("The densities oscillate from step to step.")
 
 
 def _safe_step(limit: float) -> float:
@@ -156,7 +160,7 @@ class StepLimit:
     It covers both flips and restricted hops, and is the same on all ranks.
     """
 
-    def __init__(self, model: Model, space: PeriodicSpace, field: Floats | None) -> None:
+    def __init__(self, model: Model, space: LocalSpace, field: Floats | None) -> None:
         if field is not None:
             field = np.vstack(space.comm.allgather(extreme_rows(field) if len(field) else field))
         self._of_flips, self._hopping = _FlipLimit(model, field), hopping_of(model)
@@ -178,7 +182,7 @@ def _lagged_excess(hopping: Hopping, low: float, high: float) -> float:
     return float(-density * hopping.slope(density) - hopping.factor(density))
 
 
-def _fastest_hop_rate(model: Model, space: PeriodicSpace) -> float:
+def _fastest_hop_rate(model: Model, space: LocalSpace) -> float:
     """Return the greatest |z|^2 / Re z over the damping rates z of free transport.
 
     Either the mesh's shortest waves set it, or the longest ones, for which it is v^2 / D.
@@ -192,7 +196,7 @@ def _fastest_hop_rate(model: Model, space: PeriodicSpace) -> float:
     return max(rates)
 
 
-def _greatest_eigenvalue(space: PeriodicSpace, stiffness: Any, mass: Any) -> float:
+def _greatest_eigenvalue(space: LocalSpace, stiffness: Any, mass: Any) -> float:
     """Return the greatest eigenvalue of (stiffness, mass), by LOBPCG with one vector.
 
     SciPy's LOBPCG is serial, and SLEPc is not installed with every DOLFINx.
@@ -206,8 +210,7 @@ def _greatest_eigenvalue(space: PeriodicSpace, stiffness: Any, mass: Any) -> flo
 
     diagonal = mass.getDiagonal().array.copy()
     # Start from noise that does not depend on the number of ranks.
-    stored = space.stored()
-    numbers = space.from_stored(stored.first + np.arange(len(stored.weights), dtype=float))
+    numbers = space.stored_numbers()
     best = with_products(np.sin(1e3 * np.sqrt(1 + numbers)) / diagonal)
     value = space.comm.allreduce(best[0] @ best[1]) / space.comm.allreduce(best[0] @ best[2])
     directions: list[Floats] = []

@@ -11,7 +11,7 @@ from apm_fem.arrays import Floats
 from apm_fem.domain.region import point_text
 from apm_fem.errors import NumericalError, require
 from apm_fem.fem.kernels.vectors import VectorOperations
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.parameters import Model, require_law_with_fields
 
 Warn = Callable[[str, str], None]
@@ -38,11 +38,8 @@ class IntegratorState:
     mass_correction: float = 0.0
 
 
-Clock = IntegratorState  # shim
-
-
 class Scheme(ABC):
-    """A `Scheme` advances `densities`, of shape (owned unknowns, q), from the time `clock.t`.
+    """A `Scheme` advances `densities`, of shape (owned unknowns, q), from the time `integrator.t`.
 
     `previous` holds the densities one step earlier. An external `field` of the same shape replaces
     the model's uniform one.
@@ -53,14 +50,14 @@ class Scheme(ABC):
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
-        clock: IntegratorState,
+        space: LocalSpace,
+        integrator: IntegratorState,
         densities: Floats,
         previous: Floats,
         field: Floats | None,
         warn: Warn,
     ) -> None:
-        self.model, self.space, self.clock = model, space, clock
+        self.model, self.space, self.integrator = model, space, integrator
         self.densities, self.previous = densities, previous
         self._warn, self._vectors = warn, VectorOperations(model, space.weights)
         self.field = None
@@ -68,12 +65,12 @@ class Scheme(ABC):
             require_law_with_fields(model)
             self.field = np.ascontiguousarray(field, float).reshape(densities.shape)
         self._check_range(
-            densities, *self._mass_and_extremes(densities)[1:], at_start=not clock.steps
+            densities, *self._mass_and_extremes(densities)[1:], at_start=not integrator.steps
         )
 
     @property
     def t(self) -> float:
-        return self.clock.t
+        return self.integrator.t
 
     @property
     @abstractmethod
@@ -98,15 +95,15 @@ class Scheme(ABC):
 
         self.densities = self.previous = start
         self.source = massless
-        self.clock.mass, low, high = self._mass_and_extremes(start)
+        self.integrator.mass, low, high = self._mass_and_extremes(start)
         self._check_range(start, low, high, at_start=True)
 
     def at(self, t: float) -> Floats:
         """Return the densities at a time within the last step, interpolated linearly."""
-        clock = self.clock
-        if math.isclose(t, clock.t, rel_tol=1e-11):
+        integrator = self.integrator
+        if math.isclose(t, integrator.t, rel_tol=1e-11):
             return self.densities
-        fraction = (t - clock.previous_t) / (clock.t - clock.previous_t)
+        fraction = (t - integrator.previous_t) / (integrator.t - integrator.previous_t)
         return self.previous + fraction * (self.densities - self.previous)
 
     def _accept(self, new: Floats, t: float) -> None:
@@ -114,24 +111,29 @@ class Scheme(ABC):
 
         A NumericalError is raised if they are out of range, or their mass is too far off.
         """
-        space, clock = self.space, self.clock
+        space, integrator = self.space, self.integrator
         mass, low, high = self._mass_and_extremes(new)
-        mass_error = clock.mass - mass
+        mass_error = integrator.mass - mass
         if not math.isfinite(mass_error):
             raise NumericalError(
-                "The field is no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
+                "The densities are no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
             )
         if abs(mass_error) > self._mass_error_bound():
             raise NumericalError(
-                f"One step changed the mass by {-mass_error / clock.mass:.2g} of itself, but the solver's "
-                f"tolerance explains only {self._mass_error_bound() / clock.mass:.2g}. The equations "
-                "conserve mass, so this step is wrong. Try without --petsc-options, or a lower --dt."
+                f"One step changed the mass by {-mass_error / integrator.mass:.2g} of itself, but "
+                f"the solver's tolerance explains only {self._mass_error_bound() / integrator.mass:.2g}. "
+                "The equations conserve mass, so this step is wrong. Try without --petsc-options, or "
+                "a lower --dt."
             )
         new += mass_error / (space.area * self.model.q)
         self._check_range(new, low + mass_error / space.area, high + mass_error / space.area)
         self.previous, self.densities = self.densities, new
-        clock.previous_t, clock.t, clock.steps = clock.t, t, clock.steps + 1
-        clock.mass_correction += abs(mass_error) / clock.mass
+        integrator.previous_t, integrator.t, integrator.steps = (
+            integrator.t,
+            t,
+            integrator.steps + 1,
+        )
+        integrator.mass_correction += abs(mass_error) / integrator.mass
 
     def _mass_error_bound(self) -> float:
         """Return the most mass that a correct last step can have lost or gained.
@@ -140,7 +142,7 @@ class Scheme(ABC):
         entries, which is at most sqrt(n) times their norm. Summing the mass adds n rounding errors.
         """
         n = self.space.count * self.model.q
-        return math.sqrt(n) * self._tolerance + n * math.ulp(1.0) * self.clock.mass
+        return math.sqrt(n) * self._tolerance + n * math.ulp(1.0) * self.integrator.mass
 
     def _mass_and_extremes(self, densities: Floats) -> tuple[float, float, float]:
         """Return the mass, and the least and the greatest total density, with one MPI call."""

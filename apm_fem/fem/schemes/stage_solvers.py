@@ -16,11 +16,11 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import NumericalError
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.incomplete_lu import BlockLU, FillPattern, IncompleteLU
-from apm_fem.fem.kernels.patch import Patch
+from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.restricted import RestrictedFlux
 from apm_fem.fem.kernels.vectors import VectorOperations
 from apm_fem.fem.krylov import IterativeRefinement, Kernel, sample_indices, user_chose_krylov
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import Hopping, hopping_of
 from apm_fem.model.parameters import Model
 
@@ -89,7 +89,7 @@ class StageSolver(Protocol):
         """
 
 
-def stage_solver(model: Model, space: PeriodicSpace, rtol: float, stages: range) -> StageSolver:
+def stage_solver(model: Model, space: LocalSpace, rtol: float, stages: range) -> StageSolver:
     """Return the fastest solver for this model and mesh. Each step will solve for `stages`."""
     if hopping := hopping_of(model):
         return RestrictedTransport(model, hopping, space, rtol, stages)
@@ -106,16 +106,16 @@ class _IterativeTransport(ABC):
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
-        patch: Patch,
+        space: LocalSpace,
+        subdomain: LocalMatrices,
         multiply: Kernel,
         precondition: Kernel,
         rtol: float,
         stages: range,
     ) -> None:
         self._shift, self._factors_shift = 0.0, math.inf
-        self._fetch = space.fetcher(patch.overlap, model.q)
-        self._refinement = IterativeRefinement(space, patch, multiply, precondition, rtol)
+        self._fetch = space.ghost_scatter(subdomain.overlap, model.q)
+        self._refinement = IterativeRefinement(space, subdomain, multiply, precondition, rtol)
         self.rtol = self._refinement.rtol
         self._vectors = VectorOperations(model, space.weights)
         self._stages, self._steps = stages, 0
@@ -147,17 +147,17 @@ class _IterativeTransport(ABC):
 class FreeTransport(_IterativeTransport):
     """A `FreeTransport` solves the linear stages of free hops on any mesh, with transport.c."""
 
-    def __init__(self, model: Model, space: PeriodicSpace, rtol: float, stages: range) -> None:
-        self._patch = patch = Patch(model, space, layers=2)
+    def __init__(self, model: Model, space: LocalSpace, rtol: float, stages: range) -> None:
+        self._subdomain = subdomain = LocalMatrices(model, space, layers=2)
         self._double, self._single = (
-            _transport_kernels(model, patch, kind) for kind in (np.float64, np.float32)
+            _transport_kernels(model, subdomain, kind) for kind in (np.float64, np.float32)
         )
-        self._factors = IncompleteLU(model, patch, FillPattern.of(patch, rounds=2))
+        self._factors = IncompleteLU(model, subdomain, FillPattern.of(subdomain, rounds=2))
         self._contraction, self._mismatched_solves = 1.0, 0
         super().__init__(
             model,
             space,
-            patch,
+            subdomain,
             lambda x, out: self._single.run("multiply", self._shift, *x, out),
             self._factors.apply,
             rtol,
@@ -171,14 +171,14 @@ class FreeTransport(_IterativeTransport):
         return True
 
     def solve(self, base: Floats, shift: float, slope: Floats, target: float, size: float) -> float:
-        rounding = self._patch.transport_rate * size
+        rounding = self._subdomain.transport_rate * size
         use_single = target > 1e-7 * rounding and not self._refinement.verifies
         kernels = self._single if use_single else self._double
         self._shift = float(shift)
         mismatch = abs(self._factors_shift - shift) / (shift or 1)
         self._mismatched_solves += mismatch > 1e-6
         if mismatch > _MAX_MISMATCH or self._mismatched_solves > _MAX_MISMATCHED_SOLVES:
-            self._factors.factorise(self._patch, shift)
+            self._factors.factorise(self._subdomain, shift)
             self._factors_shift, self._contraction = shift, self._refinement.contraction()
             mismatch = self._mismatched_solves = 0
         whole_base = base, self._fetch(base)
@@ -186,30 +186,30 @@ class FreeTransport(_IterativeTransport):
             slope,
             lambda x, out: kernels.run("residual", self._shift, *x, *whole_base, out),
             max(target, 4e-16 * rounding),
-            stiffness=1 + shift * self._patch.transport_rate,
+            stiffness=1 + shift * self._subdomain.transport_rate,
             contraction=self._contraction + mismatch,
         )
 
 
-def _transport_kernels(model: Model, patch: Patch, precision: type) -> Kernels:
+def _transport_kernels(model: Model, subdomain: LocalMatrices, precision: type) -> Kernels:
     kernels = Kernels("transport.c", model, precision)
-    padding, starts = [(0, 0), (0, kernels.padded_q - model.q)], patch.mass.indptr[:-1]
+    padding, starts = [(0, 0), (0, kernels.padded_q - model.q)], subdomain.mass.indptr[:-1]
     row_sums, sizes = (
-        np.add.reduceat(x, starts) for x in (patch.transport, np.abs(patch.transport))
+        np.add.reduceat(x, starts) for x in (subdomain.transport, np.abs(subdomain.transport))
     )
     row_sums[np.abs(row_sums) < _ROUNDING * sizes] = 0
     kernels.bind(
         "Operator",
-        nodes=patch.size,
-        row_of=patch.row_of,
-        starts=patch.mass.indptr,
-        columns=patch.mass.indices,
+        nodes=subdomain.size,
+        row_of=subdomain.row_of,
+        starts=subdomain.mass.indptr,
+        columns=subdomain.mass.indices,
         value_starts=starts,
-        mass=patch.mass.data,
-        transport=np.pad(patch.transport, padding),
+        mass=subdomain.mass.data,
+        transport=np.pad(subdomain.transport, padding),
         row_sums=np.pad(row_sums, padding),
-        first=np.zeros((patch.size, kernels.padded_q)),
-        second=np.zeros((patch.size, kernels.padded_q)),
+        first=np.zeros((subdomain.size, kernels.padded_q)),
+        second=np.zeros((subdomain.size, kernels.padded_q)),
     )
     kernels.run("deduplicate_rows")
     return kernels
@@ -223,17 +223,20 @@ class RestrictedTransport(_IterativeTransport):
     """
 
     def __init__(
-        self, model: Model, hopping: Hopping, space: PeriodicSpace, rtol: float, stages: range
+        self, model: Model, hopping: Hopping, space: LocalSpace, rtol: float, stages: range
     ) -> None:
-        patch = Patch(model, space, layers=2)
-        fill, self._rate = FillPattern.of(patch, rounds=2), patch.transport_rate
-        self._flux = RestrictedFlux(model, hopping, patch, space.degree)
-        self._of_mass, self._of_step = IncompleteLU(model, patch, fill), BlockLU(model, patch, fill)
-        self._of_mass.factorise(patch, 0)
+        subdomain = LocalMatrices(model, space, layers=2)
+        fill, self._rate = FillPattern.of(subdomain, rounds=2), subdomain.transport_rate
+        self._flux = RestrictedFlux(model, hopping, subdomain, space.degree)
+        self._of_mass, self._of_step = (
+            IncompleteLU(model, subdomain, fill),
+            BlockLU(model, subdomain, fill),
+        )
+        self._of_mass.factorise(subdomain, 0)
         super().__init__(
             model,
             space,
-            patch,
+            subdomain,
             lambda x, out: self._flux.multiply(self._shift, x, out),
             lambda x, out: (self._of_step if self._shift else self._of_mass).apply(x, out),
             rtol,
@@ -289,7 +292,7 @@ class CirculantTransport:
     rtol = 0.0
 
     @classmethod
-    def of(cls, model: Model, space: PeriodicSpace) -> "CirculantTransport | None":
+    def of(cls, model: Model, space: LocalSpace) -> "CirculantTransport | None":
         """Return a solver if one rank holds a torus whose mesh repeats, and otherwise None.
 
         Linear elements also give None, since their rows are too short for the transform to pay.
@@ -299,17 +302,22 @@ class CirculantTransport:
         tiling = _tiling(space)
         if tiling is None:
             return None
-        patch = Patch(model, space, layers=0)
-        solver = cls(model, space, patch, *tiling)
-        return solver if solver._solves(patch) else None
+        subdomain = LocalMatrices(model, space, layers=0)
+        solver = cls(model, space, subdomain, *tiling)
+        return solver if solver._solves(subdomain) else None
 
     def __init__(
-        self, model: Model, space: PeriodicSpace, patch: Patch, shape: Indices, slots: Indices
+        self,
+        model: Model,
+        space: LocalSpace,
+        subdomain: LocalMatrices,
+        shape: Indices,
+        slots: Indices,
     ) -> None:
         """Build the solver from the `shape` and the `slots` that `_tiling` returns."""
         per_tile = len(slots) // shape.prod()
         self._kernels = kernels = Kernels("circulant.c", model, np.float64, NODES=per_tile)
-        offsets, mass, transport = _stencils(patch, shape, slots, kernels.padded_q)
+        offsets, mass, transport = _stencils(subdomain, shape, slots, kernels.padded_q)
         first, second = (np.arange(count // 2 + 1) / count for count in shape)
         turns = np.multiply.outer(np.outer(first, [1, -1]), offsets[0])[:, None]
         angles = 2 * np.pi * (turns + np.outer(second, offsets[1])[:, None])
@@ -332,7 +340,7 @@ class CirculantTransport:
         self._across_back /= 2  # Each set of four sums serves two waves.
         self._sums = np.zeros((2, 2, len(first), 2, len(second), per_tile * kernels.padded_q))
         self._shift, self.iterations = math.inf, 0
-        self._rounding = 4e-16 * patch.transport_rate * (space.area / space.count)
+        self._rounding = 4e-16 * subdomain.transport_rate * (space.area / space.count)
         self._vectors = VectorOperations(model, space.weights)
 
     def tighten_if(self, is_inexact: Callable[[], bool]) -> bool:
@@ -362,19 +370,19 @@ class CirculantTransport:
         kernels.run("unfold", whole, slope)
         self.iterations += 1
 
-    def _solves(self, patch: Patch) -> bool:
+    def _solves(self, subdomain: LocalMatrices) -> bool:
         """Return whether a trial solve is right: the nodes may repeat while the triangles do not."""
-        base = np.random.default_rng(0).random((patch.size, patch.transport.shape[1]))
-        slope, shift, mass = np.empty_like(base), 1 / patch.transport_rate, patch.mass
+        base = np.random.default_rng(0).random((subdomain.size, subdomain.transport.shape[1]))
+        slope, shift, mass = np.empty_like(base), 1 / subdomain.transport_rate, subdomain.mass
         self.solve(base, shift, slope)
         self.iterations = 0
-        transport = sparse.csr_matrix((patch.transport[:, 0], mass.indices, mass.indptr))
-        mass_term = mass @ slope[patch.row_of, 0]
-        residual = mass_term + transport @ (base + shift * slope)[patch.row_of, 0]
+        transport = sparse.csr_matrix((subdomain.transport[:, 0], mass.indices, mass.indptr))
+        mass_term = mass @ slope[subdomain.row_of, 0]
+        residual = mass_term + transport @ (base + shift * slope)[subdomain.row_of, 0]
         return bool(np.abs(residual).max() < 1e-10 * np.abs(mass_term).max())
 
 
-def _tiling(space: PeriodicSpace) -> tuple[Indices, Indices] | None:
+def _tiling(space: LocalSpace) -> tuple[Indices, Indices] | None:
     """Return the number of tiles along each period, and each node's index when listed tile by tile.
 
     The result is None if the nodes do not repeat, or there are too many tiles.
@@ -392,18 +400,18 @@ def _tiling(space: PeriodicSpace) -> tuple[Indices, Indices] | None:
 
 
 def _stencils(
-    patch: Patch, shape: Indices, slots: Indices, padded_q: int
+    subdomain: LocalMatrices, shape: Indices, slots: Indices, padded_q: int
 ) -> tuple[Indices, Floats, Floats]:
     """Return the offsets from the first tile to those it touches, and M's and T's block for each."""
-    mass, per_tile = patch.mass, len(slots) // shape.prod()
-    tiles, nodes = np.divmod(slots[patch.row_of], per_tile)
-    rows = np.repeat(np.arange(patch.size), np.diff(mass.indptr))
+    mass, per_tile = subdomain.mass, len(slots) // shape.prod()
+    tiles, nodes = np.divmod(slots[subdomain.row_of], per_tile)
+    rows = np.repeat(np.arange(subdomain.size), np.diff(mass.indptr))
     entries = np.flatnonzero(tiles[rows] == 0)
     touched, offset = np.unique(tiles[mass.indices[entries]], return_inverse=True)
     index = offset, nodes[rows[entries]], nodes[mass.indices[entries]]
     of_mass, of_transport = np.zeros((2, len(touched), per_tile, per_tile, padded_q))
     of_mass[index] = mass.data[entries, None]
-    of_transport[(*index, slice(patch.transport.shape[1]))] = patch.transport[entries]
+    of_transport[(*index, slice(subdomain.transport.shape[1]))] = subdomain.transport[entries]
     return np.array(np.divmod(touched, shape[1])), of_mass, of_transport
 
 

@@ -16,15 +16,14 @@ from apm_fem.fem import krylov, options, weak_form
 from apm_fem.fem.backend import PETSc, assemble_into, compile_form, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.kernels.incomplete_lu import FillPattern, IncompleteLU
+from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.p1_matrix import P1Matrix, TriangleFans
-from apm_fem.fem.kernels.patch import Patch
 from apm_fem.fem.kernels.restricted import P1Hopping
 from apm_fem.fem.kernels.vectors import DEPTH, VectorOperations
 from apm_fem.fem.krylov import CHANGE_TOLERANCE, IterativeRefinement, sample_indices
-from apm_fem.fem.space import PeriodicSpace
+from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.lagging import has_source, lagged_flow
-from apm_fem.model.parameters import Model
+from apm_fem.model.parameters import Model, has_source, lagged_flow
 
 _REFRESH_INTERVAL = 4  # steps between updates of the preconditioner and the predictor
 
@@ -64,7 +63,7 @@ class AssembledStep:
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
+        space: LocalSpace,
         dt: float,
         rtol: float,
         field: Floats | None = None,
@@ -78,8 +77,8 @@ class AssembledStep:
         states, unknowns = space.blocked(model.q)
         pairs, pair_unknowns = space.blocked(len(model.pairs))
         self._old, self._rhs_values, self._K = map(dolfinx.fem.Function, (states, states, pairs))
-        self._at_state_nodes = space.fetcher(unknowns, model.q)
-        self._at_pair_nodes = space.fetcher(pair_unknowns, len(model.pairs))
+        self._at_state_nodes = space.ghost_scatter(unknowns, model.q)
+        self._at_pair_nodes = space.ghost_scatter(pair_unknowns, len(model.pairs))
 
         rho, w = ufl.TrialFunction(states), ufl.TestFunction(states)
         step = dolfinx.fem.Constant(space.mesh, float(dt))
@@ -159,30 +158,32 @@ class TunedStep:
     def __init__(
         self,
         model: Model,
-        space: PeriodicSpace,
+        space: LocalSpace,
         dt: float,
         rtol: float,
         field: Floats | None = None,
     ) -> None:
         self._space, self._dt, self._steps, self._last_change = space, dt, 0, 0.0
-        patch = Patch(model, space)
-        self._stiffness = 1 + dt * patch.transport_rate
-        fans = TriangleFans.of(model, patch)
-        self._double = P1Matrix(model, patch, fans, dt, np.float64)
-        self._single = P1Matrix(model, patch, fans, dt, np.float32)
-        self._factors = IncompleteLU(model, patch, FillPattern.of(patch, rounds=1), flip_step=dt)
-        self._factors.factorise(patch, dt)
+        subdomain = LocalMatrices(model, space)
+        self._stiffness = 1 + dt * subdomain.transport_rate
+        fans = TriangleFans.of(model, subdomain)
+        self._double = P1Matrix(model, subdomain, fans, dt, np.float64)
+        self._single = P1Matrix(model, subdomain, fans, dt, np.float32)
+        self._factors = IncompleteLU(
+            model, subdomain, FillPattern.of(subdomain, rounds=1), flip_step=dt
+        )
+        self._factors.factorise(subdomain, dt)
         self._refinement = IterativeRefinement(
-            space, patch, self._single.multiply, self._factors.apply, rtol
+            space, subdomain, self._single.multiply, self._factors.apply, rtol
         )
         self._predictor = Predictor(VectorOperations(model, space.weights), space.owned * model.q)
-        self._fetch = space.fetcher(patch.overlap, model.q)
+        self._fetch = space.ghost_scatter(subdomain.overlap, model.q)
         self._field = None if field is None else (field, self._fetch(field).copy())
         self._rhs_values = None
         if has_source(model, field):
             self._rhs_values = np.empty((space.owned, model.q)), np.empty_like(self._fetch.rows)
         hopping = hopping_of(model)
-        self._hops = P1Hopping(model, hopping, patch) if hopping else None
+        self._hops = P1Hopping(model, hopping, subdomain) if hopping else None
 
     @property
     def iterations(self) -> int:
@@ -194,10 +195,10 @@ class TunedStep:
         refresh = self._steps % _REFRESH_INTERVAL == 0
         if self._hops:
             self._hops.lag(old)
-            self._double.update_transport(self._hops.patch)
-            self._single.update_transport(self._hops.patch)
+            self._double.update_transport(self._hops.subdomain)
+            self._single.update_transport(self._hops.subdomain)
             if refresh:
-                self._factors.factorise(self._hops.patch, self._dt)
+                self._factors.factorise(self._hops.subdomain, self._dt)
         old = self._rhs_values or old
         if forcing is not None:
             old = old[0] + forcing, self._fetch(old[0] + forcing)

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from apm_fem.errors import InputError, NoStripe, StripeNotFound
+from apm_fem.errors import DoesNotExist, InputError, NoStripe, StripeNotFound
 from apm_fem.fem.stripes.estimate import estimate, onset_of_stripes
 from apm_fem.fem.stripes.line import Line
 from apm_fem.fem.stripes.newton import converged, relaxed, resolved
 from apm_fem.fem.stripes.stripe import Stripe
 from apm_fem.model.parameters import Model, ordered_densities
-from apm_fem.theory.existence import DoesNotExist
 from apm_fem.theory.onsets import critical_temperature
 
 _LONG_PERIOD = 45  # in widths of a front
@@ -100,9 +99,11 @@ def follow(stripe: Stripe, name: str, value: float, density: float | None) -> St
         if density is None:
             # Densities and lengths both diverge at T_c, each at a pace that depends on q and the law.
             growth = after.liquid_density * after.M / (before.liquid_density * before.M)
-            densities = after.onset / model.q + (current.field - before.onset / model.q) * growth
+            densities = (
+                after.onset / model.q + (current.densities - before.onset / model.q) * growth
+            )
             line = Line(current.line.lengths * after.width / before.width)
-            guess = dataclasses.replace(guess, line=line, field=densities)
+            guess = dataclasses.replace(guess, line=line, densities=densities)
         return resolved(guess, density)
 
     onset_of_stripes(model_at(value), stripe.kind)

@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apm_fem.errors import NoStripe, StripeNotFound, require
+from apm_fem.errors import DoesNotExist, NoStripe, StripeNotFound, require
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
-from apm_fem.theory.balance import balance_of
-from apm_fem.theory.existence import DoesNotExist
-from apm_fem.theory.fields import has_field
-from apm_fem.theory.onsets import rho_star
+from apm_fem.model.parameters import Model, has_field
+from apm_fem.theory.onsets import ordering_rate_of, rho_star
 
 _MAGNETISATIONS = np.geomspace(1e-7, 10, 600)
 
@@ -46,7 +43,7 @@ def require_stripe_model(model: Model) -> None:
 def onset_of_stripes(model: Model, kind: str) -> float:
     """Return the density rho_* at which order sets in, or raise NoStripe if theory forbids stripes."""
     require_stripe_model(model)
-    balance = balance_of(model)
+    balance = ordering_rate_of(model)
     try:
         onset = rho_star(model)
     except DoesNotExist as reason:
@@ -88,12 +85,14 @@ def estimate(model: Model, kind: str) -> StripeScales:
 
 def _is_continuous(model: Model, onset: float) -> bool:
     """Return whether the gas turns unstable at the density where the liquid appears."""
-    return bool(balance_of(model)(0.0, onset) > -1e-9)
+    return bool(ordering_rate_of(model)(0.0, onset) > -1e-9)
 
 
 def _at_slope(model: Model, onset: float, slope: float) -> StripeScales:
-    densities = np.minimum(onset * (1 + slope * _MAGNETISATIONS), balance_of(model).densities[-1])
-    balances = balance_of(model)(_MAGNETISATIONS, densities)
+    densities = np.minimum(
+        onset * (1 + slope * _MAGNETISATIONS), ordering_rate_of(model).densities[-1]
+    )
+    balances = ordering_rate_of(model)(_MAGNETISATIONS, densities)
     ends = np.flatnonzero((balances[:-1] > 0) & (balances[1:] <= 0))
     if not len(ends):
         if slope < 1e-3:

@@ -14,7 +14,7 @@ from apm_fem.errors import InputError, StripeNotFound
 from apm_fem.fem.stripes.line import StaticCondensation
 from apm_fem.fem.stripes.stripe import Stripe
 
-_MOST_ELEMENTS = 400
+_MAX_ELEMENTS = 400
 MESH_TOLERANCE = 1e-6
 """This error indicator, relative to the stripe's scale, gives results to about seven digits."""
 
@@ -24,7 +24,7 @@ def newton_step(
     stripe: Stripe, density: float | None, dt: float = math.inf
 ) -> tuple[Stripe, float]:
     """Return the next iterate and its relative change. A finite `dt` gives an implicit time step."""
-    model, line, densities, q = stripe.model, stripe.line, stripe.field, stripe.model.q
+    model, line, densities, q = stripe.model, stripe.line, stripe.densities, stripe.model.q
     mass, stiffness, propulsion = line.matrices
     gradient, weights = propulsion @ densities, np.repeat(line.weights, q)
     try:
@@ -51,7 +51,9 @@ def newton_step(
     change = float(np.abs(update[:-2]).max() / stripe.scale)
     if not new.sum(axis=1).min() > 0:
         change = math.inf
-    return dataclasses.replace(stripe, field=new, speed=stripe.speed + float(update[-2])), change
+    return dataclasses.replace(
+        stripe, densities=new, speed=stripe.speed + float(update[-2])
+    ), change
 
 
 def converged(stripe: Stripe, density: float | None, tolerance: float = 1e-7) -> Stripe:
@@ -78,8 +80,8 @@ def remeshed(stripe: Stripe, tolerance: float) -> Stripe:
     shift = sum(stripe.fronts) / 2 - line.period / 2
     if abs(shift) > 0.1 * (1 - stripe.liquid_fraction) * line.period:
         stripe = stripe.on(line := line.rotated(shift), shift)
-    adapted = line.adapted(stripe.field / stripe.scale, tolerance)
-    if len(adapted.lengths) > _MOST_ELEMENTS or adapted.lengths.min() < 1e-7 * line.period:
+    adapted = line.adapted(stripe.densities / stripe.scale, tolerance)
+    if len(adapted.lengths) > _MAX_ELEMENTS or adapted.lengths.min() < 1e-7 * line.period:
         raise StripeNotFound("its fronts are too sharp to resolve")
     return stripe.on(adapted)
 
@@ -88,7 +90,9 @@ def resolved(stripe: Stripe, density: float | None, tolerance: float = MESH_TOLE
     """Return the solution on a mesh that resolves it, by solving and remeshing in turn."""
     for _ in range(10):
         stripe = converged(stripe, density, 1e-5)
-        is_smooth = stripe.line.error_indicator(stripe.field).max() < 10 * tolerance * stripe.scale
+        is_smooth = (
+            stripe.line.error_indicator(stripe.densities).max() < 10 * tolerance * stripe.scale
+        )
         stripe = remeshed(stripe, tolerance)
         if is_smooth:
             return converged(stripe, density)

@@ -12,7 +12,7 @@ from apm_fem.domain.initial_states import stripe_normal
 from apm_fem.errors import StripeNotFound
 from apm_fem.fem.stripes.line import Line
 from apm_fem.model.parameters import Model, magnetisations
-from apm_fem.model.traps import model_warnings
+from apm_fem.model.validity import model_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +20,13 @@ class Stripe:
     """A `Stripe` is a band or a lane whose liquid lies in the middle of the period and moves along
     x.
 
-    `field` holds the states' densities across it, with the shape (the line's nodes, q).
+    `densities` holds the states' densities across it, with the shape (the line's nodes, q).
     """
 
     model: Model
     kind: str
     line: Line
-    field: Floats
+    densities: Floats
     speed: float
 
     @property
@@ -44,7 +44,7 @@ class Stripe:
 
     @cached_property
     def total(self) -> Floats:
-        return self.field.sum(axis=1)
+        return self.densities.sum(axis=1)
 
     @property
     def mean(self) -> float:
@@ -53,7 +53,7 @@ class Stripe:
     @cached_property
     def order(self) -> Floats:
         """Return the magnetisation m_1 at each node."""
-        return magnetisations(self.field)[:, 0]
+        return magnetisations(self.densities)[:, 0]
 
     @cached_property
     def contrast(self) -> float:
@@ -94,9 +94,9 @@ class Stripe:
         """Return the warnings about this stripe, by topic."""
         found = model_warnings(self.model, *self.extremes, with_field=False)
         # A smaller negative value is only the discretisation error of a nearly empty state.
-        if self.field.min() < -1e-5 * self.mean:
+        if self.densities.min() < -1e-5 * self.mean:
             found["negative"] = (
-                f"A state's density is negative in the {self.kind} ({self.field.min():.3g}). The flip "
+                f"A state's density is negative in the {self.kind} ({self.densities.min():.3g}). The flip "
                 "law orders beyond M = 1, as the paper's does at low temperature and high density."
             )
         return found
@@ -104,7 +104,7 @@ class Stripe:
     def on(self, line: Line, shift: float = 0.0) -> "Stripe":
         """Interpolate the stripe onto another mesh of the same period, whose origin is at `shift`."""
         return dataclasses.replace(
-            self, line=line, field=self.line.evaluate(self.field, line.positions + shift)
+            self, line=line, densities=self.line.evaluate(self.densities, line.positions + shift)
         )
 
     def resized(self, period: float, liquid_fraction: float) -> "Stripe":

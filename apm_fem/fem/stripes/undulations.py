@@ -18,7 +18,7 @@ def pencil(stripe: Stripe, wavenumber: float) -> tuple[Any, Any]:
     along, tensors = np.array([-normal[1], normal[0]]), model.diffusion_tensors
     drift = stripe.drift - 2j * wavenumber * (normal @ tensors @ along)
     loss = wavenumber**2 * (along @ tensors @ along) + 1j * wavenumber * (model.velocities @ along)
-    growth, none = model.flip_jacobian(stripe.field) - np.diag(loss), np.zeros(model.q)
+    growth, none = model.flip_jacobian(stripe.densities) - np.diag(loss), np.zeros(model.q)
     mass = stripe.line.blocks(none, none, np.broadcast_to(np.eye(model.q), growth.shape))
     return stripe.line.blocks(-stripe.diffusion, -drift, growth), mass
 
@@ -29,10 +29,10 @@ def _shift_inverted(stripe: Stripe, operator: Any, mass: Any, shift: complex) ->
     of_one_state = stripe.line.matrices[0]
 
     def inverse(x: Complexes) -> Any:
-        parts = np.ascontiguousarray(x).view(float).reshape(len(stripe.field), -1)
+        parts = np.ascontiguousarray(x).view(float).reshape(len(stripe.densities), -1)
         return factors.solve((of_one_state @ parts).view(complex).ravel())
 
-    return LinearOperator((stripe.field.size,) * 2, inverse, dtype=complex)
+    return LinearOperator((stripe.densities.size,) * 2, inverse, dtype=complex)
 
 
 def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
@@ -54,7 +54,7 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
     # Shifts near zero would miss a fast instability behind the many slow modes.
     while (offset := 5 * offset) < 5 * stripe.model.gamma:
         shifts.append((offset + 1j * np.mean(frequencies) * advection_frequency, 1, 1))
-    start, found = np.random.default_rng(0).normal(size=stripe.field.size) + 0j, []
+    start, found = np.random.default_rng(0).normal(size=stripe.densities.size) + 0j, []
     for shift, count, restarts in shifts:
         try:
             values = eigs(
@@ -77,7 +77,7 @@ def leading_rate(stripe: Stripe, wavenumber: float) -> complex:
 def _shock_speed(stripe: Stripe) -> float:
     """Return the jump of the flux along the stripe over that of the density. A band has zero."""
     along = np.array([-stripe.normal[1], stripe.normal[0]])
-    flux = stripe.field @ (stripe.model.velocities @ along)
+    flux = stripe.densities @ (stripe.model.velocities @ along)
     return float(np.ptp(flux) / np.ptp(stripe.total))
 
 
@@ -85,11 +85,11 @@ def leading_mode(stripe: Stripe, wavenumber: float) -> Complexes:
     """Return the eigenvector of `leading_rate`, of shape (nodes, q), with a largest entry of 1."""
     shift = leading_rate(stripe, wavenumber) + 1e-7
     inverse = _shift_inverted(stripe, *pencil(stripe, wavenumber), shift)
-    mode: Any = np.random.default_rng(0).normal(size=stripe.field.size) + 0j
+    mode: Any = np.random.default_rng(0).normal(size=stripe.densities.size) + 0j
     for _ in range(3):
         mode = inverse @ mode
         mode /= mode[np.abs(mode).argmax()]
-    return mode.reshape(stripe.field.shape)
+    return mode.reshape(stripe.densities.shape)
 
 
 def fastest_undulation(stripe: Stripe, length: float) -> tuple[float, float]:

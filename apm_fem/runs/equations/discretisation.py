@@ -4,7 +4,7 @@ import socket
 from typing import Any
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.equations import PAPER_STEP, EquationProblem
+from apm_fem.cases.solvers import PAPER_STEP, EquationProblem
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
@@ -12,11 +12,11 @@ from apm_fem.errors import require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
 from apm_fem.fem.schemes.paper import PaperScheme
-from apm_fem.fem.schemes.scheme import Clock, Scheme, Warn
+from apm_fem.fem.schemes.scheme import IntegratorState, Scheme, Warn
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.console import Console
-from apm_fem.launch.memory import require_memory
+from apm_fem.launch.environment import require_memory
 from apm_fem.model.hopping import hopping_of
 from apm_fem.runs.initial_field import equations_start
 
@@ -67,25 +67,27 @@ def start_scheme(
     if start is None:
         start = equations_start(case, make_nodes(case, space.comm))[0]
     densities = space.from_stored(start)
-    clock = Clock(dt=_first_step(case, space.comm, start, field), mass=space.mass(densities))
-    return make_scheme(case, space, clock, densities, densities, warn, field)
+    integrator = IntegratorState(
+        dt=_first_step(case, space.comm, start, field), mass=space.mass(densities)
+    )
+    return make_scheme(case, space, integrator, densities, densities, warn, field)
 
 
 def make_scheme(
     case: EquationProblem,
     space: LocalSpace,
-    clock: Clock,
+    integrator: IntegratorState,
     densities: Floats,
     previous: Floats,
     warn: Warn,
     field: Floats | None = None,
 ) -> Scheme:
-    """Return the scheme at the time of `clock`.
+    """Return the scheme at the time of `integrator`.
 
     `densities` and `previous` are the owned rows of the space. The external `field`, if it varies
     in space, is this rank's block in the order of `Nodes`.
     """
-    state = case.model(), space, clock, densities, previous
+    state = case.model(), space, integrator, densities, previous
     own_field = None if field is None else space.from_stored(field)
     common: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
     if case.scheme == "paper":

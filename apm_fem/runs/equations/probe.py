@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from apm_fem.analysis.grid import Grid, Profile, Slab
+from apm_fem.analysis.grid import Grid, GridBlock, Profile
 from apm_fem.analysis.observables import bulk_observables, stripe_observables
 from apm_fem.analysis.pattern import Pattern, find_pattern
 from apm_fem.arrays import Floats, Indices
@@ -23,7 +23,7 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.fem.space import LocalSpace, sampler
 from apm_fem.model.parameters import Model
-from apm_fem.model.traps import model_warnings
+from apm_fem.model.validity import model_warnings
 
 # When differences of order p + 1 reach this fraction of the profile's range, the extremes of a lane
 # are about 1% off.
@@ -48,7 +48,7 @@ class Probe:
             self.grid = grid = Grid.covering(nodes)
             lines = even_block(space.comm, grid.shape[0])
             self._on_grid = sampler(space, grid.points(lines), _unknowns_on(grid, lines, space))
-            self._slab = Slab(grid, lines, space.comm)
+            self._slab = GridBlock(grid, lines, space.comm)
 
     def measure(self, t: float) -> tuple[dict[str, Any], Pattern]:
         """Return the row of the time series at time t, and the pattern."""
@@ -68,13 +68,13 @@ class Probe:
     def _speed(self, profile: Profile) -> float | None:
         """Return a stripe's speed over the last step, which does not depend on the output interval."""
         scheme = self._scheme
-        if not scheme.clock.steps:
+        if not scheme.integrator.steps:
             return None
         now, before = (
             self._slab.profile(self._on_grid(densities), profile.winding)
             for densities in (scheme.densities, scheme.previous)
         )
-        return now.shift_from(before) / (scheme.t - scheme.clock.previous_t)
+        return now.shift_from(before) / (scheme.t - scheme.integrator.previous_t)
 
     def _check(self, row: dict[str, Any], densities: Floats, values: Floats) -> None:
         least = self._scheme.space.comm.allreduce(float(densities.min(initial=np.inf)), op=min)
@@ -145,7 +145,7 @@ class _EdgeResolution:
         near, far = own[order[paired]], own[order[paired + 1]]
         self._walls = np.setdiff1d(own, np.r_[near, far])
         wanted, columns = np.unique(space.cells, return_inverse=True)
-        self._fetch = space.fetcher(wanted, 1)
+        self._fetch = space.ghost_scatter(wanted, 1)
         self._extrapolation_errors = self._extrapolation(
             near, far, columns.reshape(space.cells.shape)
         )

@@ -11,11 +11,11 @@ from apm_fem.analysis.grid import Grid
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.analysis.steady import SteadyTest
 from apm_fem.arrays import Floats
-from apm_fem.cases.equations import EquationProblem
+from apm_fem.cases.solvers import EquationProblem
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import InputError, NumericalError
 from apm_fem.fem import backend
-from apm_fem.fem.schemes.scheme import Clock, Scheme
+from apm_fem.fem.schemes.scheme import IntegratorState, Scheme
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.job import Job
@@ -35,7 +35,7 @@ from apm_fem.storage.checkpoint import Checkpoint
 from apm_fem.storage.files import Checksum, write_columns
 from apm_fem.storage.reader import RunReader, read_unknowns
 from apm_fem.theory.dispersion import greatest_growth_rate
-from apm_fem.theory.report import orientation
+from apm_fem.theory.report import describe_stability
 
 _NO_GROWTH = 1e-9  # A growth rate below this counts as zero.
 _UNIFORM = 1e-3  # A state is uniform if it varies by less than this fraction of the density.
@@ -65,7 +65,7 @@ class EquationSolver:
         self._droplet_state: int | None = state.pop("droplet_state", None)
         self._cached_growth: tuple[Any, float] = None, 0.0
         self.scheme, nodes = (
-            self._resumed(saved, Clock(**state)) if saved else self._started(mesher)
+            self._resumed(saved, IntegratorState(**state)) if saved else self._started(mesher)
         )
         self.nodes, scheme = nodes, self.scheme
         self.step, self._probe = scheme.step, Probe(scheme, nodes, job.console.warn)
@@ -73,9 +73,11 @@ class EquationSolver:
         self._observables = observables if observables.functions else None
         self._observed(self.t)  # This refuses a faulty observable before anything is written.
         self.versions = backend.versions()
-        step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.clock.dt:.4g}"
-        if job.console.is_heard and not case.field_varies:
-            job.console.note(orientation(scheme.model, scheme.clock.mass / scheme.space.area))
+        step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.integrator.dt:.4g}"
+        if job.console.shows_notes and not case.field_varies:
+            job.console.note(
+                describe_stability(scheme.model, scheme.integrator.mass / scheme.space.area)
+            )
         job.console.note(
             f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s) "
             f"of {threads_per_rank()} thread(s), {step}"
@@ -91,31 +93,35 @@ class EquationSolver:
         steady = self._case.until_steady and self._steadiness.passes(t, pattern)
         steady = steady and self._survives_disturbance(pattern)
         if self._case.until_steady and not steady and t == self._case.tmax:
-            self._console.warn("steady", "The field is not steady yet. Raise --tmax.")
+            self._console.warn("steady", "The densities are not steady yet. Raise --tmax.")
         return Measurement(row, pattern, "steady" if steady else None)
 
     def goal_reached(self) -> str | None:
         return None
 
-    def field(self, t: float) -> Floats:
+    def frame(self, t: float) -> Floats:
         return self.scheme.space.at_points(self.scheme.at(t))
 
     def state(self) -> dict[str, Any]:
         own = {"steady": self._steadiness.history, "greatest_ripple": self._greatest_ripple}
-        return dataclasses.asdict(self.scheme.clock) | own | {"droplet_state": self._droplet_state}
+        return (
+            dataclasses.asdict(self.scheme.integrator)
+            | own
+            | {"droplet_state": self._droplet_state}
+        )
 
     def write_arrays(self, path: Path) -> Checksum:
         columns = map(self.scheme.space.at_points, (self.scheme.densities, self.scheme.previous))
         return write_columns(self.scheme.space.comm, path, np.hstack(list(columns)))
 
     def summary(self, row: Row | None) -> Row:
-        scheme, clock = self.scheme, self.scheme.clock
+        scheme, integrator = self.scheme, self.scheme.integrator
         row = row or self._measured(self.t)[0]
         return row | {
-            "steps": clock.steps,
-            "dt": clock.dt,
-            "mass_drift": row["mass"] / clock.mass - 1,
-            "mass_correction": clock.mass_correction,
+            "steps": integrator.steps,
+            "dt": integrator.dt,
+            "mass_drift": row["mass"] / integrator.mass - 1,
+            "mass_correction": integrator.mass_correction,
             "unknowns": scheme.space.count * scheme.model.q,
         }
 
@@ -131,13 +137,15 @@ class EquationSolver:
         report_walls(case, space.region, self._console)
         return start_scheme(case, space, self._console.warn, start, field), nodes
 
-    def _resumed(self, saved: Checkpoint, clock: Clock) -> tuple[Scheme, Nodes]:
+    def _resumed(self, saved: Checkpoint, integrator: IntegratorState) -> tuple[Scheme, Nodes]:
         run = on_all(self._comm, lambda: RunReader(saved.folder))
         nodes = run.read_nodes(self._comm)
         self.external_field = field = run.read_external_field(nodes)
         space = LocalSpace(self._comm, nodes)
         now, previous = map(space.from_stored, np.hsplit(read_unknowns(nodes, saved.arrays), 2))
-        scheme = make_scheme(self._case, space, clock, now, previous, self._console.warn, field)
+        scheme = make_scheme(
+            self._case, space, integrator, now, previous, self._console.warn, field
+        )
         return scheme, nodes
 
     def _measured(self, t: float) -> tuple[Row, Pattern]:

@@ -9,12 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.cases.lattice import LatticeProblem
-from apm_fem.domain.fields.droplet import Droplet
+from apm_fem.cases.solvers import LatticeProblem
+from apm_fem.domain.initial_states import Droplet
 from apm_fem.errors import require
-from apm_fem.launch.communicators import Alone, from_root
-from apm_fem.launch.environment import worker_count
-from apm_fem.launch.memory import require_memory
+from apm_fem.launch.communicators import SerialCommunicator, from_root
+from apm_fem.launch.environment import require_memory, worker_count
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.micro.replica import Replica, State, place_particles
 from apm_fem.runs.initial_field import droplet_for, initial_densities
@@ -56,7 +55,7 @@ class LatticeStart:
         """Compute the start on rank 0. Each rank keeps its own case, whose functions MPI cannot
         send.
         """
-        return cls(case, *from_root(comm or Alone(), lambda: _start_of(case)))
+        return cls(case, *from_root(comm or SerialCommunicator(), lambda: _start_of(case)))
 
     def state(self, number: int) -> State:
         """Return the initial state of the replica with this number."""

@@ -17,8 +17,8 @@ from apm_fem.analysis.lattice_samples import History
 from apm_fem.analysis.observables import bulk_observables
 from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.arrays import Floats
-from apm_fem.cases.lattice import LatticeCase
-from apm_fem.launch.communicators import Alone, from_root, on_all
+from apm_fem.cases.solvers import LatticeCase
+from apm_fem.launch.communicators import SerialCommunicator, from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
@@ -88,7 +88,9 @@ class LatticeSolver:
                 return None
             densities = replica.counts.astype(float)
             pattern = self.viewer.pattern(densities, with_axes=number == 0)
-            row = {"t": t} | bulk_observables(densities, np.ones(len(densities)), Alone())
+            row = {"t": t} | bulk_observables(
+                densities, np.ones(len(densities)), SerialCommunicator()
+            )
             observed = {name: x for name, x in row.items() if not USUAL_COLUMN.fullmatch(name)}
             observed |= self._observables(t, densities)
             if sampled:
@@ -128,7 +130,7 @@ class LatticeSolver:
 
         return "target_error" if from_root(comm, judge) else None
 
-    def field(self, t: float) -> Floats:
+    def frame(self, t: float) -> Floats:
         first = self.ensemble.each(lambda _, replica: replica.counts).get(0)
         return np.zeros((0, self._case.q)) if first is None else 1.0 * first[self._site_of_point]
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from apm_fem.analysis.lattice_fields import LatticeViewer
-from apm_fem.analysis.lattice_history import History, time_averages
+from apm_fem.analysis.lattice_samples import sampled_profile
+from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     ComparisonSettings,
@@ -17,7 +17,7 @@ from apm_fem.cases.solvers import LatticeCase
 from apm_fem.domain.initial_states import closing_winding, stripe_normal
 from apm_fem.errors import require
 from apm_fem.launch.communicators import on_all
-from apm_fem.launch.threads import PETSC_TURN
+from apm_fem.launch.threads import PETSC_LOCK
 from apm_fem.model.parameters import Model
 from apm_fem.studies.comparison.rescaling import BetweenSites
 from apm_fem.studies.comparison.verdict import SIGMAS, Difference, Expectation, Verdict, judge
@@ -44,18 +44,16 @@ class StationaryBand(NamedTuple):
         wavevector = sites.region.wavevector(closing_winding(sites.region, normal))
         rough = find_stripe(model, "band", 2 * np.pi / math.hypot(*wavevector), case.rho0)
         stripe, _ = refined(rough, case.rho0, _STRIPE_ERROR)
-        densities = stripe.line.evaluate(stripe.field, sites.positions @ normal)
+        densities = stripe.line.evaluate(stripe.densities, sites.positions @ normal)
         numbers = dict(zip(QUANTITIES, map(float, [*stripe.extremes, stripe.speed])))
         return cls(numbers, np.roll(densities, case.state - 1, axis=1))
 
     def as_measured(self, case: ComparisonSettings) -> dict[str, float]:
         """Return the numbers as the lattice's own averaging finds them, in a smoothed profile."""
-        viewer, history = LatticeViewer(case.lattice().nodes, 1e12), History([], [])
-        history.add(0.0, self.densities, viewer.pattern(self.densities), case.start_model())
-        seen = time_averages([history], 0.0, case.start_model())[0]
-        gas, liquid = seen["rho_gas"], seen["rho_liq"]
-        require(gas and liquid, "The equations' band is too faint to be found on a lattice.")
-        return self.numbers | {"rho_gas": float(gas or 0), "rho_liq": float(liquid or 0)}
+        pattern = LatticeViewer(case.lattice().nodes).pattern(self.densities, with_axes=False)
+        require(pattern.is_stripe, "The equations' band is too faint to be found on a lattice.")
+        gas, liquid = sampled_profile(pattern).extremes
+        return self.numbers | {"rho_gas": gas, "rho_liq": liquid}
 
 
 class BandPoint:
@@ -67,7 +65,7 @@ class BandPoint:
 
     def __init__(self, case: ComparisonSettings, comm: Any) -> None:
         self.case, self.expectation = case, Expectation.of(case, case.rho0)
-        with PETSC_TURN:  # Every rank takes part, since the first import of PETSc is collective.
+        with PETSC_LOCK:  # Every rank takes part, since the first import of PETSc is collective.
             stationary = on_all(comm, lambda: StationaryBand.of(case, self.expectation.model))
         self.stripe = stationary.as_measured(case)
         interval = _SAMPLING / self.expectation.model.gamma

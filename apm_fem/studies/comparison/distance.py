@@ -11,7 +11,7 @@ from apm_fem.arrays import Floats
 from apm_fem.studies.comparison.verdict import SIGMAS
 
 FEWEST_REPLICAS = 4
-_MOST_BATCHES = 64
+_MAX_BATCHES = 64
 
 
 class Distance(NamedTuple):
@@ -69,7 +69,7 @@ def overlaps(replicas: list[Floats], expected: Floats) -> Floats:
 
     Many replicas are first averaged in batches.
     """
-    batches = min(len(replicas), _MOST_BATCHES)
+    batches = min(len(replicas), _MAX_BATCHES)
     gaps = np.array([np.mean(replicas[n::batches], axis=0) - expected for n in range(batches)])
     gaps = gaps.reshape(batches, -1)
     return gaps @ gaps.T / np.vdot(expected, expected)

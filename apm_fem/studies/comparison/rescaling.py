@@ -11,12 +11,12 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     ComparisonSettings,
 )
-from apm_fem.domain.fields.given import from_function
-from apm_fem.domain.fields.interpolation import on_grid
+from apm_fem.domain.interpolation import on_grid
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.region import PointIndex
+from apm_fem.domain.user_values import from_function
 from apm_fem.launch.communicators import from_root
-from apm_fem.launch.memory import require_memory
+from apm_fem.launch.environment import require_memory
 from apm_fem.runs.initial_field import droplet_for, external_field, initial_densities
 
 if TYPE_CHECKING:

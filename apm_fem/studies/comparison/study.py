@@ -13,7 +13,7 @@ from apm_fem.cases.settings import Values
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import Job
-from apm_fem.launch.threads import PETSC_TURN
+from apm_fem.launch.threads import PETSC_LOCK
 from apm_fem.model.stored import flips_to_data
 from apm_fem.runs.cost import announce, cores_of, expected_seconds
 from apm_fem.runs.fingerprint import Fingerprint
@@ -105,7 +105,7 @@ def _scan(case: ComparisonSettings, executor: Executor | None) -> Comparison:
             f"gamma={one.gamma:.12g}": band.BandPoint(one, comm) if case.steady else one
             for one in cases
         }
-        with PETSC_TURN:
+        with PETSC_LOCK:
             limit = from_root(
                 comm, lambda: gammas and case.steady and band.stripe_in_the_limit(case)
             )

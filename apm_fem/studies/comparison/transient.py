@@ -299,7 +299,7 @@ def solve(problem: EquationProblem, case: ComparisonSettings, job: Job) -> Solut
             patterns.append(seen.pattern.name)
 
         drive(solver, job, Schedule(case.tmax, (case.every,)), observe, job.raise_if_stopped)
-    return Solution(np.array(frames), patterns[-1], scheme.clock.mass_correction)
+    return Solution(np.array(frames), patterns[-1], scheme.integrator.mass_correction)
 
 
 def _discretisation_errors(

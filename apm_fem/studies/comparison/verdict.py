@@ -63,7 +63,7 @@ def judge(
 _SLOW_FLIPS, _CROWDED = 0.0101, 0.15  # flip rate / D, and q beta J / rho0
 _LAYER_AT_STRAIGHT_WALL, _LAYER_AT_STAIRCASE = 2, 4  # the least widths, in sites, for the same
 _PROVIDED = (
-    "That holds where fields are smooth on the scale of a site, "
+    "That holds where the densities are smooth on the scale of a site, "
     "and until an instability amplifies the lattice's noise."
 )
 

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.analysis.pattern import LatticeViewer  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.analysis.lattice_averages import OrderAverages  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.cases.settings import as_path, PATH, whole_between  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.cases.groups import FieldSettings, DEFAULT_DENSITY  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.domain.initial_states import Droplet  # noqa

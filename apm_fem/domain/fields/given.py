@@ -1,2 +1,0 @@
-# shim
-from apm_fem.domain.user_values import from_function  # noqa

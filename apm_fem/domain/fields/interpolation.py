@@ -1,2 +1,0 @@
-# shim
-from apm_fem.domain.interpolation import on_grid  # noqa

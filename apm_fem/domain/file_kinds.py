@@ -1,3 +1,0 @@
-# shim
-from apm_fem.domain.user_files import CASE_FILE  # noqa
-from apm_fem.domain.user_files import reading  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.fem.space import sampler  # noqa

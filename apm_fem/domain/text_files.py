@@ -1,3 +1,0 @@
-# shim
-from apm_fem.domain.user_files import decode  # noqa
-from apm_fem.domain.user_files import naming  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.fem.schemes.step_solvers import Predictor  # noqa

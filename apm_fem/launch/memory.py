@@ -1,2 +1,0 @@
-# shim
-from apm_fem.launch.environment import require_memory  # noqa

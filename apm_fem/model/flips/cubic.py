@@ -1,2 +1,0 @@
-# shim
-from apm_fem.model.flips import cubic_coefficient  # noqa

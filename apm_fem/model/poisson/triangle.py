@@ -1,2 +1,0 @@
-# shim
-from apm_fem.model.poisson_table import recurrence  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.model.validity import model_warnings  # noqa

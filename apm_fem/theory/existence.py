@@ -1,3 +1,0 @@
-# shim
-from apm_fem.errors import DoesNotExist  # noqa
-from apm_fem.errors import or_none  # noqa

@@ -1,2 +1,0 @@
-# shim
-from apm_fem.model.parameters import has_field  # noqa
