@@ -54,9 +54,13 @@ def test_commands(page):
 @pytest.mark.parametrize(
     "code", [code for page in PAGES for code in blocks(page, "python")], ids=lambda code: code[:30]
 )
-def test_snippets(code, capfd):
-    exec(code, {})
-    assert capfd.readouterr().out
+def test_snippets(code):
+    """Each `print` is followed by a comment that shows what it prints."""
+    shown = re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert len(shown) == code.count("print(") > 0
+    printed = []
+    exec(code, {"print": lambda *values: printed.append(" ".join(map(str, values)))})
+    assert printed == shown
 
 
 def test_case_file_and_example(capfd):

@@ -82,7 +82,7 @@ def python_names():
                 [base.__name__ for base in thing.__mro__] if is_error else parameters(thing)
             )
             for member in dir(thing) if isinstance(thing, type) and not is_error else ():
-                if not member.startswith("_"):
+                if not member.startswith("_") and not hasattr(dict, member):
                     value = getattr(thing, member)
                     found[f"{path}.{member}"] = parameters(value) if callable(value) else []
     return found

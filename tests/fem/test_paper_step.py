@@ -166,7 +166,7 @@ def test_step_that_the_density_outgrows():
     assert any("dt is now 0.1" in warning for warning in automatic["warnings"])
     with pytest.raises(NumericalError, match="stability limit"):
         run(**case, **lane, dt=0.4)
-    with pytest.raises(NumericalError, match=r"oscillates.*stability limit"):
+    with pytest.raises(NumericalError, match=r"oscillate.*stability limit"):
         run(**case, **lane, dt=0.25)
 
 

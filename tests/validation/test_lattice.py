@@ -5,7 +5,7 @@ import pytest
 from support import mc
 
 import apm_fem
-from apm_fem.studies.lattice_diagram import study
+from apm_fem.studies import lattice_diagram
 
 pytestmark = pytest.mark.validation
 
@@ -46,7 +46,10 @@ def test_density_at_which_the_liquid_invades_the_gas(q, below, above):
 def test_binodals_are_those_of_other_boxes_starts_and_mean_densities(
     kind, span, box, densities, monkeypatch
 ):
-    monkeypatch.setattr(study, "matching_diagram", lambda *_: "They are not needed here.")
+    def without_equations(*_):
+        raise apm_fem.InputError("They are not needed here.")
+
+    monkeypatch.setattr(lattice_diagram, "matching_diagram", without_equations)
     diagram = apm_fem.phase_diagram(solver="mc", kind=kind, range=span, points=2, quiet=True)
     row = diagram["points"][0]
     assert row[f"{kind}_status"] == "binodal"

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from apm_fem.paper.lattice.quench import QUENCHES, with_ends
+from apm_fem.paper.quench import QUENCHES, with_ends
 from apm_fem.paper.workshop import Workshop
 
 from apm_fem.launch.communicators import SerialCommunicator
