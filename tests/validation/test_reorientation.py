@@ -1,23 +1,19 @@
 """The lattice's reorientation at q = 4 and beta = 0.9, by the tasks of `reproduce`."""
 
-from pathlib import Path
-
 import pytest
-from apm_fem.paper.quench import QUENCHES, with_ends
-from apm_fem.paper.workshop import Workshop
 
-from apm_fem.launch.communicators import SerialCommunicator
-from apm_fem.launch.job import Job
+import apm_fem
+from apm_fem.paper.quench import QUENCHES, with_ends
 
 pytestmark = pytest.mark.validation
 
 
 def test_a_quench_locates_the_reorientation():
-    quench, workshop = QUENCHES[4, "epsilon"], Workshop(Path("work"))
-    tasks = dict(quench.plan(full=False))
-    with Job(SerialCommunicator(), True, None) as job:
-        workshop.work(dict.fromkeys(tasks.values(), "Fig. 9"), 2, job)
-    results = {key: with_ends(workshop.result(task)) for key, task in tasks.items()}
+    quench = QUENCHES[4, "epsilon"]
+    results = {
+        key: with_ends(apm_fem.sweep(**computation.settings, quiet=True))
+        for key, computation in quench.plan(full=False)
+    }
     ends, number = quench.ends(results, L=60), quench.judge(results, full=False)
     print(ends, number.row())
     assert "lane" not in ends[1.5] and "band" not in ends[2.3]
