@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
     from apm_fem.model.flips import FlipLaw
     from apm_fem.model.parameters import Model
+    from apm_fem.model.system import System
     from apm_fem.plots.theory_pictures import plot_theory
     from apm_fem.runs.run import Run, open_run, plot
     from apm_fem.studies.result import Result
@@ -39,6 +40,7 @@ _HOMES = {
     "FlipLaw": "model.flips",
     "Model": "model.parameters",
     **dict.fromkeys(["Run", "open_run", "plot"], "runs.run"),
+    "System": "model.system",
     "Result": "studies.result",
     "plot_theory": "plots.theory_pictures",
 }
@@ -52,6 +54,7 @@ __all__ = [
     "Result",
     "Run",
     "StripeNotFound",
+    "System",
     "compare",
     "converge",
     "info",

@@ -366,12 +366,37 @@ class PoissonFlips(CompiledFlipLaw):
     usual_r = 0.0
 
 
+class MeanFieldFlips(CompiledFlipLaw):
+    """This law puts the densities in place of the counts in the lattice's rule.
+
+    It is the lattice's limit at high density, and ignores r. With u = q beta J (H_s - H_t), the
+    flow is rho_t rule(rho_t, rho_s, rho) exp(u) - rho_s rule(rho_s, rho_t, rho) exp(-u).
+    """
+
+    usual_r = 0.0
+
+    @classmethod
+    def of_rule(cls, rule: TracedRule, r: float) -> "MeanFieldFlips":
+        def flow(own: Any, other: Any, total: Any, bias: Any) -> Any:
+            gain, loss = (
+                other * rule.formula(other, own, total),
+                own * rule.formula(own, other, total),
+            )
+            factor = np.exp(rule.q * rule.beta_J * bias) if rule.beta_J else 1.0
+            return gain * factor - loss / factor
+
+        law = cls(rule.q, rule.beta_J, r, "mean-field", "flow", trace(flow, ARGUMENTS["flow"]))
+        law.check(f" It is the mean field of the flip rule {rule}: use the flip law poisson.")
+        return law
+
+
 # Each name here is a value of the setting `flip_law`. A program may add its own.
 FLIP_LAWS: dict[str, type[FlipLaw]] = {
     "paper": CubicFlips,
     "exponential": ExponentialFlips,
     "sinh": SinhFlips,
     "poisson": PoissonFlips,
+    "mean-field": MeanFieldFlips,
 }
 BUILT_IN_LAWS = dict(FLIP_LAWS)
 
@@ -391,6 +416,8 @@ def make_law(given: Any, r: float, rule: TracedRule) -> FlipLaw:
         return law
     if law is PoissonFlips:
         return PoissonFlips(*parameters, "poisson", "rule", rule.formula, rule)
+    if law is MeanFieldFlips:
+        return MeanFieldFlips.of_rule(rule, r)
     try:
         return law(*parameters)
     except InputError:

@@ -19,6 +19,8 @@ from apm_fem.model.flips import (
     FLIP_LAWS,
     CompiledFlipLaw,
     FlipLaw,
+    MeanFieldFlips,
+    PoissonFlips,
     compile_law,
     make_law,
     uses_r,
@@ -373,7 +375,7 @@ def rule_of(model: Model) -> TracedRule:
 
 def law_settings(model: Model) -> set[str]:
     """Return which of the settings "r" and "flip_rule" the equations depend on."""
-    if model._law.is_tabulated:
+    if isinstance(model._law, PoissonFlips | MeanFieldFlips):
         return {"flip_rule"}
     return {"r"} if uses_r(model.flips) else set()
 

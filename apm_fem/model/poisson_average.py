@@ -102,7 +102,7 @@ class DirectSummation:
                 batch = missing[start : start + _BATCH_SIZE]
                 known.update(zip(batch, self._means_given_total(np.array(batch), nodes)))
             means = np.array([known[count] for count in counts.tolist()])
-            logs = counts * np.log(totals)[:, None] - totals[:, None] - _log_factorials()[counts]
+            logs = counts * np.log(totals)[:, None] - totals[:, None] - log_factorials()[counts]
             weights = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
             # A rule that grows or falls with the counts moves the weight outward.
             terms = weights * means.max(axis=(1, 2))
@@ -159,7 +159,7 @@ def _binomials(max_trials: int, probabilities: Floats) -> Iterator[Floats]:
 
 
 @cache
-def _log_factorials() -> Floats:
+def log_factorials() -> Floats:
     return np.array([math.lgamma(n + 1) for n in range(_MAX_PARTICLES + 16)])
 
 

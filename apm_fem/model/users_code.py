@@ -136,3 +136,9 @@ def source_line(file: str, line: int | None) -> str:
     """Return the end of a message that shows a file's name, a line number and that line."""
     text = linecache.getline(file, line or 0).strip()
     return f"\n  {file}, line {line}" + (f": {text}" if text else "")
+
+
+def checked_formula(function, arguments, samples, subject, source=None):  # TEMPORARY
+    from apm_fem.model.tracing import trace
+
+    return trace(function, arguments)

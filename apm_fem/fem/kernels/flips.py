@@ -5,7 +5,6 @@ source, so a sweep compiles only once.
 """
 
 import ctypes
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,72 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import InputError
 from apm_fem.fem.kernels.compiler import Kernels
+from apm_fem.fem.kernels.tables import ClosureTable, CompiledTable, PairTable
 from apm_fem.model.flips import CubicFlips, PoissonFlips
 from apm_fem.model.formula import ARITHMETIC, COMPARISONS, FUNCTIONS
-from apm_fem.model.parameters import Model, has_source, law_of
-from apm_fem.model.poisson_table import PIECES, VACUUM, PoissonTable, PolynomialPiece, recurrence
-
-_PADDING = 16
-_TABLE_MACROS = {"PADDING": _PADDING, "FEELS_FIELDS": 1, "PIECES": PIECES, "VACUUM": VACUUM}
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_int)
-
-
-class _Struct(ctypes.Structure):
-    _fields_ = (("make", _Callback), ("pieces", ctypes.c_void_p * PIECES))
-
-
-class CompiledTable:
-    """A `CompiledTable` lays out the poisson law's table for law_poisson.h.
-
-    The C code calls back into it when it needs a piece that has not been computed yet.
-    """
-
-    def __init__(self, table: PoissonTable) -> None:
-        self._table, self._arrays = table, list[Floats]()
-        self._failed: set[int] = set()
-        self._struct = _Struct(_Callback(self._make_piece))
-        self._pending: BaseException | None = None
-
-    @property
-    def address(self) -> int:
-        return ctypes.addressof(self._struct)
-
-    def raise_pending(self) -> None:
-        """Raise the exception, such as Ctrl-C, that occurred during a callback, if any did."""
-        error, self._pending = self._pending, None
-        if error:
-            raise error
-
-    def _make_piece(self, index: int) -> None:
-        """Compute a piece of the table for the C code.
-
-        If that fails, the flows become NaN, which stops all ranks. An exception would stop only
-        one.
-        """
-        if index in self._failed or self._pending:
-            return
-        try:
-            self._arrays.append(_flattened(self._table.piece(index)))
-            self._struct.pieces[index] = self._arrays[-1].ctypes.data
-        except InputError as error:
-            self._failed.add(index)
-            print(error, file=sys.stderr)
-        except BaseException as error:  # Nothing can be raised through C.
-            self._pending = error
-
-
-def _flattened(piece: PolynomialPiece) -> Floats:
-    _, orders, rows, length = piece.coefficients.shape
-    kept = np.arange(rows)[:, None] < np.array(piece.heights)
-    coefficients = np.pad(
-        piece.coefficients[..., kept], [(0, 0), (0, 0), (0, -sum(piece.heights) % _PADDING)]
-    )
-    head = [piece.margin, orders, rows, coefficients.shape[-1]]
-    steps = recurrence(rows, length)[:, kept].T
-    return np.concatenate([head, coefficients.ravel(), kept.sum(axis=1), steps.ravel()])
-
+from apm_fem.model.parameters import has_source, law_of
+from apm_fem.model.system_model import AnyModel, Closure, flips_of
 
 # Arithmetic on the total density alone stays scalar.
 _C = {
@@ -98,17 +37,19 @@ class CompiledLaw(NamedTuple):
     table: CompiledTable | None = None
 
 
-def compiled_law(model: Model) -> CompiledLaw:
+def compiled_law(model: AnyModel) -> CompiledLaw:
     """Return the model's flip law in C.
 
     Its constants start with gamma, a flag for a uniform external field, and that field's q values.
     """
-    law = law_of(model)
+    if isinstance(flips := flips_of(model), Closure):
+        return _compiled_closure(flips, model)
+    model, law = flips, law_of(flips)
     common = [model.gamma, has_source(model), *(model.field or [0.0] * model.q)]
     if isinstance(law, PoissonFlips):
-        table = CompiledTable(law.table)
+        table = PairTable(law.table)
         constants = np.array([*common, model.q * law.beta_J], float)
-        return CompiledLaw(_joined(_TABLE_MACROS, "law_poisson.h"), constants, table)
+        return CompiledLaw(_joined(table.macros, "law_poisson.h"), constants, table)
     lines, numbers = law.formula.assignments(_C, first=len(common))
     statements = "".join(f"__auto_type {line}; " for line in lines)
     macros = {
@@ -117,6 +58,26 @@ def compiled_law(model: Model) -> CompiledLaw:
         "FORMULA": f"({{ {statements}SPREAD(t{len(lines) - 1}); }})",
     }
     return CompiledLaw(_joined(macros, "law_traced.h"), np.array([*common, *numbers], float))
+
+
+def _compiled_closure(closure: Closure, model: AnyModel) -> CompiledLaw:
+    table, constants = ClosureTable(closure, model.q), [model.gamma, 0.0, *[0.0] * model.q]
+    statements = [f"const real n{s} = rho[{s}];" for s in range(model.q)]
+    for row, formula in closure.formulas.items():
+        lines, numbers = formula.assignments(_C, first=len(constants))
+        constants += numbers
+        steps = "".join(f"__auto_type {line}; " for line in lines)
+        statements.append(f"{{ {steps}values[{row}] = SPREAD(t{len(lines) - 1})[0]; }}")
+    sources, targets = (", ".join(map(str, [*states, 0])) for states in closure.flips.T)
+    macros = table.macros | {
+        "FEELS_FIELDS": 0,
+        "FLIPS": len(closure.flips),
+        "SOURCES": sources,
+        "TARGETS": targets,
+        "PER_PARTICLE": int(closure.is_per_particle),
+        "FORMULAS": " ".join(statements),
+    }
+    return CompiledLaw(_joined(macros, "law_system.h"), np.array(constants), table)
 
 
 def _joined(macros: Mapping[str, object], file: str) -> str:
@@ -128,7 +89,7 @@ def _joined(macros: Mapping[str, object], file: str) -> str:
 class LawKernels(Kernels):
     """These kernels evaluate the model's flip law. Their struct starts with `constants, table`."""
 
-    def __init__(self, name: str, model: Model, precision: Any, **macros: int) -> None:
+    def __init__(self, name: str, model: AnyModel, precision: Any, **macros: int) -> None:
         self._law = compiled_law(model)
         super().__init__(name, model, precision, self._law.source, **macros)
 
@@ -148,7 +109,7 @@ class NodalFlips:
     Densities have shape (nodes, q). An external `field` of that shape replaces the model's own.
     """
 
-    def __init__(self, model: Model, field: Floats | None = None) -> None:
+    def __init__(self, model: AnyModel, field: Floats | None = None) -> None:
         self._model = model
         self._field = None if field is None else np.ascontiguousarray(field, float)
         # Up to q = 4, these directions span every change that flips can make.

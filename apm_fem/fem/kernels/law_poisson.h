@@ -7,7 +7,7 @@ typedef double doubles __attribute__((vector_size(32), aligned(8), may_alias));
 /* `data` holds the coefficients [function][order][term], then the length of each row of terms,
  * and then each term's slope and offset in the recurrence. `terms` is a multiple of PADDING. */
 typedef struct { double margin, orders, rows, terms, data[]; } Piece;
-struct Table { void (*make)(int); const Piece *pieces[PIECES]; };
+struct Table { void (*make)(long); const Piece *const *pieces; };
 
 enum { ALIGNMENT = OF_THE_LAW }; /* an index in `constants` */
 
