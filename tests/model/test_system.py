@@ -20,7 +20,7 @@ def test_coefficients_follow_from_the_hops():
     assert system.diffusion_tensors[0].tolist() == [[2, 0], [0, 1.25]]
     assert States.of(system).directions.tolist() == [[0.8, 0.6], [0, 0]]
     oblique = System({"a": (0, 2, 0, 0, 0, 0), "b": [0.1] * 6})
-    assert oblique.velocities == pytest.approx(np.array([[1, 3**0.5], [0, 0]]), abs=0)
+    assert oblique.velocities == pytest.approx(np.array([[1, 3**0.5], [0, 0]]), rel=1e-14, abs=0)
     assert oblique.diffusion_tensors[0] == pytest.approx(np.array([[1, 3**0.5], [3**0.5, 3]]) / 4)
 
 

@@ -19,27 +19,31 @@ struct Table {
 
 INLINE doubles whole_power(doubles base, int exponent) {
     doubles power = base;
-    for (int bit = 30 - __builtin_clz(exponent); bit >= 0; bit--)
-        power = exponent >> bit & 1 ? power * power * base : power * power;
+    for (int bit = 30 - __builtin_clz(exponent); bit >= 0; bit--) {
+        power *= power;
+        if (exponent >> bit & 1) power *= base;
+    }
     return power;
 }
 
 /* Sum four of the series of model/poisson_series.py. The result is NaN if they do not converge. */
 INLINE doubles sum_series(const double *rho, double total, const Table *table, int n) {
+    if (!(total <= GREATEST_DENSITY)) return (doubles){0} + __builtin_nan("");
     const double deviation = __builtin_sqrt(total > 0 ? total : 0), empty = __builtin_exp(-total);
     /* At high density the powers would overflow, so each takes its own factor exp(-total). */
     const int is_dense = total > 100, likely = total + 7.5 * deviation + 11;
-    doubles sum = is_dense ? (doubles){0} : table->weights[0][n], plain = {0}, size = {0};
+    doubles sum = table->weights[0][n] * (is_dense ? empty : 1), plain = {0}, size = {0};
     for (int m = is_dense ? total - 9 * deviation : 1; m < LENGTH; m++) {
         doubles base = {0};
         UNROLLED for (int s = 0; s < Q; s++) base += rho[s] * table->bases[m][s][n];
-        const doubles power = whole_power(is_dense ? base * __builtin_exp(-total / m) : base, m);
+        if (is_dense) base *= __builtin_exp(-total / m);
+        const doubles power = whole_power(base, m);
         const doubles term = table->weights[m][n] * power;
         sum += term, plain += power, size += term * term;
         if (m < likely) continue;
         const double small = NEGLIGIBLE * NEGLIGIBLE;
         const __auto_type matters = (term * term > small * size) | (power * power > small * plain * plain);
-        if (!(matters[0] | matters[1] | matters[2] | matters[3])) return is_dense ? sum : sum * empty;
+        if (!(matters[0] | matters[1] | matters[2] | matters[3])) return sum * (is_dense ? 1 : empty);
     }
     return sum * __builtin_nan("");
 }
@@ -48,9 +52,7 @@ INLINE void add_series(const double *rho, const Table *table, double *values) {
     const double total = total_of(rho);
     doubles sums[SERIES_VECTORS];
     double factors[Q + 1];
-    for (int n = 0; n < SERIES_VECTORS; n++)
-        sums[n] = total <= GREATEST_DENSITY ? sum_series(rho, total, table, n)
-                                            : (doubles){0} + __builtin_nan("");
+    for (int n = 0; n < SERIES_VECTORS; n++) sums[n] = sum_series(rho, total, table, n);
     for (int s = 0; s <= Q; s++) factors[s] = s < Q ? rho[s] : 1;
     for (int row = 0; row < TERMS; row++) {
         const int *term = table->terms[row];
@@ -118,7 +120,8 @@ INLINE void evaluate_flows(const double *rho, const double *field, const real *r
     gains_and_losses(rho, constants, table, gains, losses);
     UNROLLED for (int n = 0; n < VECTORS; n++) {
         const vector own = pick(rho, FIRST + WIDTH * n), other = pick(rho, SECOND + WIDTH * n);
-        flows[n] = PER_PARTICLE ? gains[n] * other - losses[n] * own : gains[n] - losses[n];
+        if (PER_PARTICLE) gains[n] *= other, losses[n] *= own;
+        flows[n] = gains[n] - losses[n];
     }
 }
 
@@ -128,7 +131,7 @@ INLINE void evaluate_lagged(const double *rho, const double *field, const real *
     gains_and_losses(rho, constants, table, gains, losses);
     UNROLLED for (int n = 0; n < VECTORS; n++) {
         const vector sum = pick(rho, FIRST + WIDTH * n) + pick(rho, SECOND + WIDTH * n);
-        couplings[n] = PER_PARTICLE ? (real)-0.5 * (gains[n] + losses[n]) : ZERO;
-        sources[n] = (gains[n] - losses[n]) * (PER_PARTICLE ? (real)0.5 * sum : SPREAD((real)1));
+        couplings[n] = ZERO, sources[n] = gains[n] - losses[n];
+        if (PER_PARTICLE) couplings[n] -= (real)0.5 * (gains[n] + losses[n]), sources[n] *= (real)0.5 * sum;
     }
 }
