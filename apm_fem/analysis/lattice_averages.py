@@ -26,7 +26,6 @@ from apm_fem.analysis.stripe_profile import (
     stripe_counts,
 )
 from apm_fem.arrays import Floats
-from apm_fem.launch.console import Console
 from apm_fem.model.flips import cubic_coefficient
 from apm_fem.model.parameters import Model
 
@@ -284,8 +283,10 @@ def time_averages(
     ((usual, _),) = Counter(one for own in classes for one in own).most_common(1)
     name = usual.kind
     observables = {"m_max": [replica["m_max"] for replica in replicas]}
-    has_walls = np.isfinite(replicas[0]["unevenness"]).all()
-    if has_walls:  # Particles may take long to gather at a wall, which m_max need not show.
+    has_walls = np.isnan(replicas[0]["alpha_m"]).all()
+    # Particles may take long to gather at a wall or in a jam, which m_max need not show.
+    # On a torus, the samples of older versions lack the unevenness.
+    if has_walls or (name == "other" and np.isfinite(replicas[0]["unevenness"]).all()):
         observables["the density's unevenness"] = [replica["unevenness"] for replica in replicas]
     is_across = name == "lane" and has_walls
     averages = _ChannelLaneAverages if is_across else _StripeAverages
@@ -323,14 +324,15 @@ def time_averages(
 
 
 def observable_averages(
-    replicas: list[dict[str, list[float]]], kept: int, effective: float | None, console: Console
-) -> dict[str, float | None]:
+    replicas: list[dict[str, list[float]]], kept: int, effective: float | None
+) -> tuple[dict[str, float | None], list[Equilibration]]:
     """Average a run's added observables over the replicas and their last `kept` samples.
 
-    `effective` is the run's number of independent samples. A droplet's area is a transient, so only
-    its last sample counts.
+    Return the averages and their equilibration tests. `effective` is the run's number of independent
+    samples. A droplet's area is a transient, so only its last sample counts, and it has no test.
     """
     means: dict[str, Mean | None] = dict.fromkeys(replicas[0])
+    tests = []
     for name in means:
         series = [
             np.array(one[name][-1 if name == "droplet_area" else -kept :]) for one in replicas
@@ -344,9 +346,9 @@ def observable_averages(
                 time=time, effective_samples=kept * len(series) / time
             )
         means[name] = mean_of(series, equilibration)
-        if equilibration.doubt and name != "droplet_area":
-            console.warn(name, f"The error bar of {name} may be too small: {equilibration.doubt}.")
-    return with_errors(means)
+        if name != "droplet_area":
+            tests.append(equilibration)
+    return with_errors(means), tests
 
 
 def greatest_error(averages: Averages) -> float:

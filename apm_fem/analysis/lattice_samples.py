@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     period: float
     centre: float
     drift: float  # the stripe's speed, as estimated from the particles' flux
-    # With walls, this is the rms deviation of the densities over their mean.
+    # This is the rms deviation of the densities over their mean.
     unevenness: float = math.nan
     # Only a lane between walls gives these three a value.
     lanes: float = math.nan
@@ -59,13 +59,13 @@ class History:
         alpha_m = float((squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum())
         centre = drift = 0.0
         shape = np.zeros((2, 0), np.float32)
-        at_walls: tuple[float, ...] = ()
+        optional: tuple[float, ...] = (math.hypot(*pattern.deviations) / means.sum(),)
         if has_walls:  # Wall layers would count as fluctuations.
-            alpha_m, at_walls = math.nan, (math.hypot(*pattern.deviations) / means.sum(),)
+            alpha_m = math.nan
         if pattern.is_stripe and pattern.profile.between_walls:
             shape = _stored(pattern.profile.densities, pattern)
             centre, *lanes = _lanes_in_channel(pattern.profile)
-            at_walls += tuple(lanes)
+            optional += tuple(lanes)
         elif pattern.is_stripe:
             spectra, forward = np.fft.rfft(pattern.profile.densities, axis=0), pattern.forward
             shape, centre = _centred(spectra, pattern)
@@ -73,7 +73,7 @@ class History:
             drift = (wave @ model.velocities @ pattern.profile.normal / wave.sum()).real * forward
         kind, m_max = (*PATTERNS, None).index(pattern.name), order.max() / means.sum()
         (m, n), period = (profile.winding, profile.period) if profile else ((0, 0), 0.0)
-        self.samples.append(Sample(t, m_max, alpha_m, kind, m, n, period, centre, drift, *at_walls))
+        self.samples.append(Sample(t, m_max, alpha_m, kind, m, n, period, centre, drift, *optional))
         self.profiles.append(shape)
 
     def arrays(self) -> dict[str, Any]:

@@ -20,6 +20,9 @@ PATTERNS = ("gas", "liquid", "band", "lane", "other")
 _ALIGNED = np.cos(np.radians(15))
 
 _SITES_PER_CELL_SIDE, _MAX_CELLS_PER_SIDE = 5, 32
+# On a lattice, structure must exceed this fraction of the density plus this multiple of the noise.
+_LEAST_CONTRAST, _NOISE_MARGIN = 0.12, 1.5
+_FEWEST_WAVES = 8
 
 
 @dataclass(frozen=True)
@@ -222,11 +225,16 @@ class LatticeViewer:
         )
         per_cell = particles / len(members)
         self._thresholds = Thresholds(
-            contrast=0.12 + 1.5 / per_cell**0.5,
+            contrast=_LEAST_CONTRAST + _NOISE_MARGIN / per_cell**0.5,
             order=0.2 + 1 / particles**0.5,
             straightness=0.6,
             noise=1 / per_cell,
         )
+        # These waves of the cells go from long to short. Those that only show wall layers are left out.
+        windings = np.stack(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in sides), indexing="ij"))
+        windings = windings.reshape(2, -1).T
+        order = np.argsort(np.linalg.norm(windings / region.lengths, axis=1), kind="stable")
+        self._waves = order[(windings * region.periodic).any(axis=1)[order]]
         if region.is_filled:
             self._fine = GridBlock(Grid.covering(nodes))
             self._on_fine = nodes.interpolation(self._fine.grid.points())
@@ -241,12 +249,30 @@ class LatticeViewer:
             variances = np.average((coarse - means) ** 2, 0, self._members)
             return Pattern.unclassified(means, np.sqrt(variances))
         found = find_pattern(self._coarse, coarse, self._thresholds)
+        if found.name in ("gas", "liquid") and not self._is_uniform(densities, coarse):
+            found = dataclasses.replace(found, name="other")
         if not self._region.is_torus:  # Cells differ in size, which weighs the wall layers wrongly.
             found = dataclasses.replace(found, means=densities.mean(axis=0))
         windings = {found.profile.winding, *[(1, 0), (0, 1)] * with_axes}
         fine = {winding: self.profile(densities, winding) for winding in windings}
         axes = [fine[1, 0], fine[0, 1]] if with_axes else []
         return dataclasses.replace(found, strongest=fine[found.profile.winding], axis_profiles=axes)
+
+    def _is_uniform(self, densities: Floats, coarse: Floats) -> bool:
+        """Return whether the total density is uniform, on the scale of a cell and all longer ones.
+
+        The noise is what shuffling the sites would give. Under a core it is less than Poisson's.
+        """
+        ones = np.ones(densities.shape[1])
+        totals, cells = densities @ ones, (coarse @ ones).reshape(self._coarse.grid.shape)
+        mean = cells.mean()
+        variance = max(totals @ totals / len(totals) - totals.mean() ** 2, 0)
+        found = np.cumsum(np.abs(np.fft.fft2(cells, norm="forward").ravel()[self._waves]) ** 2)
+        noise = variance / len(totals) * np.arange(1, len(found) + 1)
+        # A nearly full lattice has little room for contrast, and as little variance.
+        least = _LEAST_CONTRAST * np.clip(variance, 0.01 * mean, mean)
+        is_structure = found - noise > (least + _NOISE_MARGIN * np.sqrt(noise)) ** 2
+        return not is_structure[min(_FEWEST_WAVES, len(found)) - 1 :].any()
 
     def profile(self, densities: Floats, winding: Winding) -> Profile:
         if winding not in self._averaging:

@@ -78,6 +78,33 @@ def place_particles(
     return {"counts": counts}
 
 
+def with_particles(
+    counts: Indices, particles: int, key: tuple[int, int], capacity: float = math.inf
+) -> Indices:
+    """Return `counts`, of the shape (sites, q), with particles removed or added to this number.
+
+    Both happen uniformly at random, so that an ideal gas stays one. A new particle takes the state
+    of one on its site or, on an empty site, of one anywhere.
+    """
+    generator = np.random.default_rng(np.random.SeedSequence(key[0], spawn_key=(key[1], 2)))
+    totals = counts.sum(axis=1)
+    if (added := particles - int(totals.sum())) <= 0:
+        return counts - _chosen(counts.ravel(), -added, generator).reshape(counts.shape)
+    if capacity < particles:
+        new = _chosen(int(capacity) - totals, added, generator)
+    else:
+        new = generator.multinomial(added, np.full(len(totals), 1 / len(totals)))
+    weights = np.where(totals[:, None] > 0, counts, counts.sum(axis=0))
+    return counts + generator.multinomial(new, weights / weights.sum(axis=1, keepdims=True))
+
+
+def _chosen(sizes: Indices, number: int, generator: np.random.Generator) -> Indices:
+    """Draw items without replacement from groups of these sizes, and count them by group."""
+    ends = np.cumsum(sizes)
+    items = generator.choice(ends[-1], number, replace=False)
+    return np.bincount(np.searchsorted(ends, items, side="right"), minlength=len(sizes))
+
+
 def _filling_fractions(weights: Floats, total: float) -> Floats:
     """Return fractions of at most 1 with the sum `total`, proportional to `weights` where below 1."""
     fractions, is_free = np.ones(len(weights)), np.ones(len(weights), bool)

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import require
 from apm_fem.model.formula import Formula
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model, law_of, rule_of
+from apm_fem.model.rules import potts
 
 _GREATEST_EXPONENT = 600
 
@@ -98,6 +99,31 @@ class Rates:
     def is_paper_model(self) -> bool:
         """Return whether this is the paper's model: the Potts rule, no field and free hops."""
         return self.rule is None and self.field is None and not self.is_restricted
+
+    @property
+    def conserved_species(self) -> int:
+        """Return the number of groups of states between which no particle ever flips."""
+        rule = self.rule
+        is_zero = rule is not None and not any(map(rule.uses, rule.arguments)) and not rule(1, 1, 2)
+        return self.q if is_zero or not self.flip else 1
+
+    def flip_rates(self, state: int, counts: Floats, sites: Indices) -> Floats:
+        """Return the rates at which a particle in `state` flips to each state, as (sites, q).
+
+        `counts` has the same shape. It holds the counts of the numbered `sites`, with that particle.
+        """
+        arguments = counts[:, [state]], counts, counts.sum(axis=1, keepdims=True)
+        weights = self.field_weights.take(sites, axis=0, mode="clip")
+        with np.errstate(over="ignore", invalid="ignore"):
+            rule = self.rule(*arguments) if self.rule else potts(*arguments, 1, self.alignment)
+            # A user's rule need not be valid for counts that the run has never met.
+            rates = np.fmax(self.flip * rule * (weights / weights[:, [state]]), 0)
+        rates[:, state] = 0
+        return rates
+
+    def hop_acceptance(self, totals: Indices) -> Floats:
+        """Return the probabilities that hops onto sites with `totals` particles are accepted."""
+        return (1 - totals / self.capacity) * np.exp(-self.repulsion * totals)
 
     @cached_property
     def field_weights(self) -> Floats:

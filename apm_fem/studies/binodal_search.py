@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,9 +27,6 @@ from apm_fem.model.parameters import ordered_densities
 from apm_fem.storage.reader import RunReader
 from apm_fem.studies.tasks import run_in
 from apm_fem.theory.homogeneous import liquid_magnetisation
-
-if TYPE_CHECKING:
-    pass
 
 BINODAL, DIED, CHANGED = "binodal", "died", "changed kind"
 UNSETTLED, NO_PLATEAU = "not equilibrated", "no plateau"

@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from apm_fem.analysis.lattice_averages import order_statistics, with_errors
+from apm_fem.analysis.relaxation import RelaxationTimes, relaxation_doubts
 from apm_fem.analysis.statistics import check_equilibration
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Floats, Indices
 from apm_fem.cases.commands import (
     TransitionSettings,
 )
@@ -26,6 +27,7 @@ from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.environment import worker_count
 from apm_fem.launch.job import Job
 from apm_fem.micro.algorithms import choose_method, factory
+from apm_fem.micro.replica import State
 from apm_fem.model.parameters import magnetisations
 from apm_fem.runs.cost import expected_seconds
 from apm_fem.runs.fingerprint import Fingerprint
@@ -112,15 +114,24 @@ def _require_runnable(points: list[list["_Replica"]]) -> None:
 
 
 def _row(replicas: list["_Replica"], folder: Path) -> Values:
-    m_max = [_read(folder / one.name)["m_max"] for one in replicas]
+    stored = [_read(folder / one.name) for one in replicas]
+    m_max = [saved["m_max"] for saved in stored]
     point, mixing = replicas[0].case, check_equilibration({"m_max": m_max})
+    # The files of older versions lack these times, and the start must stand in for the end.
+    times = [
+        RelaxationTimes(*saved["relaxation"])
+        if "relaxation" in saved
+        else one.relaxation(one.initial_state()["counts"])
+        for one, saved in zip(replicas, stored)
+    ]
+    too_short = relaxation_doubts(times, point.tmax, point.burn_in_for(point.tmax))
     return {
         "L": point.L,
         "rho0": replicas[0].particles / point.L**2,
         **with_errors(order_statistics(m_max, point.beta, mixing)),
         "effective_samples": mixing.effective_samples,
         "r_hat": mixing.r_hat,
-        "equilibrated": mixing.doubt is None,
+        "equilibrated": not (mixing.doubt or too_short),
     }
 
 
@@ -200,6 +211,12 @@ class _Replica(NamedTuple):
     def particles(self) -> int:
         return round(self.case.rho0 * self.case.L**2)
 
+    def initial_state(self) -> State:
+        return LatticeStart.of(self.case).state(self.number)
+
+    def relaxation(self, counts: Indices) -> RelaxationTimes:
+        return RelaxationTimes.of(self.case.rates(), self.case.lattice(), counts)
+
     def run(self, path: Path) -> Values:
         """Go on from the state in the file, until all samples are taken or the job must stop."""
         case, job, saved = self.case, Job.of(self.case), _read(path) if path.exists() else {}
@@ -214,13 +231,14 @@ class _Replica(NamedTuple):
         )
         state = {name[6:]: x for name, x in saved.items() if name.startswith("state/")}
         replica = factory(method, rates, lattice)(
-            state or LatticeStart.of(case).state(self.number), (case.seed, self.number)
+            state or self.initial_state(), (case.seed, self.number)
         )
         t, stride, last_saved = float(saved.get("t", 0)), 1 / self.particles, time.monotonic()
 
         def save() -> None:
             state = replica.state() if len(orders) < len(times) else {}
             arrays: dict[str, Any] = {f"state/{name}": x for name, x in state.items()}
+            arrays["relaxation"] = self.relaxation(replica.counts)
             archive = io.BytesIO()
             np.savez(archive, format=FORMAT, t=t, method=method, m_max=orders, **arrays)
             path.parent.mkdir(exist_ok=True)

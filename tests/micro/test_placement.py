@@ -6,7 +6,7 @@ from micro.master_equation import SIGNIFICANCE, p_values
 from scipy import stats
 
 from apm_fem import InputError
-from apm_fem.micro.replica import place_particles
+from apm_fem.micro.replica import place_particles, with_particles
 
 PROFILE = np.outer([0, 0.05, 0.3, 0.5, 0.6, 0.55, 1, 1], [0.7, 0.3, 0])
 
@@ -45,3 +45,11 @@ def test_a_lattice_can_be_filled_but_not_overfilled():
     assert (draws(PROFILE, 21, 3, count=5).sum(axis=2)[:, 1:] == 3).all()
     with pytest.raises(InputError, match=r"22 particles do not fit.* room for 21"):
         place_particles(PROFILE, 22, (0, 0), 3)
+
+
+@pytest.mark.parametrize(("capacity", "density"), [(np.inf, 1), (np.inf, 5), (6, 1), (6, 5)])
+def test_an_ideal_gas_stays_one_when_its_density_changes(capacity, density):
+    gas = place_particles(np.ones((20_000, 4)), 60_000, (0, 0), capacity)["counts"]
+    totals = with_particles(gas, 20_000 * density, (1, 0), capacity).sum(axis=1)
+    assert totals.mean() == density and totals.max() <= capacity
+    assert totals.var() == pytest.approx(density * (1 - density / capacity), rel=0.04)

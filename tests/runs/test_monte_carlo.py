@@ -7,6 +7,8 @@ from matplotlib.image import imread
 from support import cli, finish, load_csv, mc, spawn
 
 import apm_fem
+from apm_fem.storage import checkpoint
+from apm_fem.storage.layout import Layout
 
 TIMINGS = ("seconds_stepping", "ranks", "out")
 
@@ -176,3 +178,67 @@ def test_target_error_in_a_sweep():
     case = SMALL_LIQUID | {"solver": "mc", "target_error": 0.01, "ranks": 1, "quiet": True}
     (point,) = apm_fem.sweep(**case, vary={"seed": [1]})["points"]
     assert (point["status"], point["stop_reason"], point["t"]) == ("done", "target_error", 1000)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"gamma": 1e-5}, "the flips need"),
+        ({"D": 1e-3}, "density waves"),
+        ({"observables": {"age": lambda x, y, rho, t: t}}, "disagree on age"),
+    ],
+)
+def test_a_slow_process_keeps_a_run_from_its_target(settings, cause):
+    case = {"beta": 0, "rho0": 2, "L": 8, "init": "gas", "tmax": 210, "series_every": 1}
+    summary = mc(**case | settings, target_error=0.5).summary
+    assert (summary["stop_reason"], summary["equilibrated"]) == ("tmax", False)
+    assert cause in summary["warnings"][0]
+
+
+LINK = {"beta": 0, "epsilon": 0, "L": 8, "tmax": 1, "every": 0.5, "series_every": 0.5}
+
+
+def final_counts(run):
+    with np.load(checkpoint.load(Layout(run.folder)).arrays) as stored:
+        return [stored[f"{n}/state/counts"].tolist() for n in range(run.case["replicas"])]
+
+
+def test_each_replica_continues_its_own_counts():
+    first = mc(**LINK, rho0=3, init="gas", replicas=2)
+    one, other = final_counts(first)
+    still = LINK | {"tmax": 0, "init_run": first.folder}
+    same = mc(**still, replicas=2, rho0=3)
+    assert final_counts(same) == [one, other] != [other, one]
+    more = mc(**still, replicas=3)
+    assert final_counts(more) == [one, other, one] and "start alike" in more.summary["warnings"][0]
+    assert (
+        final_counts(mc(**still, replicas=2, init_time=0.5)) == [first.densities(0.5).tolist()] * 2
+    )
+
+    thinner, denser = (mc(**still, rho0=rho0).densities() for rho0 in (2, 4))
+    assert (thinner.sum(), denser.sum()) == (128, 256)
+    assert (thinner >= 0).all() and (thinner <= one).all() and (denser >= one).all()
+    for change in ({"max_occupancy": 4}, {"obstacle": [4, 4, 2]}):
+        assert "drawn anew" in mc(**still, **change).summary["warnings"][0]
+
+    checkpoint.load(Layout(first.folder)).arrays.write_bytes(b"damaged")
+    assert final_counts(mc(**still)) == [one]
+
+
+def test_links_have_their_own_random_numbers_and_keep_them_when_resumed():
+    # These links all start from the same counts, so only their random numbers tell them apart.
+    first = mc(**LINK, rho0=3, init="gas")
+    second = mc(**LINK, init_run=first.folder, init_time=0)
+    third = mc(**LINK, init_run=second.folder, init_time=0)
+    assert len({str(final_counts(run)) for run in (first, second, third)}) == 3
+    half = mc(**LINK | {"tmax": 0.5}, init_run=first.folder, init_time=0)
+    assert final_counts(apm_fem.resume(half.folder, tmax=1, quiet=True)) == final_counts(second)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"), [({"L": 50_000}, "32-bit"), ({"L": 20_000, "rho0": 6}, "particles")]
+)
+def test_what_indices_cannot_number_is_refused_whatever_the_memory(settings, cause, monkeypatch):
+    monkeypatch.setattr("apm_fem.runs.lattice.ensemble.require_memory", lambda *_: None)
+    with pytest.raises(apm_fem.InputError, match=cause):
+        mc(**settings)

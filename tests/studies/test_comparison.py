@@ -91,6 +91,7 @@ def test_expected_agreement_is_withdrawn_when_measured_otherwise(undrawn):
     [
         ({"init": "liquid", "gamma": 1}, "too uniform"),
         ({"tmax": 0.01}, "start itself"),
+        ({"gamma": 0.002}, "flipped only 0.008 times"),
         ({"scheme": "paper", "dt": 2, "cell": 6, "Ly": 18}, "solved only"),
     ],
 )
@@ -99,11 +100,25 @@ def test_comparisons_that_could_not_have_told(undrawn, settings, words):
     assert result["verdict"] == "inconclusive" and words in result["verdict_reason"]
 
 
+def test_featureless_area_does_not_hide_a_disagreement(undrawn):
+    """The lattice flips faster than the equations, which shows only at an ordered bump."""
+
+    def bump(x, y):
+        return [1 + 6 * np.exp(-((x - 20) ** 2) / 18), 1, 1, 1]
+
+    case = LINEAR | {"gamma": 0.2, "L": 240, "Ly": 6, "tmax": 2, "every": 1, "init": bump}
+    wrong = compare(**case, flip_rule=lambda own, other, total: 1.6, tolerance=0.05)
+    assert wrong["distance"] + 2 * wrong["distance_error"] < 0.05
+    assert wrong["verdict"] == "disagree" and "featureless" in wrong["verdict_reason"]
+    assert compare(**case, tolerance=0.05)["verdict"] == "agree"
+
+
 def test_structure_that_profiles_average_away_counts():
     def chequers(x, y):
         return [1.1 + np.cos(np.pi * x / 6) * np.cos(np.pi * y / 6), 0.1, 0.1, 0.1]
 
     case = LINEAR | {"L": 12, "tmax": 0.5, "init": chequers, "replicas": 60, "out": "maps"}
+    case |= {"gamma": 0.5}
     result = compare(**case)
     assert (result["distance_of"], result["verdict"]) == ("fields", "agree")
     assert imread("maps/comparison.png").std() > 0.05

@@ -16,6 +16,7 @@ from apm_fem.analysis.lattice_averages import (
 from apm_fem.analysis.lattice_samples import History
 from apm_fem.analysis.observables import bulk_observables
 from apm_fem.analysis.pattern import LatticeViewer
+from apm_fem.analysis.relaxation import RelaxationTimes, relaxation_doubts
 from apm_fem.arrays import Floats
 from apm_fem.cases.solvers import LatticeCase
 from apm_fem.launch.communicators import SerialCommunicator, from_root, on_all
@@ -23,7 +24,7 @@ from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
-from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
+from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart, for_large_messages
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
@@ -39,15 +40,20 @@ class LatticeSolver:
     def __init__(self, case: Any, job: Job, saved: Checkpoint | None = None) -> None:
         """Start a run, or resume it from `saved`. Samples are kept only for a `LatticeCase`."""
         self._case, self._job, self._model, comm = case, job, case.start_model(), job.comm
+        large = for_large_messages(comm)
         if saved:
-            field = from_root(comm, lambda: RunReader(saved.folder).external_field)
+            field = from_root(large, lambda: RunReader(saved.folder).external_field)
             ensemble, self._histories, self._observed = _restored(case, comm, saved, field)
             self._droplet_state = saved.state["solver"].get("droplet_state")
         else:
             start = LatticeStart.of(case, comm)
-            field = from_root(comm, lambda: external_field(case, case.lattice().nodes))
+            field = from_root(large, lambda: external_field(case, case.lattice().nodes))
             particles = from_root(comm, lambda: int(start.state(0)["counts"].sum()))
-            ensemble = Ensemble(case, comm, particles, start.state, field=field)
+            ensemble = on_all(
+                comm, lambda: Ensemble(case, comm, particles, start.state, None, field, start.seed)
+            )
+            if start.warning:
+                job.console.warn("start", start.warning)
             self._histories = {number: History([], []) for number in ensemble.numbers}
             self._observed = {number: {} for number in ensemble.numbers}
             self._droplet_state = start.droplet and start.droplet.state
@@ -60,7 +66,7 @@ class LatticeSolver:
             comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
         )
         warn_of_oblique_stripe(case, self.nodes.region, job.console)
-        rates = case.rates(field)
+        rates = ensemble.rates
         events = rates.total_hop + rates.q * rates.flip
         if ensemble.method == "literal":
             events = attempt_rate(rates, density=ensemble.particles / self.nodes.count)
@@ -117,18 +123,14 @@ class LatticeSolver:
 
         This depends on the samples alone, and so not on workers, ranks or interruptions.
         """
-        case, comm = self._case, self._job.comm
+        case = self._case
         if not case.target_error or not is_multiple(self.t, case.series_every):
             return None
         if not is_check_due(round(self.t / case.series_every)):
             return None
-        histories = self.ensemble.from_all(self._histories)
-
-        def judge() -> bool:
-            result, doubts, _ = time_averages(histories, case.burn_in_for(self.t), self._model)
-            return not doubts and greatest_error(result) <= case.target_error
-
-        return "target_error" if from_root(comm, judge) else None
+        averages, _, doubts = self._averages(self.t)
+        is_reached = not doubts and greatest_error(averages) <= case.target_error
+        return "target_error" if is_reached else None
 
     def frame(self, t: float) -> Floats:
         first = self.ensemble.each(lambda _, replica: replica.counts).get(0)
@@ -136,6 +138,7 @@ class LatticeSolver:
 
     def state(self) -> dict[str, Any]:
         fixed = {"particles": self.ensemble.particles, "method": self.ensemble.method}
+        fixed["seed"] = self.ensemble.seed
         return {"t": self.t, "droplet_state": self._droplet_state, **fixed}
 
     def write_arrays(self, path: Path) -> Checksum:
@@ -149,14 +152,12 @@ class LatticeSolver:
             ]
             for key, array in arrays.items()
         }
-        return write_archive(self._job.comm, path, own)
+        return write_archive(self.ensemble.comm, path, own)
 
     def summary(self, row: Row | None) -> Row:
         case, ensemble, t = self._case, self.ensemble, row["t"] if row else self.t
         burn_in = case.burn_in_for(t)
-        result, doubts, profile = time_averages(
-            ensemble.from_all(self._histories), burn_in, self._model
-        )
+        result, others, doubts = self._averages(t)
         if doubts:
             self._job.console.warn(
                 "equilibrium",
@@ -174,13 +175,31 @@ class LatticeSolver:
         mean = ensemble.particles / case.lattice().sites
         head = {"particles": ensemble.particles, "rho_mean": mean, "t": t, "burn_in": burn_in}
         tail = {"equilibrated": not doubts, "replicas": case.replicas, "method": ensemble.method}
-        observed = self._observed_averages(burn_in, result)
-        return observed | head | result | tail | {"mean_profile": profile}
+        return others | head | result | tail
 
-    def _observed_averages(self, burn_in: float, run: Averages) -> dict[str, float | None]:
-        counts = {n: len(history.since(burn_in)["t"]) for n, history in self._histories.items()}
-        replicas, kept = self.ensemble.from_all(self._observed), self.ensemble.from_all(counts)[0]
-        return observable_averages(replicas, kept, run["effective_samples"], self._job.console)
+    def _averages(self, t: float) -> tuple[Averages, Row, list[str]]:
+        """Return the usual averages, the summary's other ones, and the doubts about equilibrium."""
+        ensemble, burn_in = self.ensemble, self._case.burn_in_for(t)
+        own = ensemble.each(
+            lambda _, one: RelaxationTimes.of(ensemble.rates, ensemble.lattice, one.counts)
+        )
+        times, histories = ensemble.from_all(own), ensemble.from_all(self._histories)
+        observed = ensemble.from_all(self._observed)
+
+        def judge() -> tuple[Averages, Row, list[str]]:
+            run, doubts, profile = time_averages(histories, burn_in, self._model)
+            added, tests = observable_averages(observed, run["samples"], run["effective_samples"])
+            for test in tests:
+                doubts += [test.doubt] if test.doubt and test.doubt not in doubts else []
+                if test.r_hat and run["r_hat"]:
+                    run["r_hat"] = max(run["r_hat"], test.r_hat)
+                if test.effective_samples and run["effective_samples"]:
+                    run["effective_samples"] = min(run["effective_samples"], test.effective_samples)
+            are_carried = run["pattern"] == "band" or self._case.has_walls
+            doubts += relaxation_doubts(times, t, burn_in, are_carried)
+            return run, added | {"mean_profile": profile}, doubts
+
+        return from_root(self._job.comm, judge)
 
 
 def _restored(
@@ -193,9 +212,8 @@ def _restored(
             if int(number) % comm.size == comm.rank:
                 groups.setdefault(f"{number}/{part}", {})[key] = stored[name]
     state = saved.state["solver"]
-    ensemble = Ensemble(
-        case, comm, state["particles"], lambda n: groups[f"{n}/state"], state["method"], field
-    )
+    particles, method, seed = state["particles"], state["method"], state.get("seed")
+    ensemble = Ensemble(case, comm, particles, lambda n: groups[f"{n}/state"], method, field, seed)
     ensemble.t = state["t"]
     histories = {n: History.from_arrays(**groups[f"{n}/history"]) for n in ensemble.numbers}
     observed = {n: groups.get(f"{n}/observed", {}) for n in ensemble.numbers}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,6 @@ from apm_fem.launch.threads import PETSC_LOCK
 from apm_fem.model.parameters import Model
 from apm_fem.studies.comparison.rescaling import BetweenSites
 from apm_fem.studies.comparison.verdict import SIGMAS, Difference, Expectation, Verdict, judge
-
-if TYPE_CHECKING:
-    pass
 
 QUANTITIES = ("rho_gas", "rho_liq", "speed")
 _STRIPE_ERROR = 1e-5

@@ -3,13 +3,15 @@
 import copy
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from apm_fem.analysis.grid import Profile
+from apm_fem.analysis.relaxation import mean_flip_rate
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     ComparisonSettings,
@@ -30,14 +32,12 @@ from apm_fem.studies.comparison.distance import FEWEST_REPLICAS, Distance, extre
 from apm_fem.studies.comparison.rescaling import OTHER_SOURCES, BetweenSites, evaluated_once
 from apm_fem.studies.comparison.verdict import SIGMAS, Difference, Expectation, Verdict, judge
 
-if TYPE_CHECKING:
-    pass
-
 Curves = dict[str, Any]
 _DROPLET = dict.fromkeys(["droplet_state", "droplet_radius", "droplet_density"])
 _AXES = [(1, 0), (0, 1)]
 _PLAIN_FEATURE = 0.1  # A structure or a change this large counts, whatever the tolerance.
 _AMPLIFIED = 10  # times the shot noise
+_FEWEST_FLIPS = 0.15  # for each particle. With fewer, even a wrong flip law stays close.
 
 
 class Evidence(NamedTuple):
@@ -52,6 +52,12 @@ class Evidence(NamedTuple):
     errors: Floats | None
     scatters: list[float]
     """These are the scatters of the replicas' mean state densities, relative to the density."""
+    flips: float = math.inf
+    """A particle has flipped this often on average. It is infinite if the model has no flips."""
+    overlaps_at_features: Sequence[Floats] = ()
+    """These leave out the featureless area. There are none if that is all or nothing."""
+    weight_of_features: float = 1.0
+    """This fraction of the squared densities lies outside the featureless area."""
 
     @property
     def distance(self) -> Distance:
@@ -82,6 +88,10 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
         frames, rows, shown = solution.frames, list[Values](), list[Curves]()
         axis, view = _view(lattice.nodes, frames, case.tolerance)
         evidence = Evidence(frames, [], [], None if errors is None else errors[1:], [])
+        features = _features(case, frames)
+        weight = np.sum(frames[1:, features] ** 2) / np.sum(frames[1:] ** 2)
+        features = features if view is None else view @ features > 0
+        at_features, flip_rates = list[Floats](), list[float]()
         # Stripes of different speeds drift apart, which says nothing of their shapes.
         align = not expectation.is_quantitative and expectation.model.flip_law != "poisson"
         region = lattice.nodes.region
@@ -91,7 +101,8 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
             frame, t = frames[len(rows)], seen.row["t"]
             counts = ensemble.from_all(ensemble.each(lambda _, replica: replica.counts))
             looked = counts if view is None else [view @ one for one in counts]
-            products = overlaps(looked, frame if view is None else view @ frame)
+            expected = frame if view is None else view @ frame
+            products = overlaps(looked, expected)
             if region.is_filled:
                 profiles = [viewer.profile(one, _AXES[axis]) for one in (frame, *counts)]
                 row, curves = _differences(case, profiles[0], profiles[1:], align)
@@ -113,9 +124,15 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
                 evidence.times.append(t)
                 evidence.overlaps.append(products)
                 evidence.scatters.append(math.sqrt(means.var(axis=0, ddof=1).sum()))
+                flip_rates.append(mean_flip_rate(ensemble.rates, counts[len(rows) % len(counts)]))
+                if features.any() and not features.all():
+                    at_features.append(overlaps([x[features] for x in looked], expected[features]))
 
         job.console.note("The lattice")
         drive(lattice, job, Schedule(case.tmax, (case.every,)), observe, job.raise_if_stopped)
+    evidence = evidence._replace(overlaps_at_features=at_features, weight_of_features=weight)
+    if ensemble.rates.conserved_species < case.q:
+        evidence = evidence._replace(flips=float(np.diff([0, *evidence.times]) @ flip_rates))
     final = ensemble.from_all(ensemble.each(lambda _, r: viewer.pattern(r.counts * 1.0).name))
     patterns = [solution.pattern, max(sorted(set(final)), key=final.count)]
     if _is_amplified(evidence, case.tolerance):
@@ -149,6 +166,11 @@ def judged(evidence: Evidence, tolerance: float) -> Verdict:
         weaknesses.append(
             "The start itself would have agreed, so little has changed. Raise --tmax."
         )
+    if evidence.flips < _FEWEST_FLIPS:
+        weaknesses.append(
+            f"A particle has flipped only {evidence.flips:.2g} times, and a test of the flips needs "
+            f"{_FEWEST_FLIPS}. Raise --tmax or --gamma."
+        )
     if _is_amplified(evidence, tolerance):
         weaknesses.append("The replicas part, so that their mean describes none of them.")
     sigmas = -ndtri(ndtr(-SIGMAS) / len(evidence.times))  # as sure for all times together
@@ -156,13 +178,34 @@ def judged(evidence: Evidence, tolerance: float) -> Verdict:
         if Distance.of(products).bounds(sigmas)[0] - own_error > tolerance:
             weaknesses.append(f"At t = {t:g} the distance exceeds the tolerance.")
             break
+    differences = [_widened("The distance", distance, error)]
+    if evidence.overlaps_at_features:
+        local = Distance.of(np.mean(evidence.overlaps_at_features, axis=0))
+        local_error = error / math.sqrt(evidence.weight_of_features)  # It may all lie there.
+        differences.append(
+            _widened("Without the featureless area, the distance", local, local_error)
+        )
+    return judge(differences, tolerance, doubts, weaknesses)
+
+
+def _widened(name: str, distance: Distance, error: float) -> Difference:
     low, high = distance.bounds()
-    return judge(
-        [Difference("The distance", max(low - error, 0), high + error)],
-        tolerance,
-        doubts,
-        weaknesses,
-    )
+    return Difference(name, max(low - error, 0), high + error)
+
+
+def _features(case: ComparisonSettings, frames: Floats) -> Any:
+    """Return for each site whether the equations' densities have a slope there at any time.
+
+    A slope counts if it amounts to the tolerance over the length that particles diffuse in the run.
+    """
+    length = math.sqrt(max(case.rates().total_hop * case.tmax, 1))
+    least = min(case.tolerance, _PLAIN_FEATURE) / length
+    found, neighbours = np.zeros(frames.shape[1], bool), case.lattice().neighbours()
+    for frame in frames:
+        sizes = np.linalg.norm(frame, axis=1)
+        for beside in neighbours.T:
+            found |= np.linalg.norm(frame[beside] - frame, axis=1) > least * sizes
+    return found
 
 
 def _is_amplified(evidence: Evidence, tolerance: float) -> bool:

@@ -1,16 +1,13 @@
 """This module judges a comparison by one rule, and says what agreement theory lets one expect."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.cases.settings import Values
 from apm_fem.model.flips import BUILT_IN_LAWS
 from apm_fem.model.parameters import Model, law_of, rule_of
 from apm_fem.model.rules import traced_rule
-
-if TYPE_CHECKING:
-    pass
 
 SIGMAS = 2.0
 
