@@ -266,7 +266,7 @@ class LatticeViewer:
         ones = np.ones(densities.shape[1])
         totals, cells = densities @ ones, (coarse @ ones).reshape(self._coarse.grid.shape)
         mean = cells.mean()
-        variance = max(totals @ totals / len(totals) - totals.mean() ** 2, 0)
+        variance = float(totals.var())
         found = np.cumsum(np.abs(np.fft.fft2(cells, norm="forward").ravel()[self._waves]) ** 2)
         noise = variance / len(totals) * np.arange(1, len(found) + 1)
         # A nearly full lattice has little room for contrast, and as little variance.

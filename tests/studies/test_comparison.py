@@ -100,6 +100,7 @@ def test_comparisons_that_could_not_have_told(undrawn, settings, words):
     assert result["verdict"] == "inconclusive" and words in result["verdict_reason"]
 
 
+@pytest.mark.validation
 def test_featureless_area_does_not_hide_a_disagreement(undrawn):
     """The lattice flips faster than the equations, which shows only at an ordered bump."""
 
