@@ -261,7 +261,12 @@ class StripeSettings(EquationModelSettings, MeshFileSettings, OutputSettings):
         None, _PARAMETER, "also find where this parameter changes that stability"
     )
     tol: float = setting(1e-7, FRACTION, "the error allowed in the densities and the speed")
-    rho0: float = StartSettings.rho0
+    rho0: float = setting(
+        None,
+        POSITIVE,
+        f"the mean density (default: {DEFAULT_DENSITY}, or else one at which a stripe exists)",
+        section="model",
+    )
     init: Any = StartSettings.init
     state: int = StartSettings.state
     out: Path = setting(None, PATH, "a folder for the profile and its picture", stored=False)

@@ -45,6 +45,7 @@ _SIZES = (24, 36, 54, 80, 110, 150, 200, 270, 360)  # the sizes of `TriangleNode
 _TOLERANCE = 1e-11  # the least term to keep, relative to the rate between equal states
 _ROUNDING = 1e-13  # the rounding error of the sums, relative to the greatest rate
 _WIDEST_SPREAD = 1e7  # the greatest ratio of those two rates
+_DROPPED_TERMS = 100  # the sum of the terms that are dropped, in units of the least one kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,12 @@ class PolynomialPiece:
     """A `PolynomialPiece` holds the expansion of both functions on one interval of the density.
 
     The axes of `coefficients` are the function, the order in the density, m and j. Only the terms
-    with m below `heights[j]` are used.
+    with m below `heights[j]` are used. The terms that were dropped are each below `tolerance`.
     """
 
     coefficients: Floats
     heights: list[int]
+    tolerance: float
 
     @cached_property
     def degree(self) -> int:
@@ -99,6 +101,12 @@ class PoissonTable:
             coordinate = 2 * (position[at] - index) - 1
             values[:, at] = _evaluate(piece, count, pair_fraction[at], square[at], coordinate)
         return values.reshape(count, *own.shape)
+
+    def error(self, totals: Floats) -> Floats:
+        """Return a generous estimate of both functions' absolute error at each total density."""
+        indices = np.minimum(PIECES / np.sqrt(1 + totals), PIECES - 1).astype(int)
+        tolerances = [self.piece(index).tolerance for index in indices.ravel().tolist()]
+        return _DROPPED_TERMS * np.reshape(tolerances, indices.shape)
 
     def piece(self, index: int) -> PolynomialPiece:
         if index not in self._pieces:
@@ -165,7 +173,7 @@ def _fit(leaving: Floats, nodes: TriangleNodes, tolerance: float) -> PolynomialP
     _, orders, m, j = np.nonzero(np.abs(coefficients) * sizes > tolerance)
     heights = [int(m[j >= column].max(initial=0)) + 1 for column in range(j.max(initial=0) + 1)]
     kept = coefficients[:, : orders.max(initial=0) + 1, : heights[0], : len(heights)]
-    return PolynomialPiece(kept.copy(), heights)
+    return PolynomialPiece(kept.copy(), heights, tolerance)
 
 
 def _evaluate(

@@ -2,10 +2,17 @@
 
 import math
 
-from apm_fem.model.flips import SinhFlips
-from apm_fem.model.parameters import Model, law_of
+import numpy as np
 
+from apm_fem.arrays import Floats
+from apm_fem.model.flips import SinhFlips
+from apm_fem.model.hopping import density_limit, hopping_of
+from apm_fem.model.parameters import Model, law_of, rule_of
+
+# Where a law saturates at full order, rounding can take M this far above 1.
+ORDER_ROUNDING = 1e-9
 _GREATEST_PREFACTOR = 10
+_GREATEST_CROWDING = 0.02  # the fraction by which a core may narrow the counts under `poisson`
 
 
 def model_warnings(model: Model, least: float, greatest: float, with_field: bool) -> dict[str, str]:
@@ -32,6 +39,31 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
                 "The lattice does not, and nor does the flip law poisson."
             )
     law = law_of(model)
+    if model.gamma and (hopping := hopping_of(model)):
+        # A core lowers the variance of the counts by about the fraction constant * density, and
+        # the chance of a pair on a site by about the fraction constant at any density.
+        is_crowded = hopping.constant * max(greatest, 1) > _GREATEST_CROWDING
+        if law.is_tabulated and is_crowded and _rule_depends_on_counts(model):
+            warnings["core"] = (
+                "The flip law poisson assumes Poisson counts on a site, but at the density "
+                f"{greatest:.3g} the {hopping.kind} core makes them narrower. The results are "
+                "therefore not those of the lattice, even as gamma / D -> 0. Check them with mc."
+            )
+        elif density_limit(model) < 2 and _orders(model, greatest, np.linspace(0.01, 1, 34)):
+            warnings["core"] = (
+                f"The flip law {law} orders at the density {greatest:.3g}, but on the lattice "
+                "nothing aligns if a site holds only one particle. Raise max_occupancy."
+            )
+    # A tabulated law comes from lattice rates, which keep all densities positive.
+    if model.gamma and not law.is_tabulated:
+        for total in (least, greatest):
+            if total > 0 and _orders(model, total, 1 + ORDER_ROUNDING):
+                warnings["order above one"] = (
+                    f"At the density {total:.4g} the flip law {law} orders beyond M = 1, which "
+                    "makes the liquid's minority densities negative. Lower beta or the density, or "
+                    "use the flip law exponential or poisson."
+                )
+                break
     if law.is_tabulated:
         for total in (least, greatest):
             law.coupling(total, 0.0, total)
@@ -42,3 +74,15 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
                 "A run fails if it gets there."
             )
     return warnings
+
+
+@np.errstate(all="ignore")
+def _orders(model: Model, total: float, M: Floats | float) -> bool:
+    """Return whether the flips increase any of these magnetisations, with the field's help."""
+    other, bias = total * (1 - np.asarray(M)) / model.q, np.ptp(model.field or 0.0)
+    return bool((law_of(model).flow(other + total * M, other, total, bias) > 0).any())
+
+
+def _rule_depends_on_counts(model: Model) -> bool:
+    own, other, rest = np.mgrid[1:7, :6, : 1 if model.q == 2 else 6].astype(float)
+    return bool(np.ptp(rule_of(model).formula(own, other, own + other + rest)) > 0)

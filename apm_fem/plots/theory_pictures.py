@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
-from apm_fem import theory
 from apm_fem.arrays import Floats
 from apm_fem.cases.settings import PATH
 from apm_fem.errors import DoesNotExist, InputError, or_none
@@ -21,15 +20,20 @@ from apm_fem.model.hopping import density_limit, hopping_of
 from apm_fem.model.parameters import Model, has_field, law_of, magnetisations
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
-from apm_fem.theory.dispersion import growth_rates, long_wave_growth
+from apm_fem.theory.dispersion import fastest_mode, growth_rates, long_wave_growth
 from apm_fem.theory.homogeneous import (
     finite_jacobian,
     is_uniformly_stable,
     liquid_magnetisation,
     state_densities,
 )
-from apm_fem.theory.onsets import ordering_rate_of
-from apm_fem.theory.spinodals import DIRECTIONS, unstable_liquid_ranges
+from apm_fem.theory.onsets import critical_temperature, ordering_rate_of, rho_star
+from apm_fem.theory.spinodals import (
+    DIRECTIONS,
+    epsilon_star,
+    epsilon_star_expansions,
+    unstable_liquid_ranges,
+)
 
 
 def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
@@ -102,7 +106,7 @@ def draw_branches(axes: Any, model: Model, rho0: float) -> None:
         if np.isnan(M).all():
             continue
         with np.errstate(all="ignore"):
-            stable = is_uniformly_stable(model.flip_jacobian(np.nan_to_num(states)))
+            stable = is_uniformly_stable(model, model.flip_jacobian(np.nan_to_num(states)))
         if phase == "gas" and hopping_of(model):
             stable[stable] = long_wave_growth(model, states[stable]).max(axis=1) <= 0
         axes.plot(totals, M, "--", color=colour, linewidth=1)
@@ -113,6 +117,10 @@ def draw_branches(axes: Any, model: Model, rho0: float) -> None:
         others = ~np.isclose(M, np.array(drawn)[:, rows]).any(axis=0)
         if others.any():
             axes.plot(totals[rows][others], M[others], "k.", markersize=1.5, label="other branches")
+    if (np.array(drawn) > 1).any():
+        top = axes.get_ylim()[1]
+        axes.axhspan(1, top, color="0.85", label="negative densities")
+        axes.set_ylim(top=top)
     axes.set(xlabel=r"$\rho_0$", ylabel=r"$M = m / \rho_0$", xlim=(0, totals[-1]))
     axes.legend(title="dashed: unstable", fontsize=8, title_fontsize=8)
     axes.set_title(parameter_text(vars(model), "q", "beta"), fontsize=10)
@@ -128,8 +136,8 @@ def _spinodal_curves(models: list[Model]) -> tuple[Floats, Floats]:
         try:
             ranges = unstable_liquid_ranges(model, direction)
         except DoesNotExist:
-            return np.inf if or_none(theory.rho_star, model) else np.nan
-        return ranges[-1][1] if ranges else theory.rho_star(model)
+            return np.inf if or_none(rho_star, model) else np.nan
+        return ranges[-1][1] if ranges else rho_star(model)
 
     along, across = (
         np.array([spinodal(model, direction) for model in models]) for direction in DIRECTIONS
@@ -142,7 +150,7 @@ def draw_stability(axes: Any, model: Model, rho0: float) -> None:
     if not _has_simple_spinodals(model):
         _draw_stability_map(axes, model, rho0)
         return
-    onset = theory.rho_star(model)
+    onset = rho_star(model)
     epsilons = np.linspace(0, model.q - 1, 61)
     along, across = _spinodal_curves([dataclasses.replace(model, epsilon=e) for e in epsilons])
     finite = np.r_[along, across, 1.05 * onset]
@@ -153,7 +161,7 @@ def draw_stability(axes: Any, model: Model, rho0: float) -> None:
         shown = np.minimum(edge, 2 * right)
         axes.fill_betweenx(epsilons, onset, shown, color=colour, alpha=0.25, linewidth=0)
         axes.plot(edge, epsilons, color=colour, label=f"unstable {direction} the motion")
-    crossing = _or_nan(theory.epsilon_star, model)
+    crossing = _or_nan(epsilon_star, model)
     if np.isfinite(crossing):
         axes.axhline(crossing, color="k", linestyle=":", label=rf"$\epsilon_* = {crossing:.4f}$")
     if left < rho0 < right:
@@ -165,7 +173,7 @@ def draw_stability(axes: Any, model: Model, rho0: float) -> None:
 
 def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
     """Draw epsilon_* against the temperature, with the paper's expansions where they apply."""
-    critical = theory.critical_temperature(model)
+    critical = critical_temperature(model)
     if not critical:
         raise DoesNotExist("at J = 0 there is no liquid")
     # The paper's law ends at T = 2 J / 3, and the poisson law takes a table for each temperature.
@@ -176,14 +184,14 @@ def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
     def at(T: float) -> Model:
         return dataclasses.replace(model, beta=1 / T)
 
-    exact = _curve(lambda T: theory.epsilon_star(at(T)), temperatures)
+    exact = _curve(lambda T: epsilon_star(at(T)), temperatures)
     if np.isnan(exact).all():
         raise DoesNotExist("the liquid spinodals do not cross at any temperature")
     axes.plot(temperatures, exact, "k", label="exact")
     for index, (style, label) in enumerate([("--", "order $M_1^2$"), (":", "linear in $T_c - T$")]):
 
         def expansion(T: float, index: int = index) -> float:
-            return theory.epsilon_star_expansions(at(T))[index]
+            return epsilon_star_expansions(at(T))[index]
 
         values = _curve(expansion, temperatures)
         if np.isfinite(values).any():
@@ -200,7 +208,7 @@ def draw_epsilon_star(axes: Any, model: Model, _: float) -> None:
 def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
     """Draw the growth rate against the wavevector, for the liquid if it exists or else the gas."""
     phase = "liquid" if liquid_magnetisation(model, rho0) else "gas"
-    fastest = _or_nan(lambda: theory.fastest_mode(model, rho0, phase).wavenumber)
+    fastest = _or_nan(lambda: fastest_mode(model, rho0, phase).wavenumber)
     k = np.linspace(-1, 1, 121 if model.q <= 8 else 41) * (2.5 * fastest if fastest > 0 else 1.0)
     rates = growth_rates(
         model, state_densities(model, rho0, phase), np.stack(np.meshgrid(k, k), -1)

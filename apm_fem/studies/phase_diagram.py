@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from apm_fem import theory
 from apm_fem.cases.commands import (
     STRIPE_KINDS,
     PhaseDiagramSettings,
@@ -23,7 +22,10 @@ from apm_fem.launch.console import Console
 from apm_fem.launch.job import Job
 from apm_fem.model.parameters import Model
 from apm_fem.studies.result import Result, StudyFolder, columns, listing
-from apm_fem.studies.stripe import Axis
+from apm_fem.studies.stripe import Axis, FailedPoint, one_point
+from apm_fem.theory.onsets import gas_spinodal, rho_star
+from apm_fem.theory.report import liquid_warnings
+from apm_fem.theory.spinodals import liquid_spinodal
 
 if TYPE_CHECKING:
     from apm_fem.fem.stripes.stripe import Stripe
@@ -91,7 +93,9 @@ def equations_diagram(case: PhaseDiagramSettings, job: Job) -> Values:
             row |= {f"{kind}_{name}": entry for name, entry in found._asdict().items()}
         stable = [kind for kind in STRIPE_KINDS if (row[f"{kind}_growth_rate"] or 0) < 0]
         row["stable"] = "both" if len(stable) == 2 else next(iter(stable), None)
-        rows.append(row | {"rho_front": fronts[index]} | _theory(model))
+        rows.append(
+            row | {"rho_front": fronts[index]} | _theory(model, axis.label(value), job.console)
+        )
     return {
         "plane": case.plane,
         "points": rows,
@@ -107,27 +111,37 @@ def _standing_front(model: Model, console: Console) -> float | None:
     from apm_fem.fem.stripes.continuation import first_stripe
 
     try:
-        return first_stripe(model, "band").mean
+        with one_point():
+            return first_stripe(model, "band").mean
     except StripeNotFound as reason:
         console.warn(
             "front", f"rho_front was not found at beta = {model.beta:.4g}: {reason.cause}."
         )
         return None
     except NoStripe:  # Where order sets in continuously there is no front, but a transition.
-        return or_none(theory.rho_star, model) if model.q == 2 else None
+        return or_none(rho_star, model) if model.q == 2 else None
 
 
-def _theory(model: Model) -> Values:
-    return {
-        "rho_star": or_none(theory.rho_star, model),
-        "phi_gas": or_none(theory.gas_spinodal, model),
-        "phi_liq_parallel": or_none(theory.liquid_spinodal, model, "parallel"),
-        "phi_liq_perp": or_none(theory.liquid_spinodal, model, "perp"),
-    }
+def _theory(model: Model, place: str, console: Console) -> Values:
+    found: Values = dict.fromkeys(["rho_star", "phi_gas", "phi_liq_parallel", "phi_liq_perp"])
+    try:
+        with one_point():
+            found["rho_star"] = or_none(rho_star, model)
+            found["phi_gas"] = or_none(gas_spinodal, model)
+            for direction in ("parallel", "perp"):
+                found[f"phi_liq_{direction}"] = or_none(liquid_spinodal, model, direction)
+    except FailedPoint as reason:
+        console.warn(f"theory at {place}", f"The spinodals at {place} are missing: {reason.cause}.")
+    for topic, text in liquid_warnings(model, found).items():
+        console.warn(topic, f"At {place}: {text}")
+    return found
 
 
 class _Binodals(NamedTuple):
-    """This is one kind of stripe at one value of the plane. `exists` is None if none was found."""
+    """This is one kind of stripe at one value of the plane.
+
+    `exists` is None if none was found, and `growth_rate` if its stability is unknown.
+    """
 
     gas: float | None = None
     liq: float | None = None
@@ -164,36 +178,50 @@ def _follow_branch(
         if not (model.epsilon or model.speed):
             continue  # there is only `rho_front`
         try:
-            onset_of_stripes(model, kind)
+            with one_point():
+                onset_of_stripes(model, kind)
         except NoStripe as reason:
             gaps[index] = reason
             continue
         try:
             if inner in ends:
                 raise ends[inner]
-            if inner in stripes:
-                stripe = axis.follow(stripes[inner], values[index], None)
-            else:
-                stripe = first_stripe(model, kind)
-            stripes[index], points[index] = _measured(stripe, axis, case.tol)
+            with one_point():
+                if inner in stripes:
+                    stripe = axis.follow(stripes[inner], values[index], None)
+                else:
+                    stripe = first_stripe(model, kind)
+                stripes[index], points[index] = _measured(stripe, case.tol)
         except StripeNotFound as reason:
             gaps[index] = reason
         except NoStripe as reason:
             gaps[index] = ends[index] = reason
         else:
+            place = axis.label(values[index])
             for topic, text in stripes[index].warnings.items():
-                warnings.setdefault(
-                    f"{kind} {topic}", f"At {axis.name} = {values[index]:g}: {text}"
-                )
+                warnings.setdefault(f"{kind} {topic}", f"At {place}: {text}")
+            try:
+                with one_point():
+                    rate = axis.growth_rate(stripes[index])
+                if not rate:
+                    raise FailedPoint("its growth rate is 0 to within its numerical error")
+                points[index] = points[index]._replace(growth_rate=rate)
+            except NoStripe as reason:
+                text = f"The stability of the {kind} at {place} is unknown: {reason.cause}."
+                warnings[text] = text
     console.show_progress(len(values), len(values), f"{kind}s done")
     console.close()
     for index, gap in gaps.items():
         points[index] = _Binodals(exists=None if isinstance(gap, StripeNotFound) else False)
+        if isinstance(gap, FailedPoint):
+            text = f"The {kind} at {axis.label(values[index])} is missing: {gap.cause}."
+            warnings[text] = text
     thresholds, notes = [], _notes(f"No {kind} at {axis.name}", values, gaps)
     for i, j in pairwise(range(len(values))):
         if (points[i].growth_rate or 0) * (points[j].growth_rate or 0) < 0:
             try:
-                thresholds.append(axis.threshold(stripes[i], stripes[j], None))
+                with one_point():
+                    thresholds.append(axis.threshold(stripes[i], stripes[j], None))
             except NoStripe as reason:
                 notes.append(
                     f"The {kind}'s threshold between {axis.name} = {values[i]:.4g} and "
@@ -202,7 +230,7 @@ def _follow_branch(
     return _Branch(points, thresholds, notes, warnings)
 
 
-def _measured(stripe: "Stripe", axis: Axis, tol: float) -> tuple["Stripe", _Binodals]:
+def _measured(stripe: "Stripe", tol: float) -> tuple["Stripe", _Binodals]:
     """Double the period until the plateaus, which are the binodals, no longer change."""
     from apm_fem.fem.stripes.continuation import refined, with_period
 
@@ -219,8 +247,8 @@ def _measured(stripe: "Stripe", axis: Axis, tol: float) -> tuple["Stripe", _Bino
     else:
         raise StripeNotFound("its plateaus do not settle as the period grows")
     finer, error = refined(longer, None, tolerance / 2)
-    speed, rate = finer.speed if stripe.kind == "band" else 0.0, axis.growth_rate(stripe)
-    return stripe, _Binodals(*finer.plateaus, change + error, speed, finer.line.period, rate, True)
+    speed = finer.speed if stripe.kind == "band" else 0.0
+    return stripe, _Binodals(*finer.plateaus, change + error, speed, finer.line.period, exists=True)
 
 
 def _notes(subject: str, values: list[float], gaps: dict[int, NoStripe]) -> list[str]:

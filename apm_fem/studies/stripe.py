@@ -1,5 +1,8 @@
 """This study solves for one stationary stripe: its profile, its stability, and where that changes."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -52,13 +55,14 @@ def stripe(case: StripeSettings) -> StationaryStripe:
     require_stripe_model(model)
     scan = _scan(Axis(case.thresholds, case)) if case.thresholds else []
     folder = case.out and StudyFolder(StationaryStripe, case, job).require_room()
-    from apm_fem.fem.stripes.continuation import find_stripe, refined
+    from apm_fem.fem.stripes.continuation import refined
     from apm_fem.fem.stripes.undulations import fastest_undulation
 
     with PETSC_LOCK:
-        coarse = find_stripe(model, case.kind, period, case.rho0)
+        coarse, notes = _stripe_and_density(case, model, period)
     found, error = refined(coarse, case.rho0, case.tol)
     result = StationaryStripe({"exists": True, "kind": case.kind, "period": period}, case)
+    result["rho0"] = case.rho0
     result["rho_gas"], result["rho_liq"] = found.extremes
     result["speed"], result["error"] = found.speed if abs(found.speed) > 1e-9 else 0.0, error
     result["plateau_gas"], result["plateau_liq"] = found.plateaus
@@ -66,14 +70,63 @@ def stripe(case: StripeSettings) -> StationaryStripe:
     if case.length:
         rate, wavenumber = fastest_undulation(coarse, case.length)
         result |= {"growth_rate": rate, "wavenumber": wavenumber, "stable": rate < 0}
+        if not rate:
+            result["stable"] = None
+            job.console.warn(
+                "growth rate",
+                "The greatest growth rate is 0 to within its numerical error, so the stability is "
+                "unknown. The longest wave in a shorter --length may decide it.",
+            )
     if case.thresholds:
         result |= _thresholds(case, scan, coarse, result["growth_rate"])
+    if notes:
+        result["notes"] = notes + result.get("notes", [])
     profile = np.column_stack([found.line.positions, found.total, found.densities])
     result["profile"] = dict(zip(["position", *field_names(model.q)], profile.T.tolist()))
     for topic, text in found.warnings.items():
         job.console.warn(topic, text)
     result["warnings"] = list(job.console.warnings.values())
     return folder.finish(result) if folder else result
+
+
+def _stripe_and_density(
+    case: StripeSettings, model: Model, period: float
+) -> tuple["Stripe", list[str]]:
+    """Return the stripe, and a note if the default `case.rho0` had none and was replaced."""
+    from apm_fem.fem.stripes.continuation import find_stripe, first_stripe, with_density
+
+    try:
+        return find_stripe(model, case.kind, period, case.rho0), []
+    except NoStripe:
+        if "rho0" in case.given:
+            raise
+        with suppress(NoStripe):
+            half_liquid = first_stripe(model, case.kind, period)
+            digits = 2 - math.floor(math.log10(np.ptp(half_liquid.total) + 1e-12))
+            density = round(half_liquid.mean, digits)
+            found = with_density(half_liquid, density)
+            note = (
+                f"No {case.kind} was found at the default rho0 = {case.rho0}. This one has "
+                f"rho0 = {density}, at which half of the period is liquid."
+            )
+            case.rho0 = density
+            return found, [note]
+        raise
+
+
+class FailedPoint(StripeNotFound):
+    """A computation broke down at one value of a scan, which can go on without it."""
+
+
+@contextmanager
+def one_point() -> Iterator[None]:
+    """Raise `FailedPoint` if a solver or the flip law fails, and let `NoStripe` pass."""
+    try:
+        yield
+    except NoStripe:
+        raise
+    except (RuntimeError, ArithmeticError, InputError, np.linalg.LinAlgError) as error:
+        raise FailedPoint(str(error).rstrip(".")) from error
 
 
 def _period_in_box(case: StripeSettings) -> float:
@@ -100,12 +153,13 @@ def _thresholds(case: StripeSettings, scan: list[float], start: "Stripe", rate: 
     for side, path in [("below", values[values < here][::-1]), ("above", values[values > here])]:
         current = start
         try:
-            for value in path:
-                following = axis.follow(current, value, case.rho0)
-                if (axis.growth_rate(following) < 0) != (rate < 0):
-                    result[f"threshold_{side}"] = axis.threshold(current, following, case.rho0)
-                    break
-                current = following
+            with one_point():
+                for value in path:
+                    following = axis.follow(current, value, case.rho0)
+                    if axis.growth_rate(following) * rate < 0:
+                        result[f"threshold_{side}"] = axis.threshold(current, following, case.rho0)
+                        break
+                    current = following
         except NoStripe as reason:
             way = {"below": "down", "above": "up"}[side]
             lost = "the stripe was not found: " * isinstance(reason, StripeNotFound)
@@ -139,6 +193,9 @@ class Axis:
             return self._case.changed(epsilon=value).model()
         require(value > 0, "T must be above 0.")
         return self._case.changed(beta=1 / value).model()
+
+    def label(self, value: float) -> str:
+        return f"{self.name} = {value:g}"
 
     def value_of(self, model: Model) -> float:
         return model.epsilon / self._epsilon_unit if self.name == "epsilon" else 1 / model.beta

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import DoesNotExist, require
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.parameters import Model, law_of
 from apm_fem.theory.homogeneous import (
     finite_jacobian,
     is_uniformly_stable,
@@ -21,6 +21,7 @@ from apm_fem.theory.homogeneous import (
 )
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
+_ROUNDING = 1e-13  # a bound on the relative error of a formula's value
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
     grid = np.meshgrid(np.log(_WAVENUMBERS), _angles(model), indexing="ij")
     rates = growth_rates(model, densities, wavevectors(*grid))
     uniform = float(growth_rates(model, densities, np.zeros(2)))
-    noise = _rounding_level(model, densities)
+    noise = _noise_level(model, densities)
     if uniform > noise and uniform >= rates.max() - noise:
         return Mode(0.0, None, uniform, None)
     # A narrow range of unstable waves may lie between the scanned ones, near the best of them.
@@ -196,7 +197,7 @@ def some_wave_grows(model: Model, densities: Floats) -> bool:
     """Return whether any of the waves that `fastest_mode` scans is unstable."""
     angles, unit = _angles(model), np.sqrt(model.gamma / model.D) if model.D else 1.0
     k = unit * _WAVENUMBERS[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    return greatest_growth_rate(model, densities, k) > _rounding_level(model, densities)
+    return greatest_growth_rate(model, densities, k) > _noise_level(model, densities)
 
 
 def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
@@ -225,10 +226,11 @@ def _linearised(model: Model, densities: Floats, k: Floats) -> Complexes:
     return finite_jacobian(model, densities) - diffusion * diffused - 1j * drift * advected
 
 
-def _rounding_level(model: Model, densities: Floats) -> float:
-    """Return the size below which rounding can give a growth rate either sign."""
-    fastest = np.abs(finite_jacobian(model, densities)).max()
-    return float(max(1e-13 * model.q * model.gamma, 1e-14 * model.q * fastest))
+def _noise_level(model: Model, densities: Floats) -> float:
+    """Return the size below which the error of the flips can give a growth rate either sign."""
+    jacobian = finite_jacobian(model, densities)
+    error = _precision(model, densities, jacobian) * np.abs(jacobian).max()
+    return float(model.q * max(1e-13 * model.gamma, error))
 
 
 def _is_mirrored(model: Model) -> bool:
@@ -257,6 +259,7 @@ def lambda_parallel(model: Model, rho0: float) -> float:
     -------
     float
         The lambda in the growth rate lambda k^2. Where it is positive, bands form.
+        It is 0 if it is smaller than its rounding error.
 
     Raises
     ------
@@ -286,6 +289,7 @@ def lambda_perp(model: Model, rho0: float) -> float:
     -------
     float
         The lambda in the growth rate lambda k^2. Where it is positive, lanes form.
+        It is 0 if it is smaller than its rounding error.
 
     Raises
     ------
@@ -304,26 +308,55 @@ def lambda_perp(model: Model, rho0: float) -> float:
 def lambda_tensor(model: Model, rho0: float, phase: str) -> Floats:
     """Return the 2 x 2 tensor lambda in the growth rate k . lambda k of long density waves.
 
-    It is diagonal unless a field breaks the mirror symmetry.
+    It is diagonal unless a field breaks the mirror symmetry. An entry that is only noise is 0.
     """
     densities = state_densities(model, rho0, phase)
     jacobian = finite_jacobian(model, densities)
-    if not is_uniformly_stable(jacobian):
+    if not is_uniformly_stable(model, jacobian):
         raise DoesNotExist(f"the {phase} is not stable even against uniform perturbations")
-    propulsion, diffusion = lambda_terms(model, densities, jacobian)
-    return propulsion - diffusion
+    return _lambda_above_noise(model, densities, jacobian)
 
 
-def long_wave_growth(model: Model, densities: Floats) -> Floats:
+def long_wave_growth(model: Model, densities: Floats, keeps_noise: bool = False) -> Floats:
     """Return lambda along x and y, of shape (states, 2), for densities of shape (states, q).
 
-    A state that is unstable even to uniform perturbations gets the value 1.
+    A state that is unstable even to uniform perturbations gets the value 1. A lambda that is only
+    noise is 0, unless `keeps_noise` is set, as for refining a root.
     """
     jacobian, growth = model.flip_jacobian(densities), np.ones((len(densities), 2))
     is_stable = uniform_rates(jacobian).max(axis=1) < 0
-    propulsion, diffusion = lambda_terms(model, densities[is_stable], jacobian[is_stable])
-    growth[is_stable] = np.diagonal(propulsion - diffusion, axis1=1, axis2=2)
+    stable = model, densities[is_stable], jacobian[is_stable]
+    tensors = np.subtract(*lambda_terms(*stable)) if keeps_noise else _lambda_above_noise(*stable)
+    growth[is_stable] = np.diagonal(tensors, axis1=1, axis2=2)
     return growth
+
+
+def _lambda_above_noise(model: Model, densities: Floats, jacobian: Floats) -> Floats:
+    """Return lambda, of shape (..., 2, 2), with 0 for each entry whose sign cannot be trusted.
+
+    The noise has two parts. One is measured, as the change of lambda when the state moves by its
+    own error. The other is what an error of the conserved mode would add to either term. That
+    matters where the order saturates, since lambda may then rest on the few minority particles.
+    """
+    precision = _precision(model, densities, jacobian)
+    moved = densities + precision[..., None] * (densities.mean(axis=-1, keepdims=True) - densities)
+    tensor = np.subtract(*lambda_terms(model, densities, jacobian))
+    change = np.subtract(*lambda_terms(model, moved, model.flip_jacobian(moved))) - tensor
+    advected, diffused, fastest = (
+        np.abs(matrix).max(axis=(-1, -2)) for matrix in (*flux_factors(model, densities), jacobian)
+    )
+    terms = (model.speed * advected) ** 2 / fastest + model.diffusion_tensors.max() * diffused
+    noise = np.abs(change) + (precision * terms)[..., None, None]
+    return np.where(np.abs(tensor) <= noise, 0.0, tensor)
+
+
+def _precision(model: Model, densities: Floats, jacobian: Floats) -> Floats:
+    """Return the error of the flips at each state, relative to the fastest of their rates."""
+    law, totals = law_of(model), densities.sum(axis=-1)
+    if not (law.is_tabulated and model.gamma):
+        return np.full(totals.shape, _ROUNDING)
+    fastest = np.abs(jacobian).max(axis=(-1, -2), initial=model.gamma)
+    return _ROUNDING + model.gamma * law.table.error(totals) / fastest
 
 
 def lambda_terms(model: Model, densities: Floats, jacobian: Floats) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ import numpy as np
 from apm_fem.arrays import Floats
 from apm_fem.errors import DoesNotExist, or_none, require
 from apm_fem.model.parameters import Model, has_field, magnetisations, ordered_densities
-from apm_fem.theory.onsets import NOISE, OrderingRate, ordering_rate_of, why_no_order
+from apm_fem.theory.onsets import OrderingRate, ordering_rate_of, why_no_order
 from apm_fem.theory.roots import ranges_text
 
 PHASES = ("gas", "liquid", "lower")
@@ -90,9 +90,9 @@ def finite_jacobian(model: Model, densities: Floats) -> Floats:
     return jacobian
 
 
-def is_uniformly_stable(jacobian: Floats) -> Any:
+def is_uniformly_stable(model: Model, jacobian: Floats) -> Any:
     """Return, for each Jacobian, whether all uniform perturbations that keep the mass decay."""
-    return uniform_rates(jacobian).max(axis=-1) < -1e-14
+    return uniform_rates(jacobian).max(axis=-1) < -1e-14 * model.gamma
 
 
 def _require_state(model: Model, rho0: float, phase: str) -> None:
@@ -118,7 +118,8 @@ def _without_field(model: Model, rho0: float, phase: str) -> float:
         return branches[phase]
     if branches:
         raise DoesNotExist("the liquid is the only ordered state")
-    if rate.peak(np.array([float(rho0)]))[0] > NOISE:
+    density = np.array([float(rho0)])
+    if rate.peak(density) > rate.noise(density):
         raise DoesNotExist("the magnetisation grows without bound")
     without = "without the field " * has_field(model)
     if not (ranges := rate.ordered_ranges):

@@ -20,11 +20,12 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import DoesNotExist, InputError, or_none
 from apm_fem.model.flips import CompiledFlipLaw, CubicFlips, ExponentialFlips
 from apm_fem.model.parameters import Model, has_field, law_of
+from apm_fem.model.validity import ORDER_ROUNDING
 from apm_fem.theory.roots import Range, Roots, all_roots, bracketed_root, maximise, positive_ranges
 
 # The densities at which laws are searched. The last stands for an infinite density.
 DENSITIES = np.geomspace(1e-9, 1e15, 97)
-# Rounding can give either sign to an ordering rate that is smaller than this.
+# Rounding can give either sign to an ordering rate that is smaller than this, under any law.
 NOISE = 1e-12
 # The stencil from which the ordering rate is interpolated near M = 0.
 _STENCIL = np.array([-5, -3, -1, 1, 3, 5])
@@ -55,7 +56,23 @@ class OrderingRate:
     def ordered_states(self, densities: Floats) -> Roots:
         """Return the M of all ordered states, with a row per density. Falling roots attract."""
         values = self(self._grid, densities[:, None])
-        return all_roots(lambda M, rows: self(M, densities[rows]), self._grid, values)
+        roots = all_roots(lambda M, rows: self(M, densities[rows]), self._grid, values)
+        roots.positions[(roots.positions > 1) & (roots.positions <= 1 + ORDER_ROUNDING)] = 1
+        return roots
+
+    def noise(self, densities: Floats) -> Floats:
+        """Return, for each density, the size below which the sign of K cannot be trusted.
+
+        For a table that is its error. For a formula it is measured, as the scatter of K when the
+        density changes in its last digits. That is greatest at M = 0.
+        """
+        if self._law.is_tabulated:
+            return self._law.table.error(densities)
+        with np.errstate(invalid="ignore"):
+            scatter = np.ptp(
+                self(0.0, densities[:, None] * (1 + 1e-15 * np.arange(16) ** 2)), axis=1
+            )
+        return np.fmax(NOISE, 4 * np.where(np.isfinite(scatter), scatter, 0))
 
     def liquid(self, densities: Floats) -> Floats:
         """Return the greatest attracting M > 0 at each density, or NaN where there is none."""
@@ -112,7 +129,7 @@ class OrderingRate:
         """Return the maximum of K over M >= 0 and over all densities."""
         best = int(np.fmax(self._peaks, -np.inf).argmax())
         # A rate that only levels off has no interior maximum to refine.
-        if best == 0 or self._peaks[best] < self._peaks[-1] + NOISE:
+        if best == 0 or self._peaks[best] <= self._peaks[-1] + NOISE:
             return float(self._peaks[best])
         low, high = self.densities[[best - 1]], self.densities[[best + 1]]
         return float(maximise(lambda rows: self.peak(rows[0])[None], low, high)[1][0])
@@ -120,18 +137,22 @@ class OrderingRate:
     @cached_property
     def ordered_ranges(self) -> list[Range]:
         """Return the ranges of the density in which the order grows for some M."""
-        return positive_ranges(self.peak, self.densities, self._peaks, NOISE)
+        return positive_ranges(self.peak, self.densities, self._peaks, self._noise)
 
     @cached_property
     def unstable_gas_ranges(self) -> list[Range]:
         """Return the ranges of the density in which the flips make the gas unstable."""
-        return positive_ranges(lambda densities: self(0.0, densities), self.densities, noise=NOISE)
+        return positive_ranges(lambda at: self(0.0, at), self.densities, noise=self._noise)
 
     @cached_property
     def is_scale_free(self) -> bool:
         """Return whether K is independent of the total density."""
         values = self(self._grid, self.densities[::8, None])
         return bool(np.allclose(values, values[-1], atol=1e-9 * np.abs(values[-1]).max()))
+
+    @cached_property
+    def _noise(self) -> Floats:
+        return self.noise(self.densities)
 
     @cached_property
     def _peaks(self) -> Floats:
@@ -153,7 +174,9 @@ class OrderingRate:
             ends.append(math.asinh(self._q * end))
         # A large q has its features at M of the order of 1 / q.
         count = 2 * math.ceil(max(32, 8 * (ends[1] - ends[0])))
-        return np.sinh(np.linspace(ends[0], ends[1], count)) / self._q
+        grid = np.sinh(np.linspace(ends[0], ends[1], count)) / self._q
+        grid[[0, -1]] *= 1 + ORDER_ROUNDING  # A saturated state may lie on either side of an end.
+        return grid
 
     def _quotient(self, M: Any, density: Any) -> Floats:
         other = density * (1 - M) / self._q

@@ -1,15 +1,19 @@
 """This module collects all results of the theory at one point of the parameters."""
 
 import dataclasses
+import functools
+import inspect
 import math
-from collections.abc import Callable
-from typing import Any, NotRequired, TypedDict, cast
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NotRequired, TypedDict, TypeVar, cast
 
 import numpy as np
 
 from apm_fem.errors import DoesNotExist
 from apm_fem.model.hopping import density_limit, hopping_of
 from apm_fem.model.parameters import Model, has_field
+from apm_fem.model.validity import model_warnings
 from apm_fem.theory import spinodals
 from apm_fem.theory.dispersion import (
     dispersion,
@@ -34,6 +38,8 @@ from apm_fem.theory.onsets import (
     rho_star,
 )
 from apm_fem.theory.roots import ranges_text
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class FastestMode(TypedDict):
@@ -90,6 +96,7 @@ class TheorySummary(TypedDict):
     liquid_modes: NotRequired[list[ListedMode] | None]
     notes: NotRequired[list[str]]
     reasons: dict[str, str]
+    warnings: list[str]
 
 
 def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> TheorySummary:
@@ -109,7 +116,8 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
     -------
     dict
         The critical temperature, the onsets, the magnetisations, the spinodals and the fastest
-        modes. A quantity that does not exist is None, and the entry "reasons" says why.
+        modes. A quantity that does not exist is None, and the entry "reasons" says why. The
+        entry "warnings" says if `rho0` or a spinodal lies outside the range of the flip law.
 
     Examples
     --------
@@ -123,7 +131,7 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
 
     def uniformly_stable(phase: str) -> bool:
         densities = state_densities(model, rho0, phase)
-        return bool(is_uniformly_stable(finite_jacobian(model, densities)))
+        return bool(is_uniformly_stable(model, finite_jacobian(model, densities)))
 
     def modes(phase: str) -> list[ListedMode]:
         assert k is not None
@@ -182,13 +190,46 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
             reasons[name] = str(error)
     if notes := _notes(model, rho0):
         result["notes"] = notes
-    return cast(TheorySummary, result | {"reasons": reasons})
+    found = liquid_warnings(model, result) | range_warnings(model, rho0)
+    return cast(TheorySummary, result | {"reasons": reasons, "warnings": list(found.values())})
+
+
+def range_warnings(model: Model, *densities: float | None) -> dict[str, str]:
+    """Return the law's warnings, by topic, at those of the densities that exist and are above 0."""
+    if not (known := [density for density in densities if density]):
+        return {}
+    return model_warnings(model, min(known), max(known), has_field(model))
+
+
+def liquid_warnings(model: Model, results: Mapping[str, Any]) -> dict[str, str]:
+    """Return the law's warnings at the liquid's onset and spinodals among these results."""
+    names = "rho_star", "phi_liq_parallel", "phi_liq_perp"
+    return range_warnings(model, *(results[name] for name in names))
+
+
+def with_range_warnings(
+    function: _Function, at: Literal["rho0", "result", "rho_star"]
+) -> _Function:
+    """Return a function of the theory that also issues the law's warnings at the density `at`."""
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        result = function(*arguments, **keywords)
+        known = inspect.signature(function).bind(*arguments, **keywords).arguments
+        model, known["result"] = known["model"], result
+        density = rho_star(model) if at == "rho_star" else known[at]
+        for message in range_warnings(model, density).values():
+            warnings.warn(message, stacklevel=2)
+        return result
+
+    checked.__module__ = "apm_fem.theory"  # Pickle looks the function up by this name.
+    return cast(_Function, checked)
 
 
 def gas_is_stable(model: Model, rho0: float) -> bool:
     """Return whether the gas is stable to uniform perturbations and to every wave."""
     densities = state_densities(model, rho0, "gas")
-    if not is_uniformly_stable(finite_jacobian(model, densities)):
+    if not is_uniformly_stable(model, finite_jacobian(model, densities)):
         return False
     # Free hops only damp the waves on a gas whose states are all alike.
     if not hopping_of(model) and not has_field(model):
@@ -221,7 +262,7 @@ def describe_stability(model: Model, rho0: float) -> str:
         liquid = f"the liquid (M = {magnetisation(model, rho0):.3g}) is " + (
             f"unstable {' and '.join(directions)} its motion"
             if directions
-            else "stable to long waves"
+            else f"{'stable' if tensor.diagonal().all() else 'neutral'} to long waves"
         )
     return f"At the density {rho0:.4g} {gas}, and {liquid}."
 

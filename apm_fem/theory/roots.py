@@ -111,7 +111,7 @@ def all_roots(
 
 
 def positive_ranges(
-    function: Function, grid: Floats, values: Floats | None = None, noise: float = 0.0
+    function: Function, grid: Floats, values: Floats | None = None, noise: Floats | float = 0.0
 ) -> list[Range]:
     """Return the ranges of the density in which a function is positive.
 

@@ -59,6 +59,16 @@ def liquid_spinodal(model: Model, direction: str) -> float:
     1.684
     """
     ranges, limit = unstable_liquid_ranges(model, direction), ordering_rate_of(model).limit_text
+    if not ranges or ranges[-1][1] == math.inf:
+        totals, M = _liquid_scan(model)
+        known = totals[_growth(model, totals, M)[:, DIRECTIONS.index(direction)] != 0]
+        if not len(known):
+            raise DoesNotExist(f"lambda_{direction} is 0 to within rounding at every density")
+        if known[-1] < totals[-1]:
+            raise DoesNotExist(
+                f"lambda_{direction} is {'positive' if ranges else 'negative'} at the density "
+                f"{known[-1]:.4g}, and 0 to within rounding at all higher ones"
+            )
     if not ranges:
         raise DoesNotExist(f"lambda_{direction} is negative wherever the liquid exists{limit}")
     if ranges[-1][1] == math.inf:
@@ -79,7 +89,7 @@ def unstable_liquid_ranges(model: Model, direction: str) -> list[Range]:
     axis, (totals, M) = DIRECTIONS.index(direction), _liquid_scan(model)
 
     def growth(at: Floats) -> Floats:
-        return _growth(model, at, _liquid_between(model, totals, M, at))[:, axis]
+        return _growth(model, at, _liquid_between(model, totals, M, at), keeps_noise=True)[:, axis]
 
     return positive_ranges(growth, totals, _growth(model, totals, M)[:, axis])
 
@@ -231,8 +241,8 @@ def epsilon_star_expansions(model: Model) -> tuple[float, float]:
     return (q - 1) * (1 + relative_shift(beta_J)), (q - 1) * (1 + slope * (1 - critical / beta_J))
 
 
-def _growth(model: Model, totals: Floats, M: Floats) -> Floats:
-    return long_wave_growth(model, ordered_densities(model.q, totals, totals * M))
+def _growth(model: Model, totals: Floats, M: Floats, keeps_noise: bool = False) -> Floats:
+    return long_wave_growth(model, ordered_densities(model.q, totals, totals * M), keeps_noise)
 
 
 def _liquid_between(model: Model, totals: Floats, M: Floats, at: Floats) -> Floats:

@@ -7,7 +7,7 @@ from support import Q4, STRIPES, cli, run
 import apm_fem
 from apm_fem import InputError, Model, NoStripe
 from apm_fem.errors import StripeNotFound
-from apm_fem.fem.stripes import continuation
+from apm_fem.fem.stripes import continuation, undulations
 from apm_fem.fem.stripes.continuation import first_stripe
 from apm_fem.fem.stripes.line import StaticCondensation
 from apm_fem.fem.stripes.newton import resolved
@@ -234,3 +234,37 @@ def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
     found = leading_rate(stripe, k)
     assert found.real == pytest.approx(spectrum.real.max(), abs=1e-8)
     assert found.imag > 1.9 * k * stripe.model.speed
+
+
+def test_eigenvalue_search_resolves_the_crowded_modes_of_a_wide_plateau():
+    """At the greatest epsilon short waves are not damped, and the first shifts lie far away."""
+    stripe = coarse(first_stripe(Model(4, 0.47, 3), "band"))
+    assert leading_rate(stripe, 5).real == pytest.approx(
+        dense_spectrum(stripe, 5).real.max(), abs=1e-8
+    )
+
+
+def test_growth_rate_below_the_error_of_the_mesh_decides_nothing(monkeypatch):
+    """The band's long waves decay like k^2, which at last is less than any mesh's error."""
+    monkeypatch.setattr(undulations, "leading_rate", long_waves_only)
+    short, long, endless = (apm_fem.stripe(tol=1e-4, length=L) for L in (300, 3e3, 1e9))
+    assert long["growth_rate"] == pytest.approx(short["growth_rate"] / 100, rel=0.15)
+    assert (long["stable"], long["warnings"]) == (True, [])
+    assert (endless["growth_rate"], endless["stable"]) == (0, None)
+    assert "stability is unknown" in endless["warnings"][0]
+
+
+def long_waves_only(stripe, k):
+    """Save the cost of the many damped waves that fit a long box."""
+    return leading_rate(stripe, k) if k * 300 < 7 and not 1e-8 < k < 2e-3 else complex(-k - 1)
+
+
+def test_default_density_gives_way_to_one_inside_coexistence():
+    found = apm_fem.stripe(beta=0.6, tol=1e-4)
+    assert found["rho_gas"] < found["rho0"] < found["rho_liq"]
+    assert f"rho0 = {found['rho0']}," in found["notes"][0]
+    assert apm_fem.stripe(beta=0.6, tol=1e-4, rho0=found["rho0"])["rho_liq"] == pytest.approx(
+        found["rho_liq"], abs=1e-5
+    )
+    with pytest.raises(NoStripe):
+        apm_fem.stripe(beta=0.6, rho0=1.33)

@@ -1,5 +1,6 @@
 import csv
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 from support import cli
@@ -52,3 +53,26 @@ def test_diagram_tells_absent_stripes_from_lost_ones(monkeypatch):
     lost = apm_fem.phase_diagram(**settings)
     assert [row["band_exists"] for row in lost["points"]] == [None, None, False]
     assert "1.92 to 1.98 was found, though one may exist" in lost["notes"][0]
+
+
+def test_failed_points_leave_the_rest_of_the_diagram(monkeypatch):
+    def growth_rate(_, stripe):
+        if stripe.model.epsilon == 0.6:
+            raise apm_fem.NumericalError("The eigenvalue search failed.")
+        return -1.0
+
+    def follow(axis, stripe, value, density, original=Axis.follow):
+        if value == 0.5:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return original(axis, stripe, value, density)
+
+    monkeypatch.setattr(Axis, "growth_rate", growth_rate)
+    monkeypatch.setattr(Axis, "follow", follow)
+    found = apm_fem.phase_diagram(q=2, range=(0.5, 0.7), points=3, tol=1e-2, quiet=True, out="d")
+    rows = [(row["band_exists"], row["band_growth_rate"]) for row in found["points"]]
+    assert rows == [(None, None), (True, None), (True, -1)]
+    assert found["warnings"] == [
+        "The stability of the band at epsilon = 0.6 is unknown: The eigenvalue search failed.",
+        "The band at epsilon = 0.5 is missing: Singular matrix.",
+    ]
+    assert imread("d/phase-diagram.png").std() > 0.05

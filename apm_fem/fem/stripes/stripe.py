@@ -95,9 +95,10 @@ class Stripe:
         found = model_warnings(self.model, *self.extremes, with_field=False)
         # A smaller negative value is only the discretisation error of a nearly empty state.
         if self.densities.min() < -1e-5 * self.mean:
-            found["negative"] = (
-                f"A state's density is negative in the {self.kind} ({self.densities.min():.3g}). The flip "
-                "law orders beyond M = 1, as the paper's does at low temperature and high density."
+            found.setdefault(
+                "order above one",
+                f"A state's density is negative in the {self.kind} ({self.densities.min():.3g}), "
+                "because the flip law takes particles out of a state that is empty.",
             )
         return found
 
