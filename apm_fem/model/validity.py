@@ -58,8 +58,8 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
     if model.gamma and not law.is_tabulated:
         for total in (least, greatest):
             if total > 0 and _orders(model, total, 1 + ORDER_ROUNDING):
-                warnings["order above one"] = (
-                    f"At the density {total:.4g} the flip law {law} orders beyond M = 1, which "
+                warnings["negative"] = (
+                    f"The flip law {law} orders beyond M = 1 at the density {total:.4g}, which "
                     "makes the liquid's minority densities negative. Lower beta or the density, or "
                     "use the flip law exponential or poisson."
                 )

@@ -96,7 +96,7 @@ class Stripe:
         # A smaller negative value is only the discretisation error of a nearly empty state.
         if self.densities.min() < -1e-5 * self.mean:
             found.setdefault(
-                "order above one",
+                "negative",
                 f"A state's density is negative in the {self.kind} ({self.densities.min():.3g}), "
                 "because the flip law takes particles out of a state that is empty.",
             )
