@@ -59,9 +59,9 @@ def model_warnings(model: Model, least: float, greatest: float, with_field: bool
         for total in (least, greatest):
             if total > 0 and _orders(model, total, 1 + ORDER_ROUNDING):
                 warnings["negative"] = (
-                    f"The flip law {law} orders beyond M = 1 at the density {total:.4g}, which "
-                    "makes the liquid's minority densities negative. Lower beta or the density, or "
-                    "use the flip law exponential or poisson."
+                    f"The flip law {law} orders beyond M = 1 at the density {total:.4g}, so a "
+                    "minority state's density is negative in the liquid. Lower beta or the density, "
+                    "or use the flip law exponential or poisson."
                 )
                 break
     if law.is_tabulated:

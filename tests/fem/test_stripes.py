@@ -238,7 +238,12 @@ def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
 
 def test_eigenvalue_search_resolves_the_crowded_modes_of_a_wide_plateau():
     """At the greatest epsilon short waves are not damped, and the first shifts lie far away."""
-    stripe = coarse(first_stripe(Model(4, 0.47, 3), "band"))
+
+    def glauber(own, other, total, q, beta_J):
+        return 1 / (1 + np.exp(q * beta_J * (own - other - 1) / total))
+
+    model = Model(4, 1.2, 3, flip_law="poisson", flip_rule=glauber)
+    stripe = coarse(first_stripe(model, "band", period=470))
     assert leading_rate(stripe, 5).real == pytest.approx(
         dense_spectrum(stripe, 5).real.max(), abs=1e-8
     )
