@@ -236,6 +236,7 @@ def test_eigenvalue_search_finds_a_bulge_that_outruns_the_flow():
     assert found.imag > 1.9 * k * stripe.model.speed
 
 
+@pytest.mark.validation
 def test_eigenvalue_search_resolves_the_crowded_modes_of_a_wide_plateau():
     """At the greatest epsilon short waves are not damped, and the first shifts lie far away."""
 
