@@ -218,6 +218,11 @@ class AveragingSettings(ReplicaSettings, section="numerics"):
     def _unused(self) -> Unused:
         yield "r flip_law velocity", "it belongs to the equations, not to the lattice"
 
+    def model(self, **changes: Any) -> "Model":
+        # The default flip law ends at beta J = 3/2, but the lattice has no such limit.
+        unbounded = {"flip_law": "sinh", "r": 0.0} if self.flip_law == "paper" else {}
+        return super().model(**unbounded | changes)
+
     def burn_in_for(self, t: float) -> float:
         """Return the time that is left out of a run which has reached `t`."""
         return t / 5 if self.burn_in is None else self.burn_in
@@ -279,11 +284,6 @@ class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):
             decade = 10.0 ** math.ceil(math.log10(self.tmax))
             self._default(every=decade / 200)
             self._default(series_every=min(self.every, decade / 20_000))
-
-    def model(self, **changes: Any) -> "Model":
-        # The default flip law ends at beta J = 3/2, but the lattice has no such limit.
-        unbounded = {"flip_law": "sinh", "r": 0.0} if self.flip_law == "paper" else {}
-        return super().model(**unbounded | changes)
 
 
 class ResumeSettings(Settings, section="numerics"):

@@ -84,6 +84,8 @@ def _theory(case_file: str | None, values: Values) -> Result:
         result |= {name: result[name] and result[name] / (model.q - 1) for name in rescaled}
     if case.out:
         result["pictures"] = list(map(str, apm_fem.plot_theory(model, rho0, case.out)))
+    for text in result["warnings"]:
+        job.console.warn(text, text)
     result["warnings"] = list(job.console.warnings.values())
     return result
 

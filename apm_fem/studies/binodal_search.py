@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from apm_fem import theory
 from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
@@ -27,6 +26,7 @@ from apm_fem.model.parameters import ordered_densities
 from apm_fem.storage.reader import RunReader
 from apm_fem.studies.tasks import run_in
 from apm_fem.theory.homogeneous import liquid_magnetisation
+from apm_fem.theory.onsets import rho_star
 
 BINODAL, DIED, CHANGED = "binodal", "died", "changed kind"
 UNSETTLED, NO_PLATEAU = "not equilibrated", "no plateau"
@@ -88,7 +88,7 @@ class DiagramPoint:
     def first_start(self) -> Start:
         """Guess the coexistence. The lattice orders somewhat above the onset of the poisson law."""
         model = self.case.model(flip_law="poisson", r=None, field=None)
-        bias, onset = model.epsilon / (model.q - 1), or_none(theory.rho_star, model)
+        bias, onset = model.epsilon / (model.q - 1), or_none(rho_star, model)
         rho0 = onset * (1.15 + 0.7 * bias / self._unit) if onset else _BLIND_DENSITY
         rho0, spread = min(round(rho0, 2), 0.6 * self.densest), 0.25 + 0.6 * bias / self._unit
         return Start(rho0 * (1 - spread), rho0 * (1 + spread), self._period)

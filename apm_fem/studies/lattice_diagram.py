@@ -28,6 +28,7 @@ from apm_fem.studies.binodal_search import BINODAL, DiagramPoint, binodal_entrie
 from apm_fem.studies.phase_diagram import PhaseDiagram, diagram_seconds, equations_diagram
 from apm_fem.studies.result import FORMAT, StudyFolder, listing
 from apm_fem.studies.tasks import Outcome, Task, TaskRunner, require_same_study, start_study
+from apm_fem.theory.onsets import rho_star
 
 if TYPE_CHECKING:
     from apm_fem.plots.style import Figure
@@ -179,7 +180,7 @@ def matching_diagram(
     """Compute the diagram of the equations that go with the lattice, and save it in `folder`."""
     # A mean-field law's gamma depends on the density. It is matched at rho_* in mid-range.
     model = case.changed(**case.scanned(sum(span) / 2)).model()
-    onset = or_none(theory.rho_star, model) or math.inf
+    onset = or_none(rho_star, model) or math.inf
     own = {"gamma": Rates.of(model, case.flip_rate).matching(model, onset).gamma, "range": span}
     own |= {"points": _POINTS_OF_EQUATIONS} | dict.fromkeys(["solver", "kind", "velocity", "ranks"])
     settings = PhaseDiagramSettings(**case.values_for(PhaseDiagramSettings) | own)

@@ -32,6 +32,7 @@ class StationaryBand(NamedTuple):
 
     numbers: dict[str, float]
     densities: Floats
+    warnings: dict[str, str]
 
     @classmethod
     def of(cls, case: ComparisonSettings, model: Model) -> "StationaryBand":
@@ -43,7 +44,7 @@ class StationaryBand(NamedTuple):
         stripe, _ = refined(rough, case.rho0, _STRIPE_ERROR)
         densities = stripe.line.evaluate(stripe.densities, sites.positions @ normal)
         numbers = dict(zip(QUANTITIES, map(float, [*stripe.extremes, stripe.speed])))
-        return cls(numbers, np.roll(densities, case.state - 1, axis=1))
+        return cls(numbers, np.roll(densities, case.state - 1, axis=1), stripe.warnings)
 
     def as_measured(self, case: ComparisonSettings) -> dict[str, float]:
         """Return the numbers as the lattice's own averaging finds them, in a smoothed profile."""
@@ -64,7 +65,7 @@ class BandPoint:
         self.case, self.expectation = case, Expectation.of(case, case.rho0)
         with PETSC_LOCK:  # Every rank takes part, since the first import of PETSc is collective.
             stationary = on_all(comm, lambda: StationaryBand.of(case, self.expectation.model))
-        self.stripe = stationary.as_measured(case)
+        self.stripe, self.warnings = stationary.as_measured(case), stationary.warnings
         interval = _SAMPLING / self.expectation.model.gamma
         own = dict.fromkeys(["r", "flip_law", "ranks", "out", "overwrite"]) | {
             "series_every": interval,

@@ -105,6 +105,9 @@ def _scan(case: ComparisonSettings, executor: Executor | None) -> Comparison:
             f"gamma={one.gamma:.12g}": band.BandPoint(one, comm) if case.steady else one
             for one in cases
         }
+        for point in points.values() if case.steady else ():
+            for topic, text in point.warnings.items():
+                job.console.warn(topic, text)
         with PETSC_LOCK:
             limit = from_root(
                 comm, lambda: gammas and case.steady and band.stripe_in_the_limit(case)
