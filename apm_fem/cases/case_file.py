@@ -11,14 +11,14 @@ from apm_fem.cases.settings import Values
 from apm_fem.domain.user_files import CASE_FILE, decode, reading
 from apm_fem.errors import InputError, require
 
-_FORMAT = 2
+_FORMAT = 3
 _ESCAPED = re.compile("[\x7f\xa0\ufeff]")  # TOML forbids the first, and the reader drops the rest
 
 
 def read_case_file(path: Path) -> tuple[Values, Values | None]:
     """Return the file's settings, and the record of derived values that format 2 adds.
 
-    Sections only group the settings, except for a sweep's [vary].
+    Sections only group the settings, except for a sweep's [vary] and a model's [set].
     """
     with reading(path, CASE_FILE) as content:
         return _parsed(decode(content))
@@ -32,7 +32,7 @@ def _parsed(text: str) -> tuple[Values, Values | None]:
             f'It is not valid TOML: {error}. Write lines like beta = 0.75 or init = "band", '
             "with decimal points and straight quotes."
         ) from None
-    derived = document.pop("derived", {}) if document.get("format") == _FORMAT else None
+    derived = document.pop("derived", {}) if document.get("format") in (2, _FORMAT) else None
     values = _flattened(document)
     require(values, "It holds no settings. Write lines like beta = 0.75.")
     version = values.pop(next((key for key in values if key.lower() == "format"), ""), 1)
@@ -47,9 +47,15 @@ def case_text(values: Values, given: Container[str]) -> str:
     """Return a case file that sets the `given` values, and records the others as derived."""
     lines = {True: f"format = {_FORMAT}\n", False: "\n[derived]  # a record: this sets nothing\n"}
     for name, value in values.items():
-        text = _ESCAPED.sub(_escape, json.dumps(value, ensure_ascii=False))
+        text = _ESCAPED.sub(_escape, _toml(value))
         lines[name in given] += f"{name} = {text}\n"
     return "".join(lines.values())
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(x)}" for key, x in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -80,7 +86,9 @@ def _flattened(table: dict[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in table.items():
         for name, item in (
-            _flattened(value) if isinstance(value, dict) and key != "vary" else {key: value}
+            _flattened(value)
+            if isinstance(value, dict) and key not in ("vary", "set")
+            else {key: value}
         ).items():
             require(name not in values, f"The setting {name} is given twice.")
             values[name] = item

@@ -59,6 +59,10 @@ FIGURES = (
 
 _PARAMETER = one_of("epsilon", "T")
 _SOLVER = one_of(*SOLVERS)
+_STRIPES_NEED_POTTS = (
+    "the search for a stripe starts from the Potts model's gas and liquid. Use `run --until-steady` "
+    "or `sweep`"
+)
 _TORUS = "shape L Ly gluing mesh periods"
 
 
@@ -179,6 +183,7 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
         if not self.steady:
             require(self.replicas > 1, "replicas = 1, but the lattice's noise needs 2 or more.")
             return
+        require(not self.system, "steady compares the Potts model's stationary band. Drop it.")
         require(
             not self.has_walls,
             "steady compares a stationary band, which needs a periodic box. Drop it, or the walls.",
@@ -205,7 +210,7 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
         The shifted gluing also needs an even number of rows of elements. Between walls the mesh
         does not follow the sites, so any element that is small enough fits.
         """
-        rows, is_shifted = self.Ly or self.L, self.q == 6 and self.gluing != "plain"
+        rows, is_shifted = self.Ly or self.L, self.is_triangular and self.gluing != "plain"
         divides = self.has_walls or not (self.L % cell or rows % (cell << is_shifted))
         return min(self.L, rows) >= 3 * cell and divides
 
@@ -213,6 +218,9 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
 class TransitionSettings(AveragingSettings, OutputSettings):
     """These are the settings of `transition`."""
 
+    needs_potts: ClassVar = (
+        "it measures the Potts magnetisation. Use `sweep --solver mc` with an observable"
+    )
     unsupported: ClassVar = NEEDS_TORUS
 
     beta: float = setting(0.6, POSITIVE, "the inverse temperature")
@@ -243,6 +251,7 @@ class TransitionSettings(AveragingSettings, OutputSettings):
 class StripeSettings(EquationModelSettings, MeshFileSettings, OutputSettings):
     """These are the settings of `stripe`. A case of `run` states a stripe by its start and box."""
 
+    needs_potts: ClassVar = _STRIPES_NEED_POTTS
     alternatives: ClassVar = [("kind", "init"), ("period", _TORUS)]
     unsupported: ClassVar = NEEDS_TORUS
 
@@ -336,6 +345,7 @@ class DiagramChoice(DiagramSettings):
 class PhaseDiagramSettings(DiagramSettings, EquationModelSettings):
     """These are the settings of `phase-diagram --solver run`."""
 
+    needs_potts: ClassVar = _STRIPES_NEED_POTTS
     needs_mpi: ClassVar = True
 
     def _derive(self) -> None:
@@ -350,6 +360,8 @@ class LatticeDiagramSettings(DiagramSettings, ReplicaSettings, EquationModelSett
 
     The flip law, `length` and `tol` are those of the equations' diagram that is drawn behind it.
     """
+
+    needs_potts: ClassVar = _STRIPES_NEED_POTTS
 
     L: int = setting(
         None,
@@ -386,8 +398,8 @@ class LatticeDiagramSettings(DiagramSettings, ReplicaSettings, EquationModelSett
         """Return the setting that puts the model at this value of the plane's parameter."""
         return {"beta": 1 / value} if self.plane == "T" else {"epsilon": value}
 
-    def model(self, **changes: Any) -> "Model":
-        return super().model(**{"velocity": None} | changes)
+    def potts_model(self, **changes: Any) -> "Model":
+        return super().potts_model(**{"velocity": None} | changes)
 
 
 def _grid(axes: Any) -> dict[str, list[Any]]:

@@ -22,11 +22,14 @@ from apm_fem.cases.settings import (
     whole_between,
 )
 from apm_fem.cases.users_code import CODE, FUNCTIONS, code_of
+from apm_fem.cases.users_model import KEYWORDS, MODEL, POTTS_SETTINGS
 from apm_fem.errors import require
 
 if TYPE_CHECKING:
     from apm_fem.domain.meshes.box import Box
     from apm_fem.model.parameters import Model
+    from apm_fem.model.system import System
+    from apm_fem.model.system_model import AnyModel
 
 DEFAULT_DENSITY = 1.33
 NEEDS_TORUS = dict.fromkeys(["walls", "obstacle", "shape disc"], "it needs a periodic box")
@@ -56,7 +59,15 @@ class ModelSettings(Settings, section="model"):
     )
     takes_varying_fields: ClassVar = False
     has_lattice: ClassVar = False
+    needs_potts: ClassVar = ""
+    """If the command cannot serve a general system, this says why."""
 
+    model: Any = setting(
+        None,
+        MODEL,
+        "your own System or Model, or a function that returns one (default: the Potts model)",
+    )
+    set: dict[str, Any] = setting(None, KEYWORDS, "the keywords of that function")
     q: Any = setting(4, _Q, "the number of states, or inf for continuous angles")
     angles: int = setting(
         None, whole_between(3, _MAX_STATES), "the number of directions that stand for q = inf"
@@ -72,11 +83,14 @@ class ModelSettings(Settings, section="model"):
         NON_NEGATIVE,
         "the strength of the fluctuation term (default: 1, or 0 for the exponential law)",
     )
-    gamma: float = setting(1.0, NON_NEGATIVE, "the flip rate")
+    gamma: float = setting(
+        1.0, NON_NEGATIVE, "the flip rate, or a factor on all the flips of a System"
+    )
     flip_law: Any = setting(
         "paper",
         CODE,
-        "the flip term of the equations: paper, exponential, sinh, poisson or FILE.py:Class",
+        "the flip term of the equations: paper, exponential, sinh, poisson, mean-field or "
+        "FILE.py:Class; a System takes poisson unless mean-field is chosen",
     )
     flip_rule: Any = setting(
         "potts", CODE, "the flip rate on the lattice: potts, ising or FILE.py:function"
@@ -88,7 +102,25 @@ class ModelSettings(Settings, section="model"):
         None, NON_NEGATIVE, "the speed v in the equations (default: q D epsilon / (q - 1))"
     )
 
+    def _prepare(self) -> None:
+        """Drop the Potts model's parameters for a general system, so that nothing can use them."""
+        require(self.model or not self.set, "--set gives the keywords of a model. Add --model.")
+        if not self.system:
+            return
+        require(not self.needs_potts, f"This command cannot serve a System: {self.needs_potts}.")
+        states = len(self.system.states)
+        for name in (*POTTS_SETTINGS, *["q"] * (self.q != states)):
+            require(
+                name not in self.given,
+                f"{name} belongs to the built-in Potts model, and the model is a System. If its "
+                f"function has that keyword, write --set {name}=VALUE.",
+            )
+        vars(self).update(dict.fromkeys(POTTS_SETTINGS), q=states)
+        self.flip_law = self.given.get("flip_law", "poisson")
+
     def _derive(self) -> None:
+        if self.system:
+            return
         from apm_fem.model.parameters import usual_r
 
         require(
@@ -104,11 +136,32 @@ class ModelSettings(Settings, section="model"):
         )
 
     @property
+    def system(self) -> "System | None":
+        """Return the user's general system, or None for the Potts model."""
+        return getattr(self.model, "code", None)
+
+    @property
+    def is_triangular(self) -> bool:
+        if not self.system:
+            return bool(self.states == 6)
+        from apm_fem.model.system import hop_rates
+
+        return hop_rates(self.system).shape[1] == 6
+
+    @property
     def states(self) -> int:
         return self.angles or self.q
 
-    def model(self, **changes: Any) -> "Model":
-        """Return the `Model`. Of the external field it holds only the uniform part."""
+    def build_model(self, **changes: Any) -> "AnyModel":
+        """Return the equations of the user's system, or else the Potts model with these changes."""
+        from apm_fem.model.system_model import SystemModel
+
+        if self.system:
+            return SystemModel(self.system, self.flip_law, self.gamma)
+        return self.potts_model(**changes)
+
+    def potts_model(self, **changes: Any) -> "Model":
+        """Return the built-in `Model`. Of the external field it holds only the uniform part."""
         from apm_fem.model.parameters import Model
 
         others = {name: code_of(getattr(self, name)) for name in _MODEL_KEYWORDS.split()}
@@ -121,12 +174,17 @@ class EquationModelSettings(ModelSettings):
     """A command that uses the equations also needs the flip law to be valid."""
 
     def _check(self) -> None:
-        self.model()
+        _ = self.build_model().flips
 
     def _unused(self) -> Unused:
         from apm_fem.model.parameters import law_settings
+        from apm_fem.model.system import reaction_of
 
-        for name in {"r", "flip_rule"} - set(law_settings(self.model())):
+        if self.system:
+            if reaction_of(self.system):
+                yield "flip_law", "the model states its reaction"
+            return
+        for name in {"r", "flip_rule"} - set(law_settings(self.potts_model())):
             if name == "r" or not self.has_lattice:
                 yield name, f"the flip law {self.flip_law} does not use it"
 
@@ -172,7 +230,7 @@ class StartSettings(FieldSettings, section="start"):
     init: str | Callable[..., Any] = setting(
         None,
         _NAMED_START.or_function(_NAMED_START.description),
-        "the initial state (default: band)",
+        "the initial state (default: band, or gas for a System)",
     )
     state: int = setting(1, COUNT, "the state, from 1 to q, in which the initial liquid moves")
     seed: int = setting(0, whole_between(0), "the seed of the random numbers")
@@ -198,7 +256,7 @@ class StartSettings(FieldSettings, section="start"):
     def _derive(self) -> None:
         self._require_one_of(_START_SOURCES)
         require(self.init_run or self.init_time is None, "init_time needs init_run.")
-        named = "liquid" if self.adds_droplet else "band"
+        named = "liquid" if self.adds_droplet else "gas" if self.system else "band"
         self._default(init=None if self.init_file or self.init_run else named)
         self._default(rho0=DEFAULT_DENSITY if isinstance(self.init, str) else None)
 
@@ -209,9 +267,9 @@ class StartSettings(FieldSettings, section="start"):
         if self.init == "gas" or not isinstance(self.init, str):
             yield "state", "it belongs to a named start that has a liquid"
 
-    def start_model(self) -> "Model":
+    def start_model(self) -> "AnyModel":
         """Return the model whose liquid the named initial states use."""
-        return self.model(field=None)
+        return self.build_model(field=None)
 
 
 def require_known_state(state: int, states: int) -> None:
@@ -262,7 +320,7 @@ class BoxSettings(Settings, section="domain"):
 
     def _derive(self) -> None:
         if "mesh" not in self.given:
-            usual = "rhombus" if getattr(self, "states", 4) == 6 or self.gluing else "square"
+            usual = "rhombus" if getattr(self, "is_triangular", False) or self.gluing else "square"
             self._default(shape="rectangle" if self.given.keys() & {"Ly", "Ny"} else usual, L=50.0)
 
 

@@ -13,6 +13,7 @@ from apm_fem.cases.groups import ModelSettings
 from apm_fem.cases.settings import PATH, Setting, Settings, Values, as_path
 from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase
 from apm_fem.cases.users_code import CODE, FUNCTIONS, NamedCode, from_folder
+from apm_fem.cases.users_model import MODEL, evaluated_model
 from apm_fem.domain.user_files import naming
 from apm_fem.errors import InputError, require
 from apm_fem.launch.agreement import require_same_on_all
@@ -36,6 +37,8 @@ class Request(NamedTuple):
             for name in " ".join(unchosen).split() if len(unchosen) < len(rivals) else ():
                 values.pop(name, None)
         values |= self.explicit
+        if "model" in values and "model" in settings.declared:
+            values = self._with_model(values, settings.declared["set"])
         case = settings(**{name: x for name, x in values.items() if name in settings.declared})
         if settings.forwards:
             case.forwarded = Request(*(_without(part, settings.declared) for part in self))
@@ -55,6 +58,14 @@ class Request(NamedTuple):
         passed = ", ".join(name for name in asked if name not in warned)
         case.notes = (f"Passed over in the case file: {passed}.",) if passed else ()
         return case
+
+    def _with_model(self, values: Values, setting: Setting) -> Values:
+        """Evaluate the user's model. One that is given as a flag wins over the case file."""
+        earlier, later = (setting.converted("set", part.get("set", {})) for part in self)
+        values["set"] = (earlier | later) or None
+        stated = evaluated_model(values["model"], earlier | later, changes=bool(later))
+        winners = _without(self.explicit if "model" in self.explicit else values, ["model", "set"])
+        return {name: x for name, x in (values | stated | winners).items() if x is not None}
 
 
 def read_case(
@@ -148,7 +159,7 @@ def _read_file(path: Path, known: dict[str, Setting]) -> Values:
                     f"{name} has letters of an unknown code page. Save the file as UTF-8.",
                 )
                 values[name] = path.parent / as_path(value)
-            elif known[name].type in (CODE, FUNCTIONS):
+            elif known[name].type in (CODE, MODEL, FUNCTIONS):
                 values[name] = from_folder(value, path.parent)
         return values
 

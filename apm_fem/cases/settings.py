@@ -160,8 +160,9 @@ class Settings:
 
     A command that needs a single setting of a group names it, as in `seed = StartSettings.seed`.
     `given` holds what the user said, and the attributes also hold the defaults. Each group may
-    define `_derive` to fill in defaults that depend on other settings, `_check` to refuse bad
-    combinations, and `_unused` to name settings without an effect. Those of all groups are called.
+    define `_prepare` to set what all groups rely on, `_derive` to fill in defaults that depend on
+    other settings, `_check` to refuse bad combinations, and `_unused` to name settings without an
+    effect. Those of all groups are called.
     """
 
     declared: ClassVar[dict[str, Setting]] = {}
@@ -195,7 +196,8 @@ class Settings:
         }
         vars(self).update({name: own.default for name, own in self.declared.items()} | self.given)
         # The most specific group chooses its defaults first, and the most basic checks first.
-        for hook in (*self.of_groups("_derive"), *reversed(self.of_groups("_check"))):
+        first, then = self.of_groups("_prepare"), self.of_groups("_derive")
+        for hook in (*first, *then, *reversed(self.of_groups("_check"))):
             hook(self)
 
     @classmethod

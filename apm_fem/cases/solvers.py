@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from apm_fem.domain.lattice import Lattice
     from apm_fem.model.parameters import Model
     from apm_fem.model.rates import Rates
+    from apm_fem.model.system_model import AnyModel
 
 SCHEME = one_of("paper", "accurate")
 PAPER_STEP = 0.2
@@ -132,7 +133,9 @@ class EquationProblem(
         return 20000.0 if self.until_steady else 1000.0
 
     def _derive(self) -> None:
-        self._default(tmax=self.usual_tmax, noise=0.01 if "seed" in self.given else 0.0)
+        # A system's default start is uniform, and would stay so without noise.
+        is_bare = self.system and not self.given.keys() & {"init", "init_file", "init_run"}
+        self._default(tmax=self.usual_tmax, noise=0.01 if "seed" in self.given or is_bare else 0.0)
 
     def _check(self) -> None:
         require(
@@ -146,6 +149,10 @@ class EquationProblem(
         require(
             not (self.field_varies and (self.from_stripe or self.mode)),
             "from_stripe and mode need a model that is the same everywhere, but the field varies.",
+        )
+        require(
+            not (self.from_stripe and self.system),
+            "from_stripe needs the stationary stripe, which is known only for the Potts model.",
         )
         require(self.from_stripe or not self.ripple, "ripple needs --from-stripe.")
         require(self.mode_index <= self.states, f"mode_index must be 1 to {self.states}.")
@@ -197,9 +204,10 @@ class ReplicaSettings(ModelSettings, section="numerics"):
     def _derive(self) -> None:
         require(self.q != "inf", "q = inf has no lattice. Choose 2, 4 or 6.")
         require(
-            self.q == 6 or not self.gluing, "gluing belongs to the triangular lattice of q = 6."
+            self.is_triangular or not self.gluing,
+            "gluing belongs to the triangular lattice of q = 6.",
         )
-        self._default(gluing="shifted" if self.q == 6 else None)
+        self._default(gluing="shifted" if self.is_triangular else None)
 
 
 class AveragingSettings(ReplicaSettings, section="numerics"):
@@ -218,10 +226,10 @@ class AveragingSettings(ReplicaSettings, section="numerics"):
     def _unused(self) -> Unused:
         yield "r flip_law velocity", "it belongs to the equations, not to the lattice"
 
-    def model(self, **changes: Any) -> "Model":
+    def potts_model(self, **changes: Any) -> "Model":
         # The default flip law ends at beta J = 3/2, but the lattice has no such limit.
         unbounded = {"flip_law": "sinh", "r": 0.0} if self.flip_law == "paper" else {}
-        return super().model(**unbounded | changes)
+        return super().potts_model(**unbounded | changes)
 
     def burn_in_for(self, t: float) -> float:
         """Return the time that is left out of a run which has reached `t`."""
@@ -251,20 +259,20 @@ class LatticeProblem(WallSettings, StartSettings, ReplicaSettings, section="doma
         if not self.shape:
             yield "shape", "it belongs to run"
 
-    def start_model(self) -> "Model":
-        return self.model(flip_law="exponential", r=0.0, field=None)
+    def start_model(self) -> "AnyModel":
+        return self.build_model(flip_law="exponential", r=0.0, field=None)
 
     def rates(self, field: Any = None) -> "Rates":
         """Return the lattice's rates. An external `field` has the shape (sites, q)."""
         from apm_fem.model.rates import Rates
 
-        return Rates.of(self.model(flip_law="sinh", r=0.0), self.flip_rate, field)
+        return Rates.of(self.build_model(flip_law="sinh", r=0.0), self.flip_rate, field)
 
     def lattice(self) -> "Lattice":
         from apm_fem.domain.lattice import Lattice
 
         walls = self.walls, self.obstacle, self.shape == "disc"
-        return Lattice(self.L, self.Ly, self.q == 6, self.gluing == "shifted", *walls)
+        return Lattice(self.L, self.Ly, self.is_triangular, self.gluing == "shifted", *walls)
 
 
 class LatticeCase(LatticeProblem, AveragingSettings, RecordingSettings):

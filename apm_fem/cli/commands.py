@@ -77,7 +77,7 @@ def _of_study(function: Callable[..., Result], operand: str = "[CASE.toml]") -> 
 
 def _theory(case_file: str | None, values: Values) -> Result:
     case = read_case(TheorySettings, case_file, values)
-    model, rho0, job = case.model(), case.rho0 or DEFAULT_DENSITY, Job.of(case, serial=True)
+    model, rho0, job = case.build_model(), case.rho0 or DEFAULT_DENSITY, Job.of(case, serial=True)
     result = _Theory(apm_fem.theory.summary(model, rho0, case.k))
     if case.angles:
         rescaled = {"epsilon", "epsilon_star", "epsilon_star_quadratic", "epsilon_star_linear"}

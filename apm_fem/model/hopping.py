@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 
 class Hopping(NamedTuple):
@@ -28,15 +29,15 @@ class Hopping(NamedTuple):
         return -self.constant * (1 + 0 * total if self.kind == "hard" else self.factor(total))
 
 
-def hopping_of(model: Model) -> Hopping | None:
+def hopping_of(model: AnyModel) -> Hopping | None:
     """Return the model's restriction on hopping, or None if hops are free."""
     if model.max_occupancy is not None:
         return Hopping("hard", 1 / model.max_occupancy)
-    if model.repulsion and model.beta:
+    if isinstance(model, Model) and model.repulsion and model.beta:
         return Hopping("soft", 2 * model.beta * model.repulsion)
     return None
 
 
-def density_limit(model: Model) -> float:
+def density_limit(model: AnyModel) -> float:
     """Return the greatest possible total density, which is infinite without a hard core."""
     return model.max_occupancy or math.inf

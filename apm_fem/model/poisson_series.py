@@ -160,7 +160,7 @@ class PoissonSeries:
 
     def __init__(self, expansions: Mapping[int, _Terms], states: int) -> None:
         numbers: dict[bytes, int] = {}
-        weights, bases, rows, coefficients = [], [], [], []
+        weights, bases, rows, coefficients = list[Floats](), [], [], []
         for flip, terms in expansions.items():
             for term in _with_falling_factorials(terms):
                 with np.errstate(all="ignore"):

@@ -1,12 +1,14 @@
-"""A user's flip law and rule are stored as JSON data, so that a run resumes without their file."""
+"""A user's flip law, rule or system is stored as JSON data, so that a run resumes without its file."""
 
 from typing import Any
 
 from apm_fem.errors import InputError, require
 from apm_fem.model.flips import ARGUMENTS, BUILT_IN_LAWS, CompiledFlipLaw
 from apm_fem.model.formula import Formula, is_finite_number
-from apm_fem.model.parameters import Model, law_of, rule_of
+from apm_fem.model.parameters import law_of, rule_of
 from apm_fem.model.rules import COUNTS, FLIP_RULES, TracedRule, check_rule
+from apm_fem.model.system import system_from_data, system_to_data
+from apm_fem.model.system_model import AnyModel, SystemModel
 
 _KEYS = {
     "flip_law": ("name", "q", "beta_J", "r", "kind", "steps"),
@@ -14,8 +16,13 @@ _KEYS = {
 }
 
 
-def flips_to_data(model: Model) -> dict[str, dict[str, Any]]:
-    """Return the data of "flip_law" and of "flip_rule", leaving out built-in ones given by name."""
+def flips_to_data(model: AnyModel) -> dict[str, dict[str, Any]]:
+    """Return the data of "flip_law" and of "flip_rule", leaving out built-in ones given by name.
+
+    A general system has only the entry "model".
+    """
+    if isinstance(model, SystemModel):
+        return {"model": system_to_data(model.system)}
     data, law, rule = {}, law_of(model), rule_of(model)
     common = {"q": int(model.q), "beta_J": float(model.beta * model.J)}
     built_in = isinstance(model.flip_law, str) and model.flip_law in BUILT_IN_LAWS
@@ -34,6 +41,8 @@ def flips_from_data(data: Any) -> dict[str, Any]:
     The model will refuse any q, beta J or r other than those at which they were stored.
     """
     try:
+        if isinstance(data, dict) and set(data) == {"model"}:
+            return {"model": system_from_data(data["model"])}
         require(
             isinstance(data, dict) and set(data) <= set(_KEYS),
             f"it is not a table of {' and '.join(_KEYS)}",
@@ -41,7 +50,7 @@ def flips_from_data(data: Any) -> dict[str, Any]:
         return {key: _restore(key, entry) for key, entry in data.items()}
     except InputError as error:
         cause = str(error).rstrip(".")
-        raise InputError(f"The stored flip law or rule is damaged: {cause}.") from None
+        raise InputError(f"The stored flip law, rule or system is damaged: {cause}.") from None
 
 
 def _restore(key: str, entry: Any) -> CompiledFlipLaw | TracedRule:

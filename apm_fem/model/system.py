@@ -326,7 +326,7 @@ def _conserved_sets(states: tuple[str, ...], reaction: Sequence[Formula], source
     densities = sample_densities(len(states))
     changes = np.array([change(*densities) + 0 * densities[0] for change in reaction]).T
 
-    def at(sample: int) -> str:
+    def at(sample: Any) -> str:
         point = ", ".join(f"{name} = {x:.4g}" for name, x in zip(states, densities[:, sample]))
         return f"at the densities {point}"
 

@@ -50,7 +50,7 @@ class Fingerprint(NamedTuple):
         **extra: Any,
     ) -> "Fingerprint":
         """Return the fingerprint of a case, with `extra` values or arrays added or replaced."""
-        values = _by_content(case.stored(), flips_to_data(case.model(field=None)))
+        values = _by_content(case.stored(), flips_to_data(case.build_model(field=None)))
         values = {name: x for name, x in values.items() if name not in ignored}
         values |= {
             name: _digest(x) if isinstance(x, np.ndarray) else x for name, x in extra.items()

@@ -145,7 +145,7 @@ def _perturbed(case: EquationProblem, nodes: Nodes, densities: Floats) -> Floats
     if case.from_stripe:
         densities = _stationary_stripe(case, nodes)
     if case.mode:
-        model, k = case.model(), nodes.region.wavevector((case.mode[0], case.mode[1]))
+        model, k = case.build_model(), nodes.region.wavevector((case.mode[0], case.mode[1]))
         try:
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
@@ -163,7 +163,7 @@ def _stationary_stripe(case: EquationProblem, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
-    model, region, kind = case.model(), nodes.region, str(case.init)
+    model, region, kind = case.build_model(), nodes.region, str(case.init)
     normal = stripe_normal(kind, model, case.state)
     winding = closing_winding(region, normal)
     period = 2 * np.pi / float(np.linalg.norm(region.wavevector(winding)))

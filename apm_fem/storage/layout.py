@@ -5,7 +5,7 @@ from typing import Any
 
 from apm_fem.errors import require
 
-FORMAT = 2
+FORMAT = 3
 HYDRODYNAMIC, LATTICE = "hydrodynamic", "lattice"
 
 

@@ -21,6 +21,8 @@ from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import SerialCommunicator, on_all
+from apm_fem.model.stored import flips_from_data
+from apm_fem.model.system_model import States
 from apm_fem.storage.files import (
     array_shape,
     complete_lines,
@@ -81,6 +83,12 @@ class RunReader:
     @cached_property
     def q(self) -> int:
         return int(self.case.get("angles") or self.case["q"])
+
+    @cached_property
+    def states(self) -> States:
+        """Return the states' names, headings and species."""
+        stored = self.description.get("flips", {})
+        return States.of(flips_from_data(stored)["model"] if "model" in stored else self.q)
 
     @property
     def times(self) -> Floats:

@@ -78,7 +78,7 @@ class RunWriter:
             self._inputs["field"] = "mesh/field.npy"
 
         def on_disk() -> Layout:
-            if flips := flips_to_data(case.model(field=None)):
+            if flips := flips_to_data(case.build_model(field=None)):
                 self._inputs["flips"] = flips
             layout, self._lock = claim.claim(self._wanted, case.overwrite)
             for folder in (layout.meshes, layout.frames, layout.checkpoints):

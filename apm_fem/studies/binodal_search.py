@@ -87,7 +87,7 @@ class DiagramPoint:
 
     def first_start(self) -> Start:
         """Guess the coexistence. The lattice orders somewhat above the onset of the poisson law."""
-        model = self.case.model(flip_law="poisson", r=None, field=None)
+        model = self.case.potts_model(flip_law="poisson", r=None, field=None)
         bias, onset = model.epsilon / (model.q - 1), or_none(rho_star, model)
         rho0 = onset * (1.15 + 0.7 * bias / self._unit) if onset else _BLIND_DENSITY
         rho0, spread = min(round(rho0, 2), 0.6 * self.densest), 0.25 + 0.6 * bias / self._unit

@@ -123,7 +123,9 @@ def _spans(case: LatticeDiagramSettings) -> list[tuple[float, float]]:
     if case.plane == "epsilon":
         return [((case.q - 1) / 6, (case.q - 1) * 5 / 6), (0, case.q - 1)]
     try:
-        critical = theory.critical_temperature(case.model(flip_law="poisson", r=None, field=None))
+        critical = theory.critical_temperature(
+            case.potts_model(flip_law="poisson", r=None, field=None)
+        )
     except theory.DoesNotExist as reason:
         raise InputError(
             f"Give a --range of T. The usual one lies below T_c, but {reason}."
@@ -179,7 +181,7 @@ def matching_diagram(
 ) -> Values:
     """Compute the diagram of the equations that go with the lattice, and save it in `folder`."""
     # A mean-field law's gamma depends on the density. It is matched at rho_* in mid-range.
-    model = case.changed(**case.scanned(sum(span) / 2)).model()
+    model = case.changed(**case.scanned(sum(span) / 2)).potts_model()
     onset = or_none(rho_star, model) or math.inf
     own = {"gamma": Rates.of(model, case.flip_rate).matching(model, onset).gamma, "range": span}
     own |= {"points": _POINTS_OF_EQUATIONS} | dict.fromkeys(["solver", "kind", "velocity", "ranks"])
@@ -190,7 +192,7 @@ def matching_diagram(
     if not any(row[f"{kind}_gas"] for row in found["points"] for kind in STRIPE_KINDS):
         raise NumericalError("They give no stripes here. " + "".join(found["notes"][:1]))
     found["warnings"] = [f"The equations: {text}" for text in job.console.warnings.values()]
-    found |= {"flip_law": str(law_of(settings.model())), "gamma": settings.gamma}
+    found |= {"flip_law": str(law_of(settings.potts_model())), "gamma": settings.gamma}
     folder.mkdir(exist_ok=True)
     write_json(
         folder / "phase-diagram.json", {"format": FORMAT, "case": settings.stored(), **found}

@@ -62,7 +62,7 @@ def diagram_seconds(points: int, states: int) -> float:
 
 def equations_diagram(case: PhaseDiagramSettings, job: Job) -> Values:
     """Return the entries of the diagram. Bands and lanes go to different ranks."""
-    require_stripe_model(case.model())
+    require_stripe_model(case.potts_model())
     comm, axis = job.comm, Axis(case.plane, case)
     low, high = case.range or axis.usual_range()
     values = np.linspace(low, high, case.points).round(12).tolist()

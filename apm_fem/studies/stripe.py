@@ -47,7 +47,7 @@ class StationaryStripe(Result):
 
 def stripe(case: StripeSettings) -> StationaryStripe:
     model, period, job = (
-        case.model(),
+        case.potts_model(),
         case.period or _period_in_box(case),
         Job.of(case, serial=not case.out),
     )
@@ -135,7 +135,7 @@ def _period_in_box(case: StripeSettings) -> float:
     else:  # with any cells
         region = Box(case.shape, case.L, 4, case.Ly, 4 if case.Ly else None, case.gluing).region
     require(region.is_torus, "A stationary stripe needs a periodic box without holes.")
-    winding = closing_winding(region, stripe_normal(case.kind, case.model(), case.state))
+    winding = closing_winding(region, stripe_normal(case.kind, case.potts_model(), case.state))
     return round(2 * np.pi / float(np.linalg.norm(region.wavevector(winding))), 12)
 
 
@@ -178,7 +178,7 @@ class Axis:
         self._epsilon_unit = case.states - 1 if case.angles else 1
 
     def usual_range(self) -> tuple[float, float]:
-        model = self._case.model()
+        model = self._case.potts_model()
         if self.name == "epsilon":
             return 0.0, (model.q - 1) / self._epsilon_unit
         try:
@@ -190,9 +190,9 @@ class Axis:
 
     def model_at(self, value: float) -> Model:
         if self.name == "epsilon":
-            return self._case.changed(epsilon=value).model()
+            return self._case.changed(epsilon=value).potts_model()
         require(value > 0, "T must be above 0.")
-        return self._case.changed(beta=1 / value).model()
+        return self._case.changed(beta=1 / value).potts_model()
 
     def label(self, value: float) -> str:
         return f"{self.name} = {value:g}"

@@ -87,7 +87,7 @@ def make_scheme(
     `densities` and `previous` are the owned rows of the space. The external `field`, if it varies
     in space, is this rank's block in the order of `Nodes`.
     """
-    state = case.model(), space, integrator, densities, previous
+    state = case.build_model(), space, integrator, densities, previous
     own_field = None if field is None else space.from_stored(field)
     common: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
     if case.scheme == "paper":
@@ -102,7 +102,7 @@ def make_scheme(
 def _first_step(case: EquationProblem, comm: Any, start: Floats, field: Floats | None) -> float:
     if case.scheme == "paper":
         return case.dt or PAPER_STEP
-    limit = stable_step(comm, case.model(), start, field)
+    limit = stable_step(comm, case.build_model(), start, field)
     require(case.tol or case.dt <= limit, past_limit(case.dt or 0, limit))
     return case.dt or min(limit, 1.0) * case.tol**0.25
 
@@ -117,7 +117,7 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
     if case.scheme == "accurate":
         restricted = (
-            8 * (q + 1) * max(4, 1 << (q - 1).bit_length()) if hopping_of(case.model()) else 0
+            8 * (q + 1) * max(4, 1 << (q - 1).bit_length()) if hopping_of(case.build_model()) else 0
         )
         solver = neighbours * (60 + 60 * max(q, 4) + restricted) + 250 * q
     elif case.assembled or case.degree > 1:

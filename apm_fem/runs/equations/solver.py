@@ -128,7 +128,7 @@ class EquationSolver:
     def _started(self, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Nodes]:
         case, comm = self._case, self._comm
         if case.field_varies:
-            require_law_with_fields(case.model())
+            require_law_with_fields(case.build_model())
         nodes = Nodes.distributed(comm, mesher()) if mesher else make_nodes(case, comm)
         space = LocalSpace(comm, nodes)
         self.external_field = field = external_field(case, nodes)

@@ -190,10 +190,12 @@ class _TransientTask(Task):
         values = read_json(saved)
         stored, versions = values.pop("case"), values.pop("versions")
         del values["format"], values["given"]
-        expected = hashlib.sha256(json.dumps([stored, flips_to_data(self.case.model())]).encode())
+        expected = hashlib.sha256(
+            json.dumps([stored, flips_to_data(self.case.build_model())]).encode()
+        )
         for array in _evaluated(self.case).values():
             expected.update(array.astype("<f4").tobytes())
-        by_content = {*_evaluated(self.case), *flips_to_data(self.case.model())}
+        by_content = {*_evaluated(self.case), *flips_to_data(self.case.build_model())}
         earlier = stored | {name: self.fingerprint.values[name] for name in by_content}
         if expected.hexdigest() != digest.read_text():
             earlier["start, field or law"] = "other content"

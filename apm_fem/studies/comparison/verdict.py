@@ -78,7 +78,7 @@ class Expectation(NamedTuple):
     @classmethod
     def of(cls, case: ComparisonSettings, density: float) -> "Expectation":
         rates = case.rates()
-        model = rates.matching(case.model(), density)
+        model = rates.matching(case.build_model(), density)
         if rates.is_restricted:
             is_quantitative, why = (
                 False,
