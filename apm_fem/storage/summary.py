@@ -36,6 +36,7 @@ class EquationSummary(CommonSummary):
     speed: float | None
     steps: int
     dt: float
+    time_error: float | None
     mass_drift: float
     mass_correction: float
     unknowns: int

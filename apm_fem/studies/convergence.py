@@ -3,7 +3,7 @@
 import math
 import time
 from itertools import pairwise
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from apm_fem.fem.space import sampler
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import announce
 from apm_fem.runs.driver import Schedule, built_solver, drive
+from apm_fem.runs.equations.time_error import moved_onto, travels
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.studies.result import Result, StudyFolder, table
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 OBSERVABLES = ("rho_gas", "rho_liq", "speed")
 _TIME_ORDERS = {"paper": 1, "accurate": 4}
+_NEGLIGIBLE = 0.1  # A time error below this fraction of the mesh's need not show its order.
 
 
 class Convergence(Result):
@@ -41,6 +43,11 @@ class Convergence(Result):
         lines = [table(self["levels"]), ""]
         if self["reference"] != "manufactured":
             lines.append("Each error is the relative difference from the next level.")
+        if self.get("error") is not None:
+            lines.append(
+                f"The finest level's densities have a relative error of {self['error']:.2g}, of "
+                f"which the time step causes {self['time_error']:.2g}."
+            )
         lines += [f"{name} = {_estimate_text(x)}" for name, x in self["estimates"].items()]
         return "\n".join([*lines, *self["notes"], f"Table and plots: {self['out']}"])
 
@@ -72,10 +79,10 @@ def converge(case: ConvergenceSettings) -> Convergence:
         require_room(cases[-1], job.comm, cases[-1].box().vertex_count)
     announce(job, cases, job.comm.size)
 
-    def solve(level_case: ConvergenceSettings, label: str) -> Level:
+    def solve(level_case: ConvergenceSettings, label: str, is_finest: bool = False) -> Level:
         job.console.note(label)
         job.console.label = f"{label}: "
-        return Level(level_case, job)
+        return Level(level_case, job, is_finest and not case.manufactured)
 
     rows: list[Row] = []
     first = previous = None
@@ -83,7 +90,7 @@ def converge(case: ConvergenceSettings) -> Convergence:
         if first and case.scheme == "paper" and case.dt is None:
             # The step that the coarsest level settled on, so that all share it.
             cases[index] = _refined(case.changed(dt=first.summary["dt"]), index)
-        level = solve(cases[index], f"Level {index + 1} of {case.levels}")
+        level = solve(cases[index], f"Level {index + 1} of {case.levels}", index + 1 == case.levels)
         rows.append(_describe(cases[index], level))
         if case.manufactured:
             rows[-1]["l2_error"], rows[-1]["h1_error"] = level.exact_errors()
@@ -93,14 +100,22 @@ def converge(case: ConvergenceSettings) -> Convergence:
     assert first is not None and previous is not None
 
     notes = add_orders(case, rows)
-    estimates = {}
+    estimates, errors = {}, DensityErrors()
     if not case.manufactured and len({row["pattern"] for row in rows[-3:]}) > 1:
         notes.append("The levels end in different patterns, so they are not yet comparable.")
-    elif not case.manufactured and previous.pattern.is_stripe:
-        finer_in_time = None
+    elif not case.manufactured:
+        in_time = []
         if case.refine != "dt":
-            finer_in_time = solve(_halved(case, first), "The coarsest level with a finer time step")
-        estimates = stripe_estimates(case, rows, previous, finer_in_time, notes)
+            in_time = [first] + [
+                solve(
+                    _shorter_step(case, first, parts),
+                    f"The coarsest level at 1/{parts} of the step",
+                )
+                for parts in (2, 4)
+            ]
+        errors = density_errors(case, rows, previous, in_time, notes)
+        if previous.pattern.is_stripe:
+            estimates = stripe_estimates(case, rows, previous, in_time, notes)
     job.console.label = ""
     warn_if_evolving(job, previous, estimates)
     if case.until_steady and any(row["stop_reason"] != "steady" for row in rows):
@@ -110,9 +125,11 @@ def converge(case: ConvergenceSettings) -> Convergence:
         "reference": "manufactured" if case.manufactured else "next level",
         "levels": rows,
         "estimates": estimates,
+        **errors._asdict(),
         "asymptotic": not notes,
         "notes": notes
-        + ["The error of the mesh is not included."] * (case.refine == "dt" and bool(estimates)),
+        + ["The error of the mesh is not included."]
+        * (case.refine == "dt" and (bool(estimates) or errors.error is not None)),
     }
     return folder.finish(Convergence(values, case))
 
@@ -151,10 +168,11 @@ def _refined(case: ConvergenceSettings, index: int) -> ConvergenceSettings:
     return refined
 
 
-def _halved(case: ConvergenceSettings, first: "Level") -> ConvergenceSettings:
+def _shorter_step(case: ConvergenceSettings, first: "Level", parts: int) -> ConvergenceSettings:
     if case.tol:
-        return case.changed(tol=max(case.tol / 16, 1e-13), rtol=case.rtol / 16)
-    return case.changed(dt=first.summary["dt"] / 2)
+        gain = parts ** _TIME_ORDERS[case.scheme]
+        return case.changed(tol=max(case.tol / gain, 1e-13), rtol=case.rtol / gain)
+    return case.changed(dt=first.summary["dt"] / parts)
 
 
 def _describe(case: ConvergenceSettings, level: "Level") -> Row:
@@ -177,9 +195,12 @@ def _describe(case: ConvergenceSettings, level: "Level") -> Row:
 
 
 class Level:
-    """A `Level` is one solve of the study. It is computed on construction and kept in memory."""
+    """A `Level` is one solve of the study. It is computed on construction and kept in memory.
 
-    def __init__(self, case: ConvergenceSettings, job: Job) -> None:
+    Its summary has a run's own estimate of `time_error` only if `with_time_error` is true.
+    """
+
+    def __init__(self, case: ConvergenceSettings, job: Job, with_time_error: bool) -> None:
         from apm_fem.fem.manufactured import Manufactured
 
         self.rows = list[Row]()
@@ -191,10 +212,8 @@ class Level:
             schedule = Schedule(case.tmax, (_interval(case),))
             started = time.perf_counter()
             self.stop_reason = drive(solver, job, schedule, self._keep)
-            self.seconds, self.summary = (
-                time.perf_counter() - started,
-                solver.summary(self.rows[-1]),
-            )
+            self.seconds, last = time.perf_counter() - started, self.rows[-1]
+            self.summary = solver.summary(last if with_time_error else None) | last
         self.space, self.densities = scheme.space, scheme.at(self.rows[-1]["t"])
 
     def _keep(self, seen: Measurement) -> None:
@@ -245,6 +264,19 @@ class Level:
         moved = sampler(coarser.space, self.space.positions - shift)(coarser.densities)
         return relative_errors(self.space, self.densities, moved)
 
+    def distance_from(self, other: "Level") -> float:
+        """Return the relative L2 difference from a level on the same mesh.
+
+        Stripes are aligned by their harmonics, since interpolation would add the mesh's error.
+        """
+        if not (travels(self.pattern) and travels(other.pattern)) or (
+            self.pattern.profile.winding != other.pattern.profile.winding
+        ):
+            return self.differences_from(other)[0]
+        own = self.pattern.profile
+        difference = moved_onto(other.pattern.profile, own) - own.densities
+        return float(np.linalg.norm(difference) / np.linalg.norm(own.densities))
+
 
 def _interval(case: ConvergenceSettings) -> float:
     """Return the time between measurements.
@@ -293,11 +325,69 @@ def add_orders(case: ConvergenceSettings, rows: list[Row]) -> list[str]:
     return notes
 
 
+class DensityErrors(NamedTuple):
+    """`DensityErrors` holds the finest level's relative L2 error, and the time step's part in it."""
+
+    error: float | None = None
+    time_error: float | None = None
+    time_order: float | None = None
+
+
+def density_errors(
+    case: ConvergenceSettings,
+    rows: list[Row],
+    finest: Level,
+    in_time: list[Level],
+    notes: list[str],
+) -> DensityErrors:
+    """Return the errors of the densities, in any region and for any pattern.
+
+    `in_time` holds the coarsest level at the whole, half and a quarter of the step. It is empty if
+    the levels themselves refine the step.
+    """
+    if finest.summary["time_error"] is None:
+        notes.append("The time step's error is unknown. The finest level's warning says why.")
+        return DensityErrors()
+    orders, (early, late) = expected_orders(case), (row["l2_error"] for row in rows[-3:-1])
+    refined = extrapolate([0, early, early + late], case.ratio, orders and orders[0], 1e-13)
+    remaining = None if refined.error is None else refined.value - (early + late) + refined.error
+    if not in_time:
+        return DensityErrors(remaining, remaining, refined.order)
+    early, late = (finer.distance_from(level) for level, finer in pairwise(in_time))
+    error, order, is_seen = _time_step_error(case, [0, early, early + late], remaining, 1e-9)
+    if not is_seen:
+        notes.append(
+            "The time step is not yet asymptotic: halving it twice changes the densities by "
+            f"{early:.2g} and then by {late:.2g}. "
+            + ("Lower --tol." if case.tol else "Lower --dt, or use --scheme accurate without it.")
+        )
+    return DensityErrors(
+        None if error is None or remaining is None else error + remaining, error, order
+    )
+
+
+def _time_step_error(
+    case: ConvergenceSettings, values: list[float], mesh_error: float | None, noise: float
+) -> tuple[float | None, float | None, bool]:
+    """Return the error of the first of three values, each with half the step of the one before.
+
+    Also return the observed order, and whether it is the scheme's or the error is negligible.
+    """
+    order, spread = _TIME_ORDERS[case.scheme], float(np.ptp(values))
+    found = extrapolate(values, 2, order, noise)
+    error = None if found.error is None else 1.25 * abs(values[0] - found.value) + found.error
+    if 2 * spread < _NEGLIGIBLE * (mesh_error or 0):
+        return min(error or math.inf, 2 * spread), found.order, True
+    # Adaptive steps follow the tolerance only roughly, so half the order will do for them.
+    is_adapting = bool(case.tol) and (found.order or 0) > order / 2
+    return error, found.order, found.asymptotic or is_adapting
+
+
 def stripe_estimates(
     case: ConvergenceSettings,
     rows: list[Row],
     finest: "Level",
-    finer_in_time: "Level | None",
+    in_time: list[Level],
     notes: list[str],
 ) -> dict[str, Values]:
     """Extrapolate a stripe's observables to those of the stationary stripe.
@@ -309,11 +399,11 @@ def stripe_estimates(
         floor = 1e-5 if (name, finest.pattern.name) == ("speed", "lane") else 1e-9
         sequence, noise = [row[name] for row in rows[-3:]], finest.scatter(name) + floor
         found = extrapolate(sequence, case.ratio, expected and expected[0], noise)
-        at_t, time_error = found.error, None
-        if finer_in_time:
-            if (finer := finer_in_time.summary[name]) is not None and rows[0][name] is not None:
-                time_error = (
-                    1.25 * abs(rows[0][name] - finer) / (1 - 0.5 ** _TIME_ORDERS[case.scheme])
+        at_t, time_error, is_asymptotic_in_time = found.error, None, not in_time
+        if in_time:
+            if None not in (values := [level.summary[name] for level in in_time]):
+                time_error, _, is_asymptotic_in_time = _time_step_error(
+                    case, values, found.error, in_time[0].scatter(name) + floor
                 )
             at_t = None if at_t is None or time_error is None else at_t + time_error
         to_come = finest.change_to_come(name, floor)
@@ -321,7 +411,7 @@ def stripe_estimates(
             "value": found.value,
             "error": None if at_t is None or to_come is None else math.hypot(at_t, to_come),
             "order": found.order,
-            "asymptotic": found.asymptotic,
+            "asymptotic": found.asymptotic and is_asymptotic_in_time,
             "time_error": time_error,
             "error_at_t": at_t,
             "change_to_come": to_come,
@@ -332,6 +422,8 @@ def stripe_estimates(
             notes.append(
                 f"{name} is not yet asymptotic, so its estimate is the finest level's value."
             )
+        elif not is_asymptotic_in_time:
+            notes.append(f"{name} does not show the scheme's order in time yet.")
     return estimates
 
 

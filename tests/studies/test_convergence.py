@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 from support import ROOT, cli
@@ -94,3 +95,22 @@ def test_evolving_field_is_said_to_be():
     assert "still evolving" in result["warnings"][-1]
     found = result["estimates"]["rho_liq"]
     assert found["error"] > 20 * found["error_at_t"]
+
+
+def test_time_error_counts_in_a_closed_box():
+    case = {"L": 6, "N": 6, "walls": "all", "init": "bubble", "tmax": 1}
+    result = converge(**case, dt=0.1)
+    own, exact = (apm_fem.run(**case, dt=dt, quiet=True) for dt in (0.1, 0.004))
+    points = np.random.default_rng(0).uniform(0, 6, (2000, 2))
+    true = np.linalg.norm(own.sample(points) - exact.sample(points))
+    true /= np.linalg.norm(exact.sample(points))
+    assert true < result["time_error"] < min(2 * true, result["error"])
+    assert result["time_order"] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("start", [{"rho0": 2.5}, {"rho0": 2.7, "init": "liquid", "mode": (2, 0)}])
+def test_step_that_is_far_too_long_is_not_asymptotic(start):
+    result = converge(q=2, epsilon=0, velocity=8, L=100, N=200, Ly=1.5, Ny=3, tmax=300, **start)
+    assert not result["asymptotic"]
+    assert any("time step" in note for note in result["notes"])

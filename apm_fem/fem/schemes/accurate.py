@@ -119,6 +119,8 @@ class AccurateScheme(Scheme):
     None. Either way, the time to the next output is divided into equal steps.
     """
 
+    order = ORDER
+
     def __init__(
         self,
         model: Model,
@@ -156,8 +158,9 @@ class AccurateScheme(Scheme):
     def step(self, toward: float) -> None:
         integrator, size = self.integrator, self.space.norm(self.densities)
         rate = self.space.comm.allreduce(self._flips.fastest_rate(self.densities), op=MPI.MAX)
-        limit = _stable_step(rate)
-        if self._tol is None and integrator.dt > limit:
+        # A short trial must keep its step, even if the limit has just moved below it.
+        tol, limit = (None, math.inf) if self._is_trial else (self._tol, _stable_step(rate))
+        if tol is None and integrator.dt > limit:
             raise NumericalError(past_limit(integrator.dt, limit))
         after_rejection = False
         while (wanted := min(integrator.dt, limit)) > SHORTEST_STEP * max(integrator.t, 1):
@@ -165,13 +168,13 @@ class AccurateScheme(Scheme):
             dt = (toward - integrator.t) / count
             change, error = self._checked_attempt(dt, size)
             self._last_change = self.space.norm(change)
-            if self._tol is None or self._control_step(self._tol, dt, error, size, after_rejection):
+            if tol is None or self._control_step(tol, dt, error, size, after_rejection):
                 self._accept(self.densities + change, toward if count == 1 else integrator.t + dt)
                 return
             after_rejection = True
         raise NumericalError(
-            f"The step has shrunk to dt = {wanted:.3g}. Raise --tol, or raise --N if the density "
-            "is nearing zero."
+            f"The step has shrunk to dt = {wanted:.3g}. Raise --tol, or refine the mesh with "
+            "--subdivide if the density is nearing zero."
         )
 
     def _control_step(
@@ -196,7 +199,7 @@ class AccurateScheme(Scheme):
         try:
             change, error = self._attempt(dt, size)
         except StageFailed:
-            if self._tol is None:
+            if self._tol is None or self._is_trial:
                 raise
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
         # A change of mass shows that the solves were less exact than the solver took them to be.

@@ -36,6 +36,8 @@ class PaperScheme(Scheme):
     its stable range. Without it, an unstable first dt is refused.
     """
 
+    order = 1
+
     def __init__(
         self,
         model: Model,
@@ -63,7 +65,7 @@ class PaperScheme(Scheme):
         is_assembled = assembled or space.degree > 1 or needs_matrix
         self._solver_class = AssembledStep if is_assembled else TunedStep
         self._oscillations = self._earlier_iterations = 0
-        self._solver = self._make_solver()
+        self._make_solver()
         if options.has_unchecked():
             self._solver.read_options(densities)
         options.refuse_unused(space.comm)
@@ -78,7 +80,7 @@ class PaperScheme(Scheme):
 
     def step(self, toward: float) -> None:
         integrator, limit = self.integrator, self._limit(self.min_density, self.max_density)
-        while self._automatic and integrator.dt > 0.95 * limit:
+        while self._automatic and not self._is_trial and integrator.dt > 0.95 * limit:
             if limit < SHORTEST_STEP:
                 raise NumericalError(self._past_limit(limit))
             integrator.dt /= 2
@@ -87,7 +89,10 @@ class PaperScheme(Scheme):
                 f"The density ranges from {self.min_density:.4g} to {self.max_density:.4g} at "
                 f"t = {integrator.t:g}, so dt is now {integrator.dt:g}.",
             )
-            self._earlier_iterations, self._solver = self.iterations, self._make_solver()
+        if integrator.dt != self._solver_dt:
+            self._earlier_iterations = self.iterations
+            del self._solver  # Two solvers at once would double the memory.
+            self._make_solver()
         past_limit = integrator.dt > limit
         reason = self._past_limit(limit) if past_limit else ""
         try:
@@ -103,9 +108,10 @@ class PaperScheme(Scheme):
         except NumericalError as error:
             raise NumericalError(f"{error} {reason}".strip()) from None
 
-    def _make_solver(self) -> StepSolver:
-        return self._solver_class(
-            self.model, self.space, self.integrator.dt, self._rtol, self.field
+    def _make_solver(self) -> None:
+        self._solver_dt = self.integrator.dt
+        self._solver: StepSolver = self._solver_class(
+            self.model, self.space, self._solver_dt, self._rtol, self.field
         )
 
     def _past_limit(self, limit: float) -> str:

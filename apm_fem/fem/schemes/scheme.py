@@ -2,8 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -45,7 +47,9 @@ class Scheme(ABC):
     the model's uniform one.
     """
 
+    order: ClassVar[int]
     source: Callable[[float], Floats] | None = None
+    _is_trial = False
 
     def __init__(
         self,
@@ -98,6 +102,20 @@ class Scheme(ABC):
         self.integrator.mass, low, high = self._mass_and_extremes(start)
         self._check_range(start, low, high, at_start=True)
 
+    @contextmanager
+    def trial(self, dt: float) -> Iterator[None]:
+        """Take fixed steps of length `dt` without warnings in this block, and undo them after it."""
+        saved = self.integrator, self.densities, self.previous, self._warn
+        extremes = self.min_density, self.max_density
+        self.integrator, self._warn = replace(self.integrator, dt=dt), lambda *_: None
+        self._is_trial = True
+        try:
+            yield
+        finally:
+            self.integrator, self.densities, self.previous, self._warn = saved
+            self.min_density, self.max_density = extremes
+            self._is_trial = False
+
     def at(self, t: float) -> Floats:
         """Return the densities at a time within the last step, interpolated linearly."""
         integrator = self.integrator
@@ -116,7 +134,8 @@ class Scheme(ABC):
         mass_error = integrator.mass - mass
         if not math.isfinite(mass_error):
             raise NumericalError(
-                "The densities are no longer finite (NaN or overflow). Lower --dt or --tol, or raise --N."
+                "The densities are no longer finite (NaN or overflow). Lower --dt or --tol, or "
+                "refine the mesh with --subdivide."
             )
         if abs(mass_error) > self._mass_error_bound():
             raise NumericalError(
@@ -166,14 +185,15 @@ class Scheme(ABC):
             raise NumericalError(
                 f"The total density fell to {low:.3g} at {position_of(low)}, and the "
                 "flip term divides by it. An interface is too sharp for the mesh or the step: "
-                "raise --N, lower --dt, or start from a smoother state."
+                "refine the mesh with --subdivide, lower --dt, or start from a smoother state."
             )
         if full is not None and high >= full:
             found = f"{high:.6g} at {position_of(high)}, but --max-occupancy is {full:g}"
             require(not at_start, f"The initial density reaches {found}. Lower it, or --rho0.")
             message = (
                 f"The density reached {found}: beyond that, hopping rates are negative. The edge "
-                "of a jam is too sharp for the mesh or the step: raise --N, or lower --dt or --tol."
+                "of a jam is too sharp for the mesh or the step: refine the mesh with --subdivide, "
+                "or lower --dt or --tol."
             )
             if high > _MAX_OVERFILLING * full:
                 raise NumericalError(message)

@@ -125,5 +125,5 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     else:
         solver = 350 * q + 10 * q**2
     needed = (nodes * (700 + solver) + comm.size * _BYTES_OF_A_PROCESS) / hosts
-    cure = "Lower --N, --subdivide or --degree, or use more hosts."
+    cure = f"Lower {'' if case.mesh else '--N, '}--subdivide or --degree, or use more hosts."
     on_root(comm, lambda: require_memory(needed, f"{nodes * q:.3g} unknowns", cure))

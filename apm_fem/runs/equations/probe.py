@@ -24,6 +24,7 @@ from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.fem.space import LocalSpace, sampler
 from apm_fem.model.parameters import Model
 from apm_fem.model.validity import model_warnings
+from apm_fem.runs.equations.time_error import moved_onto, travels
 
 # When differences of order p + 1 reach this fraction of the profile's range, the extremes of a lane
 # are about 1% off.
@@ -35,13 +36,16 @@ class Probe:
     """A `Probe` measures the densities of a scheme. All ranks must use it together.
 
     If the region has no holes, it samples them on the regular `grid` to find their pattern.
+    `is_mesh_file` says that --N and --grading cannot refine the mesh, so no warning advises them.
     """
 
-    def __init__(self, scheme: Scheme, nodes: Nodes, warn: Warn) -> None:
+    def __init__(self, scheme: Scheme, nodes: Nodes, warn: Warn, is_mesh_file: bool) -> None:
         self._scheme, self._warn = scheme, warn
         space = scheme.space
+        self._refining_flag = "--subdivide" if is_mesh_file else "--N"
+        self._can_grade = not (is_mesh_file or space.region.is_torus)
         self._edges = None if space.region.is_torus else _EdgeResolution(space)
-        if self._edges and (warning := self._edges.layer_warning(scheme.model)):
+        if self._edges and (warning := self._edges.layer_warning(scheme.model, self._can_grade)):
             warn("layer", warning)
         self.grid: Grid | None = None
         if space.region.is_filled:
@@ -65,6 +69,21 @@ class Probe:
         self._check(row, densities, values)
         return row, pattern
 
+    def shape(self, densities: Floats, pattern: Pattern) -> Floats:
+        """Return a vector whose Euclidean norm over all ranks is proportional to the L2 norm.
+
+        If `pattern` is a stripe that can travel, the vector does not depend on its place: it holds
+        the profile, moved onto that of `pattern`, and the rms of what the profile leaves out.
+        """
+        if not travels(pattern):
+            return densities * np.sqrt(self._scheme.space.weights)[:, None]
+        values = self._on_grid(densities)
+        profile = self._slab.profile(values, pattern.profile.winding)
+        variance = self._slab.mean((values - self._slab.mean(values)) ** 2).sum()
+        # The floor keeps the square root from magnifying the rounding error of a straight stripe.
+        rest = abs(variance - profile.variance) + 1e-8 * variance
+        return np.append(moved_onto(profile, pattern.profile), (len(profile.total) * rest) ** 0.5)
+
     def _speed(self, profile: Profile) -> float | None:
         """Return a stripe's speed over the last step, which does not depend on the output interval."""
         scheme = self._scheme
@@ -82,8 +101,8 @@ class Probe:
             self._warn(
                 "negative",
                 f"A state's density is negative ({least:.3g} at t = {row['t']:g}). Either the mesh "
-                "is too coarse (raise --N), or the flip law orders beyond M = 1, as the paper's "
-                "does at low temperature and high density (lower --beta or --rho0).",
+                f"is too coarse (raise {self._refining_flag}), or the flip law orders beyond M = 1, "
+                "as the paper's does at low temperature and high density (lower --beta or --rho0).",
             )
         model, extremes = self._scheme.model, (row["rho_min"], row["rho_max"])
         with_field = self._scheme.field is not None or len(set(model.field or ())) > 1
@@ -95,8 +114,8 @@ class Probe:
             self._warn(
                 "resolution",
                 f"An interface is under-resolved at t = {row['t']:g}: it spans only a few nodes, "
-                "so densities may be off by a percent or more. Raise --degree or --N (in compare, "
-                "lower --cell)." + " At a wall, raise --grading." * bool(self._edges),
+                f"so densities may be off by a percent or more. Raise --degree or {self._refining_flag} "
+                "(in compare, lower --cell)." + " At a wall, raise --grading." * self._can_grade,
             )
 
     def _roughness(self, densities: Floats, values: Floats) -> float:
@@ -158,7 +177,7 @@ class _EdgeResolution:
         own = np.abs(self._extrapolation_errors @ self._fetch(values[:, None])).max(initial=0)
         return float(self._space.comm.allreduce(float(own), op=max))
 
-    def layer_warning(self, model: Model) -> str | None:
+    def layer_warning(self, model: Model, can_grade: bool) -> str | None:
         """Return a warning if cells at a wall cannot interpolate exp(-v x / D_parallel) to 1%."""
         space, degree = self._space, self._space.degree
         cells, corner = np.divmod(self._walls, 3)
@@ -177,10 +196,11 @@ class _EdgeResolution:
         )
         if height <= ratio * width:
             return None
+        flags = "--grading, --N or --subdivide" if can_grade else "--subdivide"
         return (
             f"The wall layer is under-resolved: it is {width:.3g} wide, and cells at a wall are up to "
             f"{height:.3g} thick. Make them {math.ceil(10 * height / (ratio * width)) / 10:g} times "
-            "thinner with --grading, --N or --subdivide, or raise --degree."
+            f"thinner with {flags}, or raise --degree."
         )
 
     def _extrapolation(self, near: Indices, far: Indices, columns: Indices) -> sparse.csr_matrix:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,15 @@ from apm_fem.runs.equations.discretisation import (
     start_scheme,
 )
 from apm_fem.runs.equations.probe import Probe
+from apm_fem.runs.equations.time_error import (
+    TOLERATED_ERROR,
+    UnknownTimeError,
+    damped_wave_error,
+    fitting_wavevectors,
+    require_band_not_smeared,
+    strongest_wave,
+    trial_error,
+)
 from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row
@@ -59,16 +69,20 @@ class EquationSolver:
         saved: Checkpoint | None = None,
     ) -> None:
         self._case, self._comm, self._console = case, job.comm, job.console
+        self._should_stop = job.agreed_reason_to_stop
         state = dict(saved.state["solver"]) if saved else {}
         self._steadiness = SteadyTest(case.steady_tol, state.pop("steady", []))
         self._greatest_ripple: float = state.pop("greatest_ripple", 0.0)
         self._droplet_state: int | None = state.pop("droplet_state", None)
+        self._first_wave: float | None = state.pop("first_wave", None)
+        self._band_speed: float = state.pop("band_speed", 0.0)
         self._cached_growth: tuple[Any, float] = None, 0.0
         self.scheme, nodes = (
             self._resumed(saved, IntegratorState(**state)) if saved else self._started(mesher)
         )
         self.nodes, scheme = nodes, self.scheme
-        self.step, self._probe = scheme.step, Probe(scheme, nodes, job.console.warn)
+        self.step = scheme.step
+        self._probe = Probe(scheme, nodes, job.console.warn, is_mesh_file=bool(case.mesh))
         observables = Observables(case, nodes, self._droplet_state)
         self._observables = observables if observables.functions else None
         self._observed(self.t)  # This refuses a faulty observable before anything is written.
@@ -90,6 +104,10 @@ class EquationSolver:
     def measure(self, t: float) -> Measurement:
         row, pattern = self._measured(t)
         self._greatest_ripple = max(self._greatest_ripple, pattern.ripple)
+        if self._first_wave is None:
+            self._first_wave = strongest_wave(pattern, self.scheme.space.count)
+        if pattern.name == "band" and row["speed"] is not None:
+            self._band_speed = row["speed"]
         steady = self._case.until_steady and self._steadiness.passes(t, pattern)
         steady = steady and self._survives_disturbance(pattern)
         if self._case.until_steady and not steady and t == self._case.tmax:
@@ -103,12 +121,13 @@ class EquationSolver:
         return self.scheme.space.at_points(self.scheme.at(t))
 
     def state(self) -> dict[str, Any]:
-        own = {"steady": self._steadiness.history, "greatest_ripple": self._greatest_ripple}
-        return (
-            dataclasses.asdict(self.scheme.integrator)
-            | own
-            | {"droplet_state": self._droplet_state}
-        )
+        return dataclasses.asdict(self.scheme.integrator) | {
+            "steady": self._steadiness.history,
+            "greatest_ripple": self._greatest_ripple,
+            "droplet_state": self._droplet_state,
+            "first_wave": self._first_wave,
+            "band_speed": self._band_speed,
+        }
 
     def write_arrays(self, path: Path) -> Checksum:
         columns = map(self.scheme.space.at_points, (self.scheme.densities, self.scheme.previous))
@@ -116,14 +135,49 @@ class EquationSolver:
 
     def summary(self, row: Row | None) -> Row:
         scheme, integrator = self.scheme, self.scheme.integrator
+        # A run that was told to stop has no time left for trials.
+        time_error = self._checked_time_error(row["t"]) if row else None
         row = row or self._measured(self.t)[0]
         return row | {
             "steps": integrator.steps,
             "dt": integrator.dt,
+            "time_error": time_error,
             "mass_drift": row["mass"] / integrator.mass - 1,
             "mass_correction": integrator.mass_correction,
             "unknowns": scheme.space.count * scheme.model.q,
         }
+
+    def _checked_time_error(self, t: float) -> float | None:
+        """Return the time step's relative error, and warn if it is large or unknown."""
+        case, step = self._case, self.scheme.integrator.dt
+        if case.scheme == "paper":
+            cure = "Use --scheme accurate, or a lower --dt"
+        else:
+            cure = "Lower --tol" if case.tol else "Lower --dt, or leave it out"
+        try:
+            error = self._time_error(t)
+        except UnknownTimeError as reason:
+            self._console.warn("time", f"The time step's error is unknown: {reason}. {cure}.")
+            return None
+        if error > TOLERATED_ERROR:
+            if case.scheme == "paper":
+                cure += f", such as {step * TOLERATED_ERROR / (2 * error):.1g}"
+            self._console.warn(
+                "time",
+                f"The time step causes an error of about {error:.1%} in the densities. {cure}.",
+            )
+        return error
+
+    def _time_error(self, t: float) -> float:
+        scheme, grid, damped = self.scheme, self._probe.grid, 0.0
+        if not scheme.integrator.steps:
+            return 0.0
+        pattern = self._probe.measure(t)[1]
+        if grid and scheme.order == 1 and pattern.name in ("gas", "liquid"):
+            damped = damped_wave_error(scheme, grid, pattern, self._first_wave or 0.0)
+            require_band_not_smeared(scheme, self._band_speed)
+        shape = partial(self._probe.shape, pattern=pattern)
+        return max(damped, trial_error(scheme, shape, self._should_stop))
 
     def _started(self, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Nodes]:
         case, comm = self._case, self._comm
@@ -186,7 +240,7 @@ def _hidden_growth_rate(
         runs_along = pattern.name is not None and pattern.profile.between_walls
         return np.nan if runs_along and not has_recovered else 0.0
     if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
-        return _growth_in_uniform_state(model, grid, pattern)
+        return greatest_growth_rate(model, pattern.means, fitting_wavevectors(grid, 24))
     if pattern.is_stripe and not has_recovered:
         return _growth_of_undulations(model, grid, pattern)
     return 0.0
@@ -202,14 +256,6 @@ def _instability_warning(pattern: Pattern, rate: float) -> str | None:
             "count as steady. Disturb it with --seed."
         )
     return None
-
-
-def _growth_in_uniform_state(model: Model, grid: Grid, pattern: Pattern) -> float:
-    """Return the greatest growth rate among the waves that fit the torus and the mesh."""
-    first, second = (np.unique(np.geomspace(1, max(n // 2, 1), 24).round()) for n in grid.shape)
-    windings = np.stack(np.meshgrid(np.r_[0, first], np.r_[-second, 0, second]), axis=-1)
-    wavevectors = 2 * np.pi * windings @ np.linalg.inv(grid.region.periods).T
-    return greatest_growth_rate(model, pattern.means, wavevectors)
 
 
 def _growth_of_undulations(model: Model, grid: Grid, pattern: Pattern) -> float:
