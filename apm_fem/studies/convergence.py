@@ -14,6 +14,8 @@ from apm_fem.cases.commands import (
 )
 from apm_fem.cases.settings import Values
 from apm_fem.errors import require
+from apm_fem.fem.schemes.accurate import AccurateScheme
+from apm_fem.fem.schemes.paper import PaperScheme
 from apm_fem.fem.space import sampler
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import announce
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 
 OBSERVABLES = ("rho_gas", "rho_liq", "speed")
-_TIME_ORDERS = {"paper": 1, "accurate": 4}
+_TIME_ORDERS = {"paper": PaperScheme.order, "accurate": AccurateScheme.order}
 _NEGLIGIBLE = 0.1  # A time error below this fraction of the mesh's need not show its order.
 
 

@@ -48,6 +48,8 @@ class Scheme(ABC):
     """
 
     order: ClassVar[int]
+    min_density: float
+    max_density: float
     source: Callable[[float], Floats] | None = None
     _is_trial = False
 
