@@ -24,7 +24,8 @@ from apm_fem.storage.reader import RunReader
 _PIXELS_PER_ARROW, _ARROWS, _MAX_MOVIE_FRAMES = 25, 16, 300
 _SOLID = "0.62"  # the grey of walls and obstacles
 _NOTEBOOK_KEYS = (
-    "t stop_reason pattern state rho_mean rho_gas rho_liq speed m_max equilibrated mass_correction"
+    "t stop_reason pattern state rho_mean rho_gas rho_liq speed m_max equilibrated "
+    "time_error mass_correction"
 )
 
 
