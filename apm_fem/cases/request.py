@@ -8,10 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from apm_fem.cases import commands
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.groups import ModelSettings
 from apm_fem.cases.settings import PATH, Setting, Settings, Values, as_path
-from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase
+from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase, ResumeSettings
 from apm_fem.cases.users_code import CODE, FUNCTIONS, NamedCode, from_folder
 from apm_fem.domain.user_files import naming
 from apm_fem.errors import InputError, require
@@ -20,6 +21,15 @@ from apm_fem.launch.communicators import SerialCommunicator, current_communicato
 
 CaseFile = str | os.PathLike[str] | None
 Group = TypeVar("Group", bound=Settings)
+_SCOPES: dict[type[Settings], str] = {
+    ResumeSettings: "a run keeps its case and its folder. To change them, start a new run from "
+    "this one with --init-run",
+    commands.PlotSettings: "it only draws a stored run, and prints nothing but the pictures' names",
+    commands.SampleSettings: "it only evaluates a stored run, and prints nothing but the result",
+    commands.MeshSettings: "it only writes the mesh of a built-in region",
+    commands.ReproduceSettings: "the paper fixes the case of each figure",
+}
+"""Each says why a command that takes no model has so few settings."""
 
 
 class Request(NamedTuple):
@@ -68,8 +78,11 @@ def read_case(
 
     def read() -> Group:
         from_file = {} if case_file is None else _read_file(as_path(case_file), known)
-        explicit = {name: x for name, x in canonical(keywords, known).items() if x is not None}
-        return Request(from_file, explicit).case(settings)
+        named = canonical(keywords, known, settings)
+        case = Request(from_file, {k: x for k, x in named.items() if x is not None}).case(settings)
+        if case_file is not None and _is_of_a_run(as_path(case_file)):
+            case.repeats = as_path(case_file).absolute().parent
+        return case
 
     comm = current_communicator() if "ranks" in settings.declared else SerialCommunicator()
     case = on_all(comm, read)
@@ -89,18 +102,34 @@ def accepted(settings: type[Settings]) -> dict[str, Setting]:
     return (LatticeCase.declared | Case.declared if takes_all else {}) | settings.declared
 
 
-def canonical(values: Mapping[str, Any], known: Iterable[str]) -> Values:
+def canonical(
+    values: Mapping[str, Any], known: Iterable[str], command: type[Settings] = Settings
+) -> Values:
     """Return the values under the settings' own names, in whatever letter case they came."""
     names, result = {name.lower(): name for name in known}, {}
     for key, value in values.items():
         folded = key.strip().lower().replace("-", "_")
         if folded not in names:
-            nearest = difflib.get_close_matches(folded, names, n=1, cutoff=0)
-            hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
-            raise InputError(f"There is no setting {key!r}.{hint}")
+            raise InputError(_refusal(key, folded, names, command))
         require(names[folded] not in result, f"The setting {names[folded]} is given twice.")
         result[names[folded]] = value
     return result
+
+
+def _refusal(key: str, folded: str, names: dict[str, str], command: type[Settings]) -> str:
+    """Return why a command does not take another command's setting, or else suggest a spelling."""
+    groups = [Settings]
+    for group in groups:
+        groups += [own for own in group.__subclasses__() if own not in groups]
+    real = {name.lower(): one for group in groups[::-1] for name, one in group.declared.items()}
+    if folded in real:
+        reason = _SCOPES.get(command, f'another command takes it to mean "{real[folded].help}"')
+        listed = f" It takes only {', '.join(names.values())}." if 0 < len(names) < 15 else ""
+        return f"This command has no setting {key!r}: {reason}.{listed}"
+    begun = [name for name in names if len(folded) > 2 and name.startswith(folded)]
+    nearest = difflib.get_close_matches(folded, names, n=1, cutoff=0.7) or begun
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    return f"There is no setting {key!r}.{hint}"
 
 
 def flag(name: str) -> str:
@@ -129,15 +158,18 @@ def _names_a_present_file(reference: str) -> bool:
     return os.path.isfile(reference.rpartition(":")[0])
 
 
+def _is_of_a_run(case_file: Path) -> bool:
+    return case_file.name == "case.toml" and case_file.with_name("run.json").exists()
+
+
 def _read_file(path: Path, known: dict[str, Setting]) -> Values:
     """Return the values in a case file, with paths taken from the file's own folder."""
     given, derived = read_case_file(path)
-    description = path.with_name("run.json")
-    if path.name == "case.toml" and description.exists():
+    if _is_of_a_run(path):
         with suppress(ValueError, KeyError):  # A damaged run still lends its settings.
             if derived is None:
                 given = without_derived(LatticeCase if "replicas" in given else Case, given)
-            stored = stored_flips(given, json.loads(description.read_bytes()))
+            stored = stored_flips(given, json.loads(path.with_name("run.json").read_bytes()))
             given |= {k: x for k, x in stored.items() if not _names_a_present_file(given[k])}
     with naming(path):
         values = canonical(given, known)

@@ -1,5 +1,6 @@
 """A setting is declared once, and is then a flag, a case-file key and a Python keyword."""
 
+import json
 import math
 import numbers
 import os
@@ -177,6 +178,8 @@ class Settings:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     forwarded: Any = None
+    repeats: Path | None = None
+    """This is the run folder whose case.toml the settings were read from."""
 
     def __init_subclass__(cls, section: str = "study") -> None:
         cls.declared = {}
@@ -220,6 +223,18 @@ class Settings:
         """Return all the settings that decide the result, as plain data."""
         values = {name: getattr(self, name) for name, own in self.declared.items() if own.stored}
         return {name: plain(value) for name, value in values.items() if value is not None}
+
+    def traced_formulas(self) -> dict[str, str]:
+        """Return, as text, the formulas that the user's law and rule give in this process."""
+        model = getattr(self, "model", None)
+        if not (model and any(hasattr(value, "code") for value in self.given.values())):
+            return {}
+        from apm_fem.model.stored import flips_to_data
+
+        # Processors may differ in the last digits of a constant.
+        text = json.dumps(flips_to_data(model(field=None)))
+        rounded = json.loads(text, parse_float=lambda number: f"{float(number):.11g}")
+        return {name: repr(formula) for name, formula in rounded.items()}
 
     def _default(self, **values: Any) -> None:
         vars(self).update({name: x for name, x in values.items() if getattr(self, name) is None})

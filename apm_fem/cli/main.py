@@ -108,7 +108,7 @@ def _parse(arguments: list[str]) -> tuple[Command, Any, dict[str, Any], bool]:
     command = COMMANDS[settings.pop("command")]
     if unknown:
         flags = [word.lstrip("-").partition("=")[0] for word in unknown if word.startswith("-")]
-        canonical(dict.fromkeys(flags), accepted(command.settings))
+        canonical(dict.fromkeys(flags), accepted(command.settings), command.settings)
         parser.error(f"{' '.join(unknown)} is not understood")
     return command, settings.pop("operand", None), settings, settings.pop("json")
 

@@ -1,6 +1,7 @@
 """This module imports DOLFINx and PETSc in the right order, and hides how their versions differ."""
 
 import atexit
+import builtins
 import gc
 import importlib.util
 import inspect
@@ -17,8 +18,30 @@ from apm_fem.domain import lagrange
 from apm_fem.errors import require
 from apm_fem.fem.kernels.compiler import compiler_failure
 from apm_fem.launch.communicators import on_all, without_dolfinx, world
-from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.environment import cache_folder, usable_home
 from apm_fem.launch.locks import take_lock
+
+
+def _import_without_numba(name: str) -> Any:
+    """Return a private copy of a module, to which numba seems not to be installed.
+
+    With numba, dolfinx.fem.petsc makes the symbols of PETSc and its HDF5 global, and h5py and
+    netCDF4 then fail. A program that imports the module itself still gets all of it.
+    """
+
+    def import_others(wanted: str, *arguments: Any, **keywords: Any) -> Any:
+        if wanted.partition(".")[0] in ("numba", "llvmlite"):
+            raise ImportError(wanted)
+        return builtins.__import__(wanted, *arguments, **keywords)
+
+    spec: Any = importlib.util.find_spec(name)
+    if spec is None:
+        raise ImportError(f"No module named {name!r}")
+    module = importlib.util.module_from_spec(spec)
+    vars(module)["__builtins__"] = vars(builtins) | {"__import__": import_others}
+    spec.loader.exec_module(module)
+    return module
+
 
 try:
     importlib.import_module("mpi4py")
@@ -31,10 +54,13 @@ try:
     # PETSc's own handler would abort on SIGTERM, before a checkpoint can be written.
     petsc4py.init(["apm_fem", "-no_signal_handler"])
 
+    with usable_home():
+        import dolfinx
+    if not hasattr(dolfinx.fem, "petsc"):
+        dolfinx.fem.petsc = _import_without_numba("dolfinx.fem.petsc")
+
     import basix
     import cffi
-    import dolfinx
-    import dolfinx.fem.petsc
     import ufl
     from mpi4py import MPI
     from petsc4py import PETSc
@@ -88,9 +114,8 @@ def basis_of_nodes(degree: int) -> Indices:
 
 def lagrange_space(mesh: Any, degree: int, components: int | None = None) -> Any:
     create = getattr(dolfinx.fem, "functionspace", dolfinx.fem.FunctionSpace)
-    return create(
-        mesh, _element("triangle" if mesh.topology.dim == 2 else "interval", degree, components)
-    )
+    element = _element("triangle" if mesh.topology.dim == 2 else "interval", degree, components)
+    return _compiled(MPI.COMM_SELF, create, mesh, element)  # Up to 0.8, DOLFINx compiles elements.
 
 
 def tabulate(degree: int, nodes: Floats, rule_degree: int) -> tuple[Floats, Floats]:
@@ -153,16 +178,15 @@ def _compiled(comm: Any, compiler: Any, *arguments: Any) -> Any:
     DOLFINx lets rank 0 compile for all ranks, and has no option for hosts with caches of their own.
     """
     folder, usual = cache_folder() / "forms", dolfinx.jit.ffcx_jit
-    keyword = (
-        "jit_options" if "jit_options" in inspect.signature(compiler).parameters else "jit_params"
-    )
+    keywords = {"jit_options", "jit_params"} & inspect.signature(compiler).parameters.keys()
 
     def in_each_cache(_: Any, *given: Any, **options: Any) -> Any:
         return _once_per_cache(comm, folder, lambda: usual(MPI.COMM_SELF, *given, **options))
 
     dolfinx.jit.ffcx_jit = in_each_cache
     try:
-        return compiler(*arguments, **{keyword: {"cache_dir": folder}})
+        with usable_home():
+            return compiler(*arguments, **{name: {"cache_dir": folder} for name in keywords})
     finally:
         dolfinx.jit.ffcx_jit = usual
 

@@ -7,13 +7,14 @@ import sys
 import time
 import traceback
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, NoReturn
 
 from apm_fem.errors import InputError, Interrupted, NumericalError, require
+from apm_fem.launch.communicators import on_all
 
 EXPECTED_ERRORS = (InputError, NumericalError, Interrupted, OSError)
 """These errors are meant to be raised on all ranks at once."""
@@ -38,8 +39,9 @@ def ending_together(comm: Any) -> Iterator[None]:
         raise
     except BaseException:
         _abort(comm, traceback.format_exc(), 1)
-    failures = array("i", [0])
-    own.Iallreduce(array("i", [0]), failures).Wait()
+    # mpi4py keeps no reference to these buffers, so they need names until the sum is done.
+    none, failures = array("i", [0]), array("i", [0])
+    own.Iallreduce(none, failures).Wait()
     if failures[0]:
         own.Barrier()  # until the rank that failed has told why, and ended the job
     own.Free()
@@ -74,6 +76,25 @@ def require_same_on_all(comm: Any, values: Mapping[str, Any]) -> None:
         not differing,
         f"The ranks of this MPI job differ in {', '.join(sorted(differing))}, but they work on one "
         "problem together. Give all the same settings; for many small runs use `sweep`.",
+    )
+
+
+def require_same_formulas(comm: Any, cases: Sequence[Any]) -> None:
+    """Refuse a user's law or rule that the ranks trace differently, in any of the cases."""
+    if comm.size == 1:
+        return
+    with_code = [case for case in cases if hasattr(case, "traced_formulas")]
+    each = comm.allgather(on_all(comm, lambda: [case.traced_formulas() for case in with_code]))
+    differing = {
+        name
+        for own in each
+        for one, first in zip(own, each[0])
+        for name, _ in one.items() ^ first.items()
+    }
+    require(
+        not differing,
+        f"The ranks of this MPI job get different formulas from {' and '.join(sorted(differing))}. "
+        "Its constants must not depend on the rank, the host or unseeded random numbers.",
     )
 
 

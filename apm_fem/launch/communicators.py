@@ -9,6 +9,9 @@ from typing import Any, TypeVar
 from apm_fem.errors import InputError, NumericalError
 from apm_fem.launch.launchers import environment_for_mpi, may_have_other_ranks
 
+if sys.platform == "win32":
+    raise ImportError("apm_fem needs the locks and signals of Linux or macOS. On Windows, use WSL.")
+
 Result = TypeVar("Result")
 _IN_TURN = 7411  # the tag of the messages of `in_turn_on_root`
 _this_rank_only = ContextVar("this_rank_only", default=False)
@@ -96,7 +99,16 @@ def on_root(comm: Any, action: Callable[[], Result]) -> Result | None:
 
 def from_root(comm: Any, action: Callable[[], Result]) -> Result:
     """Run `action` on rank 0, and give every rank its result or its error."""
-    return comm.bcast(on_root(comm, action))
+    return _for_large_messages(comm).bcast(on_root(comm, action))
+
+
+def _for_large_messages(comm: Any) -> Any:
+    """Return a communicator that can send a pickle of over 2 GiB, which MPI 3 by itself cannot."""
+    if comm.size == 1 or _mpi().Get_version() >= (4, 0):
+        return comm
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
 
 
 def on_all(comm: Any, action: Callable[[], Result]) -> Result:

@@ -1,11 +1,12 @@
 """This module reports the resources of this process: cores, memory, file systems and a cache."""
 
+import math
 import os
 import re
 import resource
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -16,8 +17,15 @@ _PROC_SELF = Path("/proc/self")
 
 
 def usable_cores() -> int:
-    """Return the number of cores on which this process may run."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process's affinity and CPU quota let it keep busy."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    for folder in _cgroup_folders("cpu"):
+        for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                quota, period = " ".join((folder / name).read_text() for name in names).split()
+                limits.append(math.ceil(int(quota) / int(period)))
+    return min(limit for limit in limits if limit > 0)
 
 
 class Mount(NamedTuple):
@@ -53,15 +61,37 @@ def proc_self_lines(name: str) -> list[str]:
 @cache
 def cache_folder() -> Path:
     """Return the folder for compiled code: the user's cache, or a temporary one if that fails."""
-    folder = Path(
-        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "apm_fem"
-    ).absolute()
     try:
+        cache_home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(cache_home, "apm_fem").absolute()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
+    except (OSError, RuntimeError):  # The account may have no home at all.
         return private_folder()
     return folder
+
+
+@contextmanager
+def usable_home() -> Iterator[None]:
+    """Lend an empty home meanwhile to an account that cannot look for settings in its own.
+
+    DOLFINx and FFCx pass over a missing file of options, but fail on any other error.
+    """
+    names = ("HOME", "XDG_CONFIG_HOME")
+    before = {}
+    try:
+        os.stat(Path(os.environ.get("XDG_CONFIG_HOME", Path.home() / ".config"), "ffcx"))
+    except FileNotFoundError:
+        pass
+    except (OSError, RuntimeError):
+        cache_folder()  # This must not be chosen in the borrowed home.
+        before = {name: os.environ.get(name) for name in names}
+        os.environ.update(dict.fromkeys(names, str(private_folder())))
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
 
 
 def private_folder() -> Path:
@@ -79,12 +109,13 @@ def worker_count(asked: int | None, ranks: int) -> int:
     return asked or (usable_cores() if ranks == 1 else 1)
 
 
-def require_memory(needed: float, what: str, advice: str) -> None:
+def require_memory(needed: float, what: str, advice: str, processes: float = 1) -> None:
     """Refuse work that needs more bytes than are available, before anything is allocated.
 
-    `what` names the work in the message, and `advice` says how to make it smaller.
+    The bytes are divided evenly among that many `processes` on this host. `what` names the work in
+    the message, and `advice` says how to make it smaller.
     """
-    available = available_bytes()
+    available = available_bytes(processes)
     require(
         needed <= available,
         f"{what} would need about {needed / 1e9:,.1f} GB of memory, but this machine has "
@@ -92,30 +123,30 @@ def require_memory(needed: float, what: str, advice: str) -> None:
     )
 
 
-def available_bytes() -> float:
-    """Return the least of the physical memory, the address-space limit and the cgroup limits."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _cgroup_limit_files():
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(path.read_text()))
+def available_bytes(processes: float = 1) -> float:
+    """Return the least of the physical memory, the cgroup limits and the address space.
+
+    Slurm's --mem is a cgroup limit. `ulimit -v` grants the address space to each of the processes.
+    """
+    limits: list[float] = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(processes * resource.getrlimit(resource.RLIMIT_AS)[0])
+    for folder in _cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((folder / name).read_text()))
     return min(limit for limit in limits if limit > 0)
 
 
-def _cgroup_limit_files() -> Iterator[Path]:
-    """Yield the memory limit files of this process's cgroup and of all its ancestors.
-
-    Slurm's --mem is in one of them.
-    """
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Yield the folders of this process's cgroup and of all its ancestors, in either version."""
+    mounted = mounts()
     for line in proc_self_lines("cgroup"):
         _, controllers, group = line.split(":", 2)
-        for mount in mounts():
-            if mount.kind == "cgroup2" and not controllers:
-                name = "memory.max"
-            elif mount.kind == "cgroup" and "memory" in mount.options & {*controllers.split(",")}:
-                name = "memory.limit_in_bytes"
-            else:
-                continue
-            is_inside = Path(group).is_relative_to(mount.root)
-            own = Path(group).relative_to(mount.root) if is_inside else Path()
-            yield from (mount.point / folder / name for folder in (own, *own.parents))
+        for mount in mounted:
+            is_version_1 = controller in mount.options & {*controllers.split(",")}
+            if (mount.kind == "cgroup" and is_version_1) or (
+                mount.kind == "cgroup2" and not controllers
+            ):
+                is_inside = Path(group).is_relative_to(mount.root)
+                own = Path(group).relative_to(mount.root) if is_inside else Path()
+                yield from (mount.point / folder for folder in (own, *own.parents))

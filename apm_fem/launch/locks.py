@@ -1,7 +1,8 @@
 """This file lock excludes other threads, processes and hosts, and ends when its holder does.
 
-It uses `flock` where all hosts see that. On other file systems the lock is a folder with one file,
-which a small heartbeat process touches for as long as the holder lives.
+On a host's own disk `flock` is enough. Elsewhere other hosts may not see it, and on GPFS and BeeGFS
+no mount option tells. So there the lock is also a folder with one file, which a small heartbeat
+process touches for as long as the holder lives.
 """
 
 import errno
@@ -18,7 +19,7 @@ from pathlib import Path
 from apm_fem.launch.environment import mounts
 
 _SECONDS_BETWEEN_TOUCHES, _SECONDS_UNTIL_STALE = 2.0, 60.0
-_FLOCK_ON_ONE_HOST = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}  # Lustre, NFS
+_LOCAL_FILE_SYSTEMS = {"ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs", "overlay"}
 # The heartbeat is a process, because a long call into a library would stall a thread. It ignores
 # the signals that stop a run, since the lock must last until the checkpoint is written.
 _HEARTBEAT = """
@@ -42,17 +43,19 @@ def take_lock(path: Path, *, wait: bool) -> ExitStack:
     """
     with ExitStack() as held:
         file = held.enter_context(path.open("a"))
-        if _flock_is_local(path) or not _flocked(file.fileno(), wait):
-            _hold_folder(path.absolute().with_name(path.name + ".held"), wait, held)
+        folder = path.absolute().with_name(path.name + ".held")
+        # The folder shows a holder on another host, to which this one exports its disk.
+        if not _flocked(file.fileno(), wait) or _may_be_shared(path) or folder.exists():
+            _hold_folder(folder, wait, held)
         return held.pop_all()
 
 
-def _flock_is_local(path: Path) -> bool:
-    """Return whether the file system is mounted so that other hosts do not see an `flock`."""
+def _may_be_shared(path: Path) -> bool:
+    """Return whether the path lies on a file system that other hosts may have mounted too."""
     real = path.resolve()
     around = [mount for mount in reversed(mounts()) if real.is_relative_to(mount.point)]
     nearest = max(around, key=lambda mount: len(mount.point.parts), default=None)
-    return bool(nearest and nearest.options & _FLOCK_ON_ONE_HOST)
+    return bool(nearest and nearest.kind not in _LOCAL_FILE_SYSTEMS)
 
 
 def _flocked(descriptor: int, wait: bool) -> bool:

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from apm_fem.errors import InputError, NumericalError, require
-from apm_fem.launch.agreement import EXPECTED_ERRORS, ending_together
+from apm_fem.launch.agreement import EXPECTED_ERRORS, ending_together, require_same_formulas
 from apm_fem.launch.communicators import (
     current_communicator,
     from_root,
     is_on_this_rank_only,
+    on_all,
     on_root,
     world,
 )
@@ -70,6 +71,7 @@ def on_ranks(
             ranks in (None, comm.size),
             f"ranks = {ranks}, but the launcher started {comm.size}. Give only one of the two.",
         )
+        require_same_formulas(comm, [settings])
     elif not is_on_this_rank_only():
         require(
             claimed_ranks() == 1 or ranks == 1 or (ranks and is_slurms_terminal_task()),
@@ -78,30 +80,21 @@ def on_ranks(
             "info` names. For independent tasks, give each `--ranks 1`.",
         )
         if ranks and ranks > 1:
-            return _on_new_ranks(ranks, pickled((function, settings)))
+            return _on_new_ranks(ranks, (function, settings))
     turn = PETSC_LOCK if getattr(settings, "needs_mpi", False) else nullcontext()
     with turn, ending_together(comm):
         return function(settings)
 
 
-def pickled(request: object) -> bytes:
-    """Pickle a request for another process, with the code of the user's functions and classes."""
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(request)
-    except Exception as error:
-        raise InputError(
-            f"A function or class among the settings cannot be sent to other processes ({error}). "
-            "Start the script itself with mpiexec."
-        ) from None
-
-
-def _on_new_ranks(ranks: int, packed: bytes) -> Any:
+def _on_new_ranks(ranks: int, call: tuple[Any, Any]) -> Any:
     """Start the ranks, and return or raise what they reply.
 
-    Rank 0 may be on another host, so the request and the reply are files that it can see.
+    Rank 0 may be on another host, so the request and the reply are files that it can see. It
+    borrows this process's global random generators, as if it were this process.
     """
+    from apm_fem.launch.sending import pickled, random_state, set_random_state
+
+    packed = pickled(call)
     try:
         descriptor, name = tempfile.mkstemp(prefix=".apm-fem-request-", dir=Path.cwd())
     except OSError:
@@ -110,12 +103,13 @@ def _on_new_ranks(ranks: int, packed: bytes) -> Any:
     request, reply = Path(name), Path(name).with_name(f".apm-fem-reply-{secrets.token_hex(16)}")
     try:
         with open(descriptor, "wb") as file:
-            pickle.dump((sys.path, reply, packed), file)
+            pickle.dump((sys.path, reply, random_state(), packed), file)
         server = [sys.executable, "-P", "-m", __name__, str(ranks), name]
         code, was_stopped = _launch(["-n", str(ranks), *server])
         outcome = _death(code, was_stopped)
         with suppress(FileNotFoundError, EOFError, pickle.UnpicklingError):
-            outcome = pickle.loads(reply.read_bytes())
+            outcome, state = pickle.loads(reply.read_bytes())
+            set_random_state(state)
     finally:
         request.unlink(missing_ok=True)
         reply.unlink(missing_ok=True)
@@ -180,25 +174,29 @@ def _die_with_parent() -> None:
 
 def _serve(ranks: int, request: Path) -> None:
     die_of_unheard_stops()
+    from apm_fem.launch.sending import random_state, set_random_state, unpickled
+
     comm = world()
     require(
         comm.size == ranks,
         _FOREIGN.format(ranks) + f"It is {mpiexec()}: put the right one first on the PATH.",
     )
-    paths, reply, packed = from_root(comm, lambda: _taken(request))
+    paths, reply, state, packed = from_root(comm, lambda: _taken(request))
     # The caller's modules, in which a law or a function may lie, must be found here too.
     sys.path += [path for path in paths if path not in sys.path]
     outcome: Any
     try:
         with ending_together(comm):
-            function, settings = pickle.loads(packed)
+            function, settings = on_all(comm, lambda: unpickled(packed))
+            if comm.rank == 0:
+                set_random_state(state)
             outcome = function(settings)
     except EXPECTED_ERRORS as error:
         outcome = error
 
     def answer() -> None:
         try:
-            reply.write_bytes(pickle.dumps(outcome))
+            reply.write_bytes(pickle.dumps((outcome, random_state())))
         except OSError as error:  # On a full disk, the outcome is what tells the user so.
             cause = outcome if isinstance(outcome, Exception) else f"Cannot write {reply}: {error}"
             raise InputError(str(cause)) from None

@@ -1,16 +1,24 @@
 """This module starts a run in a new folder, or resumes the one in an existing folder."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from apm_fem.cases.case_file import read_case_file
 from apm_fem.cases.request import canonical, stored_flips, without_derived
 from apm_fem.cases.solvers import Case, LatticeCase, ResumeSettings
-from apm_fem.errors import require
+from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root, on_all, on_root
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import announce, cores_of, expected_seconds
 from apm_fem.runs.driver import built_solver
+from apm_fem.runs.fingerprint import (
+    edited_files,
+    edited_since,
+    file_digests,
+    has_edited_observables,
+    spare_copy,
+)
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.run import Run
 from apm_fem.storage import checkpoint
@@ -26,6 +34,9 @@ def start_run(case: Case | LatticeCase) -> Run:
     """Run the case on the ranks of this job, into a new run folder."""
     with Job.of(case) as job, RunWriter(job.comm, case.out) as writer:
         on_root(job.comm, lambda: require_available(case.out or Path("run-0"), case.overwrite))
+        if case.repeats:
+            _warn_of_edits(case.repeats, case, job)
+        files = on_root(job.comm, lambda: file_digests(case))
         announce(job, [case], cores_of(case, job))
         with built_solver(case, job) as solver:
             writer.create(case, solver.nodes, solver.external_field)
@@ -33,7 +44,7 @@ def start_run(case: Case | LatticeCase) -> Run:
             recorder = Recorder(case, job, solver, writer, {})
             recorder.save_checkpoint()
             kind = HYDRODYNAMIC if isinstance(case, Case) else LATTICE
-            writer.describe(kind, case, solver.versions)
+            writer.describe(kind, case, solver.versions, files)
             return recorder.run_to_end()
 
 
@@ -63,7 +74,8 @@ def resume_run(path: Path, changes: ResumeSettings) -> Run:
         job.console.warnings.update(state["warnings"])
         if case.tmax > reached:
             job.console.warnings.pop("steady", None)
-        _check_observables(case, state["recorder"].get("observables", []), job)
+        _check_observables(path, case, state["recorder"].get("observables", []), job)
+        on_root(job.comm, lambda: _note_edited_files(path, case, job))
         left = 1 - reached / case.tmax if case.tmax else 0.0
         job.console.forecast(left * expected_seconds(case) / cores_of(case, job), at_most=True)
         with built_solver(case, job, saved=saved) as solver:
@@ -92,13 +104,50 @@ def _continued_case(run: RunReader, changes: ResumeSettings) -> Case | LatticeCa
     return case.changed(**{k: x for k, x in stored.items() if now.get(k) != x} | changes.given)
 
 
-def _check_observables(case: Case | LatticeCase, earlier: list[str], job: Job) -> None:
+def _warn_of_edits(folder: Path, case: Case | LatticeCase, job: Job) -> None:
+    def edited() -> list[str]:
+        try:
+            return edited_since(RunReader(folder), case)
+        except InputError:  # A damaged run still lends its settings.
+            return []
+
+    if names := " and ".join(from_root(job.comm, edited)):
+        job.console.warn(
+            "edited",
+            f"This is no repeat of the run in {folder}: the content of {names} has changed since "
+            "then, and this run uses the new one.",
+        )
+
+
+def _note_edited_files(folder: Path, case: Case | LatticeCase, job: Job) -> None:
+    if job.console.shows_notes and (names := " and ".join(edited_files(RunReader(folder), case))):
+        job.console.note(
+            f"The file of {names} has changed since the run began. The run goes on with what it "
+            "stored then. To use the new content, start a new run from this one with --init-run."
+        )
+
+
+def _check_observables(
+    folder: Path, case: Case | LatticeCase, earlier: list[str], job: Job
+) -> None:
     """Compare the observables with the run's first ones. A folder stores no code."""
     passed = case.observables or {}
     added = ", ".join(name for name in passed if name not in earlier)
     require(not added, f"A run keeps the columns it began with, and {added} is not among them.")
     if lost := ", ".join(name for name in earlier if name not in passed):
         job.console.warn(lost, f"{lost} is left empty from here on. Pass `observables` to resume.")
+
+    def are_edited() -> bool:
+        with suppress(InputError), spare_copy(case) as copy:  # The run reports a faulty one.
+            return has_edited_observables(RunReader(folder), copy)
+        return False
+
+    if passed and from_root(job.comm, are_edited):
+        job.console.warn(
+            "edited observables",
+            "The observables no longer give the values that this run has stored, so their columns "
+            "and averages mix two definitions. Restore them, or start a new run with --init-run.",
+        )
 
 
 def _lost_function(*_: Any) -> None:

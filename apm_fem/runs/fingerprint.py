@@ -7,6 +7,8 @@ numbers that they give. So a project may be moved or renamed, but not edited unn
 import hashlib
 import operator
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +16,17 @@ import numpy as np
 from apm_fem.cases.groups import ModelSettings
 from apm_fem.cases.settings import Values
 from apm_fem.cases.solvers import Case, LatticeCase
+from apm_fem.cases.users_code import NamedCode
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
+from apm_fem.errors import InputError
 from apm_fem.model.stored import flips_to_data
 from apm_fem.runs.initial_field import equations_start, external_field
 from apm_fem.runs.observables import Observables
 from apm_fem.storage.reader import RunReader
 
 _FILES = ("mesh", "init_file", "init_run", "field_file")
+_INPUTS = {*_FILES, "flip_law", "flip_rule", "init", "field", "observables"}
 _EXTENSIONS: dict[str, Callable[[Any, Any], bool]] = {
     "tmax": operator.le,
     "target_error": operator.ge,
@@ -97,26 +102,97 @@ def fingerprint_of_run(run: RunReader, case: Case | LatticeCase) -> Values:
 
 def edited_inputs(run: RunReader, case: Case | LatticeCase) -> Iterator[str]:
     """Yield the settings whose files or functions no longer give the numbers that a run stored."""
-    if isinstance(case, Case) and case.mesh:
+    # A file that has the same bytes need not be read, nor the run's whole mesh loaded for it.
+    unchanged = {name for name, _ in file_digests(case).items() & _stored_digests(run).items()}
+    if isinstance(case, Case) and case.mesh and "mesh" not in unchanged:
         mesh = read_mesh(case.mesh, case.periods, case.walls)
         nodes = Nodes.on(mesh, case.degree, 2**case.subdivide)
         if not (_same(nodes.points, run.nodes.points) and _same(nodes.cells, run.nodes.cells)):
             yield "mesh"
             return
-    if case.field_varies and not _same(external_field(case, run.nodes), run.external_field):
+    may_differ = callable(case.field) or (case.field_file and "field_file" not in unchanged)
+    if may_differ and not _same(external_field(case, run.nodes), run.external_field):
         yield "field_file" if case.field_file else "field"
-    frames = [row for row in run.rows() if row["frame"] is not None]
-    if (
-        frames
-        and not isinstance(case.init, str)
-        and not _same(_start(case, run.nodes), run.frame(0))
-    ):
-        yield "init_file" if case.init_file else "init_run" if case.init_run else "init"
-    for row in frames[:1] + frames[-1:] if case.observables else ():
+    start = "init_file" if case.init_file else "init_run" if case.init_run else "init"
+    may_differ = len(run.times) and not isinstance(case.init, str) and start not in unchanged
+    if may_differ and not _same(_start(case, run.nodes), run.frame(0)):
+        yield start
+    if has_edited_observables(run, case):
+        yield "observables"
+
+
+def has_edited_observables(run: RunReader, case: Case | LatticeCase) -> bool:
+    """Return whether the observables give other values than the run's first or last frame had."""
+    frames = [row for row in run.rows() if row["frame"] is not None] if case.observables else []
+    for row in frames[:1] + frames[-1:]:
         now = Observables(case, run.nodes, None)(row["t"], run.frame(row["frame"]))
-        if not all(name in row and _same(x, row[name]) for name, x in now.items()):
-            yield "observables"
-            return
+        # A column is empty where the run was resumed without its function.
+        filled = {name: x for name, x in now.items() if row.get(name, 0) is not None}
+        if not all(name in row and _same(x, row[name]) for name, x in filled.items()):
+            return True
+    return False
+
+
+def edited_since(run: RunReader, case: Case | LatticeCase) -> list[str]:
+    """Return the inputs that a repeat of the run names as the run did, but which have changed."""
+    stored, now = run.case, case.stored()
+    replaced = {name for name in {*stored, *now} if stored.get(name) != now.get(name)}
+    edited = set(edited_files(run, case)) & set(_FILES)  # Code counts by its formula.
+    # Whatever is wrong with an input itself, the new run reports in its proper place.
+    with suppress(InputError):
+        columns = (run.rows() or [{}])[0]
+        original = case.changed(
+            **{name: stored.get(name) for name in (replaced - _INPUTS) & case.declared.keys()},
+            observables={k: x for k, x in (case.observables or {}).items() if k in columns} or None,
+        )
+        with spare_copy(original) as copy:
+            edited.update(Fingerprint.of(copy).differences(fingerprint_of_run(run, copy)))
+    return sorted(edited & _INPUTS - replaced)
+
+
+@contextmanager
+def spare_copy(case: Case | LatticeCase) -> Iterator[Case | LatticeCase]:
+    """Yield a case whose functions can be tried without using up the run's random numbers."""
+    if not (case.observables or callable(case.init) or callable(case.field)):
+        yield case
+        return
+    from apm_fem.launch.sending import pickled, random_state, set_random_state, unpickled
+
+    state = random_state()
+    try:
+        yield unpickled(pickled(case))
+    finally:
+        set_random_state(state)
+
+
+def file_digests(case: Case | LatticeCase) -> dict[str, str]:
+    """Return the SHA-256 of the file that each setting names, if it can be read."""
+    paths = {name: case.given[name] for name in _FILES if name in case.given}
+    paths |= {
+        name: Path(value.rpartition(":")[0])
+        for name, value in case.given.items()
+        if isinstance(value, NamedCode) and ":" in value
+    }
+    digests = {}
+    for name, path in paths.items():
+        with suppress(OSError, InputError):
+            if name == "init_run":
+                earlier = RunReader(path)
+                path = earlier.layout.frame(earlier.frame_number(case.init_time))
+            if path.is_file():  # Reading a pipe would use it up.
+                with path.open("rb") as file:
+                    digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
+
+
+def edited_files(run: RunReader, case: Case | LatticeCase) -> list[str]:
+    """Return the settings whose files have other bytes than when the run began. No code is run."""
+    stored = _stored_digests(run)
+    return [name for name, x in file_digests(case).items() if stored.get(name, x) != x]
+
+
+def _stored_digests(run: RunReader) -> dict[str, str]:
+    return run.description.get("files", {})
 
 
 def _by_content(settings: Values, flips: Values) -> Values:

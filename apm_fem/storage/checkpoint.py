@@ -1,7 +1,7 @@
 """Checkpoints, which consist of a JSON state and one file of arrays. Neither can hold code.
 
 The arrays go to a new file, and renaming state.json then switches from the old checkpoint to the
-new one.
+new one. All that the new one counts on is flushed to the disk before that.
 """
 
 import hashlib
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from apm_fem.errors import InputError
 from apm_fem.launch.communicators import from_root, on_root
-from apm_fem.storage.files import Checksum, read_json, write_json
+from apm_fem.storage.files import Checksum, flush_to_disk, read_json, write_json
 from apm_fem.storage.layout import FORMAT, Layout, require_known_format
 
 _STATE = "state.json"
@@ -42,6 +42,7 @@ def save(
     def switch() -> None:
         digest = _digest(state, checksum)
         document = {"format": FORMAT, "arrays": arrays.name, "sha256": digest, "state": state}
+        flush_to_disk(layout.series, layout.profiles, layout.frames, folder, layout.root)
         write_json(folder / _STATE, document)
         for old in set(folder.glob("arrays-*")) - {arrays}:
             old.unlink()

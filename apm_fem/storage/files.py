@@ -12,7 +12,7 @@ import math
 import os
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -33,7 +33,21 @@ def write_whole(path: Path, content: str | bytes) -> None:
 
 
 def write_json(path: Path, document: Any) -> None:
+    """Store a document so that it, and the names of the files beside it, survive a host's crash."""
     write_whole(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    flush_to_disk(path.parent)
+
+
+def flush_to_disk(*paths: Path) -> None:
+    """Make the contents of these files, and the entries of these folders, survive a crash."""
+    for path in paths:
+        # Some file systems cannot flush a folder, and a folder above ours may be unreadable.
+        with suppress(OSError) if path.is_dir() else nullcontext():
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """This module reports the versions of this package and of what it runs on."""
 
 import hashlib
-import os
 import platform
 from functools import cache
 from importlib import metadata
@@ -10,7 +9,7 @@ from typing import Any
 
 import apm_fem
 from apm_fem.errors import InputError
-from apm_fem.launch.environment import cache_folder
+from apm_fem.launch.environment import cache_folder, usable_cores
 from apm_fem.launch.mpiexec import mpiexec
 from apm_fem.launch.threads import threads_per_rank
 
@@ -62,6 +61,6 @@ def installation() -> dict[str, Any]:
     return report | {
         "mpiexec": mpiexec(),
         "threads_per_rank": threads_per_rank(),
-        "cores": os.cpu_count(),
+        "cores": usable_cores(),
         "cache": str(cache_folder()),
     }

@@ -28,6 +28,7 @@ from apm_fem.storage.files import (
     array_header,
     array_shape,
     complete_lines,
+    flush_to_disk,
     write_columns,
     write_json,
     write_rows,
@@ -101,18 +102,27 @@ class RunWriter:
             write_rows(comm, layout.mesh("field"), rows, "<f8")
         on_root(comm, lambda: self._start_index(case.states, []))
 
-    def describe(self, kind: str, case: RecordingSettings, versions: dict[str, str]) -> None:
+    def describe(
+        self,
+        kind: str,
+        case: RecordingSettings,
+        versions: dict[str, str],
+        files: dict[str, str] | None,
+    ) -> None:
         """Write case.toml and run.json, which makes the folder a run.
 
-        Call this after the first checkpoint, so that every run can be resumed.
+        Call this after the first checkpoint, so that every run can be resumed. Rank 0 passes the
+        digests of the input `files`.
         """
 
         def write() -> None:
             write_whole(self.layout.case, case_text(case.stored(), case.given))
             started = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
             description = {"format": FORMAT, "kind": kind, "started": started, **self._inputs}
+            description |= {"files": files} if files else {}
             description["id"] = uuid.uuid4().hex
             description["versions"] = provenance.versions() | versions
+            flush_to_disk(self.layout.meshes, *self.layout.root.parents)
             write_json(self.layout.description, description)
 
         on_root(self.comm, write)
@@ -177,6 +187,7 @@ class RunWriter:
             if mean_profile is not None:
                 lines = "".join(",".join(map(str, row)) + "\n" for row in mean_profile)
                 write_whole(self.layout.mean_profile, "position,rho,rho_error,m,m_error\n" + lines)
+            flush_to_disk(self.layout.xdmf)
             write_json(self.layout.summary, summary)
 
         on_root(self.comm, write)

@@ -12,6 +12,7 @@ from apm_fem.cases.request import Request, accepted, canonical, flag
 from apm_fem.cases.settings import Values, plain
 from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase
 from apm_fem.errors import InputError, require
+from apm_fem.launch.agreement import require_same_formulas
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import may_end_early
@@ -102,6 +103,7 @@ def _point(sweep: SweepSettings, varied: Values) -> _Point:
 
 def _sweep(points: list[_Point], case: SweepSettings, executor: Executor | None) -> Sweep:
     cases = {point.name: point.case for point in points if point.case}
+    require_same_formulas(Job.communicator_for(case), list(cases.values()))
     with Job.of(case) as job, (study := StudyFolder(Sweep, case, job)).locked() as folder:
         runner = TaskRunner(
             folder / "points", job, case.overwrite, executor, needs_petsc=case.solver == "run"

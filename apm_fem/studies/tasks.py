@@ -14,7 +14,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, chdir, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -33,7 +33,7 @@ from apm_fem.launch.communicators import (
 )
 from apm_fem.launch.environment import usable_cores
 from apm_fem.launch.job import EARLY_STOPS, Job, stopping_when
-from apm_fem.launch.mpiexec import may_start_ranks, on_ranks, pickled
+from apm_fem.launch.mpiexec import may_start_ranks, on_ranks
 from apm_fem.runs.commands import resume_run, start_run
 from apm_fem.runs.cost import expected_seconds
 from apm_fem.runs.fingerprint import Fingerprint, fingerprint_of_run
@@ -316,9 +316,11 @@ class TaskRunner:
         with ExitStack() as cleanup:
             cleanup.callback(self.job.console.close)
             if self.executor:
+                from apm_fem.launch.sending import pickled
+
                 executor = self.executor
                 # A process pool's own pickle cannot send a user's lambda, but bytes always go.
-                work = [partial(_unpickled_call, pickled(call)) for call in calls]
+                work = [partial(_unpickled_call, pickled(call), Path.cwd()) for call in calls]
             elif self.threads > 1:
                 executor = cleanup.enter_context(ThreadPoolExecutor(self.threads))
                 work = [partial(call.claim_and_carry_out, monitor.reason_to_stop) for call in calls]
@@ -414,11 +416,16 @@ class _Call(NamedTuple):
                 gc.collect()  # PETSc's and DOLFINx's objects are large, and Python cannot tell.
 
 
-def _unpickled_call(packed: bytes) -> Outcome | None:
+def _unpickled_call(packed: bytes, callers_folder: Path) -> Outcome | None:
     """Carry out a task in a user's executor, where only a file can tell it to stop."""
-    call = pickle.loads(packed)
-    request = call.claim.with_name("stop")
-    return call.claim_and_carry_out(lambda: request.read_text() if request.exists() else None)
+    from apm_fem.launch.sending import unpickled
+
+    # The user's code may read files by relative paths.
+    is_elsewhere = callers_folder.is_dir() and not callers_folder.samefile(".")
+    with chdir(callers_folder) if is_elsewhere else nullcontext():
+        call = unpickled(packed)
+        request = call.claim.with_name("stop")
+        return call.claim_and_carry_out(lambda: request.read_text() if request.exists() else None)
 
 
 def _portable(error: BaseException) -> Exception:

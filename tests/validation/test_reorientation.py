@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import pytest
-from apm_fem.paper.quench import QUENCHES, with_ends
 from apm_fem.paper.workshop import Workshop
 
 from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.launch.job import Job
+from apm_fem.paper.quench import QUENCHES, with_ends
 
 pytestmark = pytest.mark.validation
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import os
 import platform
 import shlex
@@ -20,7 +21,9 @@ from apm_fem.launch.locks import take_lock
 from apm_fem.model.parameters import Model
 
 _HERE = Path(__file__).parent
-_FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"]
+# Fast math, the default of Intel's icx, is turned off first, because that resets the other two.
+_ARITHMETIC = ["-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno"]
+_FLAGS = ["-O3", "-std=gnu11", *_ARITHMETIC, "-shared", "-fPIC"]
 _BYTES = ctypes.c_char * 0
 
 
@@ -71,6 +74,10 @@ class Kernels:
             claims.append(f"__builtin_types_compatible_p(__typeof__({item}), int) == {is_int:d}")
         checks = "".join(f'_Static_assert({claim}, "{claim}");\n' for claim in claims)
         self._library = _library(self._source + checks)
+        if not self._library.keeps_ieee_arithmetic(*map(_as_c, (2.75, 1.5 * 2**52, math.nan))):
+            raise compiler_failure(
+                "it uses fast math despite -fno-fast-math, and the results would be wrong."
+            )
         # `ctypes.pointer` would keep each new struct type alive forever.
         self._struct = ctypes.byref(layout(**values))
 

@@ -2,6 +2,18 @@
  * of states and the type `real`. Nodes are those of one rank's subdomain, in banded order. */
 #include <stddef.h>
 
+/* Intel's icx may keep parts of its fast math despite -fno-fast-math. */
+#ifdef __INTEL_LLVM_COMPILER
+#pragma float_control(precise, on)
+#endif
+
+/* Return whether sums keep their order and NaN is seen, as the kernels need. Adding and then
+ * subtracting `rounder`, 1.5 * 2^52, must round x = 2.75 to a whole number. */
+int keeps_ieee_arithmetic(double x, double rounder, double not_a_number) {
+    const double sum = x + rounder;
+    return sum - rounder == 3 && not_a_number != not_a_number;
+}
+
 #define PAIRS (Q * (Q - 1) / 2)
 #define WIDTH (int)(32 / sizeof(real))
 #define VECTORS ((PAIRS + WIDTH - 1) / WIDTH)
