@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import random
+import re
 import sys
 import sysconfig
 import threading
@@ -107,6 +108,9 @@ class _Pickler(cloudpickle.CloudPickler):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, CodeType):
             self._note_imports(value)
+        elif isinstance(value, str) and isinstance(source := getattr(value, "source", 0), bytes):
+            # This is FILE.py:name, which the receiver runs. It may import any module that it names.
+            self._send_packages(set(re.findall(r"\w+", source.decode(errors="ignore"))))
         elif hasattr(type(value), "traced_formulas") and (formulas := value.traced_formulas()):
             self.checks.append(functools.partial(_require_formulas, value, formulas))
         reduced = super().reducer_override(value)
@@ -124,6 +128,9 @@ class _Pickler(cloudpickle.CloudPickler):
             files = {vars(module).get("__file__"): name for name, module in self._modules.items()}
             own = self._modules.get(files.get(code.co_filename, ""))
             packages.add(((own and own.__package__) or "").partition(".")[0])
+        self._send_packages(packages)
+
+    def _send_packages(self, packages: set[str]) -> None:
         for name in [x for x in self._not_imported if x.partition(".")[0] in packages]:
             module = self._not_imported.pop(name)
             self.imports.append(functools.partial(_install, module, _this_process()))

@@ -104,7 +104,11 @@ def test_of_a_shared_case_file_only_the_model_is_worth_a_warning(capfd):
         ("mc --mesh m.msh", "cannot serve --mesh"),
         ("run --replicas many", "whole number"),
         ("sweep --vary beta=0.7 --algorithm slow", "one of fast, paper"),
-        ("resume r --beta 1", "no setting 'beta'"),
+        ("resume r --beta 1", "no setting 'beta': a run keeps its case"),
+        ("plot r --quiet", "no setting 'quiet': it only draws"),
+        ("run --movie", "no setting 'movie': another command takes it"),
+        ("run --temperature 1", "no setting 'temperature'.\n"),
+        ("run --eps 1", "Did you mean 'epsilon'?"),
         ("info --beta", "no setting 'beta'"),
     ],
 )

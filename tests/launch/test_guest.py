@@ -99,3 +99,21 @@ def test_a_mesh_given_as_a_case_file_is_named(capfd):
     apm_fem.write_mesh(L=4, N=4)
     code, _, errors = cli(capfd, "run", "mesh.msh", **SMALL)
     assert (code, "gmsh mesh, not a case file" in errors) == (2, True)
+
+
+def test_a_run_needs_no_home_and_leaves_hdf5_to_other_libraries():
+    script = """import ctypes, importlib.util, os, apm_fem
+run = apm_fem.run(L=4, N=4, tmax=0.2, quiet=True)
+print(hasattr(ctypes.CDLL(None), "H5open"), os.path.isfile(os.environ["HOME"]))
+if importlib.util.find_spec("h5py"):
+    import h5py
+    h5py.File("run.h5", "w")["rho"] = run.densities()
+if importlib.util.find_spec("netCDF4"):
+    run.to_xarray().to_netcdf("run.nc", engine="netcdf4")
+"""
+    Path("home").touch()
+    cache = {"XDG_CACHE_HOME": str(Path(apm_fem.info()["cache"]).parent)}
+    cache["PYTHONPATH"] = os.pathsep.join(sys.path)
+    words = ["env", "-uXDG_CONFIG_HOME", f"HOME={Path('home').absolute()}", sys.executable]
+    code, output, errors = finish(spawn(*words, "-c", script, env=cache))
+    assert (code, output.split()) == (0, ["False", "True"]), errors

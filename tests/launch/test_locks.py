@@ -56,12 +56,12 @@ def test_one_holder_at_a_time_without_flock(no_flock):
     assert os.listdir() == ["lock"]
 
 
-@pytest.mark.parametrize("option", ["localflock", "local_lock=all"])
-def test_flock_that_other_hosts_do_not_see_is_not_trusted(option, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", ["lustre", "nfs4", "gpfs", "beegfs", "fuse.sshfs"])
+def test_flock_that_other_hosts_do_not_see_is_not_trusted(kind, tmp_path, monkeypatch):
     Path("a b").mkdir()
     Path("mountinfo").write_text(
         "1 0 0:1 / / rw - ext4 /dev/a rw\n"
-        f"2 1 0:2 / {tmp_path}/a\\040b rw shared:1 - lustre server:/x rw,{option}\n"
+        f"2 1 0:2 / {tmp_path}/a\\040b rw shared:1 - {kind} server:/x rw\n"
     )
     monkeypatch.setattr(environment, "_PROC_SELF", tmp_path)
     monkeypatch.setattr(locks, "_SECONDS_BETWEEN_TOUCHES", 0.05)

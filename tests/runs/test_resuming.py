@@ -182,3 +182,22 @@ def test_stored_option_without_a_use_is_named_but_does_not_stop_the_run():
     case.write_text(case.read_text() + 'petsc_options = "-ksp_typo gmres"\n')
     summary = resume("old", tmax=3).summary
     assert (summary["t"], "-ksp_typo" in summary["warnings"][-1]) == (3, True)
+
+
+def test_a_crash_keeps_all_that_the_checkpoint_counts_on(monkeypatch):
+    """A crashed host keeps only the bytes and the folder entries that were flushed."""
+    sizes, entries = {}, {}
+
+    def flush(descriptor):
+        status = os.fstat(descriptor)
+        sizes.setdefault(status.st_ino, []).append(status.st_size)
+        if os.path.isdir(descriptor):
+            entries[status.st_ino] = os.listdir(descriptor)
+
+    monkeypatch.setattr(os, "fsync", flush)
+    small_run(out="deep/r", series_every=0.2)
+    for path in Path().rglob("*"):
+        assert path.name in entries[path.parent.stat().st_ino], path
+        if path.is_file() and path.stat().st_size:
+            assert sizes[path.stat().st_ino][-1] == path.stat().st_size, path
+    assert len(sizes[os.stat("deep/r/series.csv").st_ino]) == 2  # not once for each row
