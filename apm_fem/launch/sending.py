@@ -19,9 +19,9 @@ import sysconfig
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import IO, Any
 
 import cloudpickle
@@ -31,6 +31,7 @@ from apm_fem.errors import InputError, require
 
 _REGISTRY_LOCK = threading.RLock()
 _CachedFunction = type(functools.cache(len))
+_Address = tuple[Any, ...]  # a module's name, and then the keys that lead to a value in it
 
 
 def pickled(request: object) -> bytes:
@@ -80,25 +81,31 @@ class _Pickler(cloudpickle.CloudPickler):
         self.imports: list[Callable[[], None]] = []
         self.checks: list[Callable[[], None]] = []
         self._modules, self._not_imported = modules, dict(modules)
-        self._globals = {
+        self._globals: dict[int, _Address] = {
             id(value): (module_name, name)
             for module_name, module in modules.items()
             for name, value in _contents(module).items()
             if not isinstance(value, type | FunctionType | ModuleType | _CachedFunction)
         }
-        self._unsendable: dict[int, tuple[str, str]] = {}
+        self._unsendable: dict[int, _Address] = {}
 
-    def persistent_id(self, value: Any) -> tuple[str, str] | None:
-        """Return the name of a global that cannot travel, such as a lock or an open file."""
-        if name := self._globals.pop(id(value), None):
-            try:
-                with open(os.devnull, "wb") as nowhere:
-                    trial = _Pickler(nowhere, self._modules)
-                    trial._globals = {}
-                    trial.dump(value)
-            except Exception:
-                self._unsendable[id(value)] = name
+    def persistent_id(self, value: Any) -> _Address | None:
+        """Return where to find a global's part that cannot travel, such as a lock or an open file."""
+        if (address := self._globals.pop(id(value), None)) and not self._can_travel(value):
+            is_users = type(value).__module__ in self._modules or type(value) is SimpleNamespace
+            if is_users or isinstance(value, dict | list | tuple):
+                self._globals |= {id(x): (*address, key) for key, x in _parts(value).items()}
+            else:
+                self._unsendable[id(value)] = address
         return self._unsendable.get(id(value))
+
+    def _can_travel(self, value: Any) -> bool:
+        with suppress(Exception), open(os.devnull, "wb") as nowhere:
+            trial = _Pickler(nowhere, self._modules)
+            trial._globals = {}
+            trial.dump(value)
+            return True
+        return False
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, ModuleType) and self._modules.get(value.__name__) is value:
@@ -137,8 +144,17 @@ class _Pickler(cloudpickle.CloudPickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: tuple[str, str]) -> Any:
-        return getattr(importlib.import_module(name[0]), name[1])
+    def persistent_load(self, address: _Address) -> Any:
+        value = importlib.import_module(address[0])
+        for key in address[1:]:
+            value = _parts(value)[key]
+        return value
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    if isinstance(value, list | tuple):
+        return dict(enumerate(value))
+    return value if isinstance(value, dict) else getattr(value, "__dict__", {})
 
 
 def _contents(module: ModuleType) -> dict[str, Any]:
@@ -191,7 +207,7 @@ def _users_modules() -> dict[str, ModuleType]:
     for name, module in sys.modules.copy().items():
         if type(module) is ModuleType and vars(module).get("__name__") == name:
             packages[name.partition(".")[0]][name] = module
-    found = {}
+    found: dict[str, ModuleType] = {}
     for package in packages.keys() - {"__main__", "apm_fem", *sys.stdlib_module_names}:
         files = list(filter(None, (vars(x).get("__file__") for x in packages[package].values())))
         if files and all(_is_users_source(package, str(file)) for file in files):

@@ -114,8 +114,8 @@ def edited_inputs(run: RunReader, case: Case | LatticeCase) -> Iterator[str]:
     if may_differ and not _same(external_field(case, run.nodes), run.external_field):
         yield "field_file" if case.field_file else "field"
     start = "init_file" if case.init_file else "init_run" if case.init_run else "init"
-    may_differ = len(run.times) and not isinstance(case.init, str) and start not in unchanged
-    if may_differ and not _same(_start(case, run.nodes), run.frame(0)):
+    is_given = not isinstance(case.init, str) and start not in unchanged
+    if is_given and len(run.times) and not _same(_start(case, run.nodes), run.frame(0)):
         yield start
     if has_edited_observables(run, case):
         yield "observables"

@@ -16,7 +16,7 @@ from apm_fem.cases.solvers import Case
 from apm_fem.launch.sending import pickled, unpickled
 
 FILES = {
-    "own_constants.py": "import threading, own_code\nLOCK = threading.Lock()\nRATE = 1.0",
+    "own_constants.py": "import threading, own_code\nRATE = 1.0\nBOX = [threading.Lock(), 1]",
     "own_package/__init__.py": "",
     "own_package/values.py": "LEVEL = 1.0",
     "own_package/inner.py": "def relative():\n    from . import values\n    return values.LEVEL",
@@ -30,8 +30,8 @@ class Decay(apm_fem.FlipLaw):
     def coupling(self, own, other, total):
         return -self.scale * FACTOR * own_constants.RATE + 0 * total
 def locked():
-    with own_constants.LOCK:
-        return own_constants.RATE
+    with own_constants.BOX[0]:
+        return own_constants.BOX[1]
 def imports_late():
     import own_package.values
     return own_package.values.LEVEL
@@ -55,6 +55,7 @@ def own(monkeypatch, tmp_path):
     code = importlib.import_module("own_code")
     code.FACTOR, code.Decay.scale, code.own_constants.RATE = 2.0, 3.0, 0.05
     importlib.import_module("own_package.values").LEVEL = 7.0
+    code.own_constants.BOX[1] = 5
     yield code
     for name in [name for name in sys.modules if name.startswith("own_")]:
         del sys.modules[name]
@@ -68,7 +69,7 @@ def test_another_process_sees_every_changed_value_and_no_later_edit(own):
 calls, case = sending.unpickled(pathlib.Path("request").read_bytes())
 print(*(call() for call in calls), case.model(flip_law="poisson").flip_term([2, 1, 1, 1])[0])"""
     _, output, errors = finish(spawn(sys.executable, "-c", script))
-    assert list(map(float, output.split())) == pytest.approx([0.05, 7, 7, 2, -0.15]), errors
+    assert list(map(float, output.split())) == pytest.approx([5, 7, 7, 2, -0.15]), errors
 
 
 def test_ranks_use_the_callers_constants(own):
