@@ -142,7 +142,7 @@ def _check_observables(
             return has_edited_observables(RunReader(folder), copy)
         return False
 
-    if case.observables and from_root(job.comm, are_edited):
+    if from_root(job.comm, are_edited):
         job.console.warn(
             "edited observables",
             "The observables no longer give the values that this run has stored, so their columns "
