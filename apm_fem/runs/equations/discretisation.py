@@ -126,4 +126,11 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
         solver = 350 * q + 10 * q**2
     needed = (nodes * (700 + solver) + comm.size * _BYTES_OF_A_PROCESS) / hosts
     cure = f"Lower {'' if case.mesh else '--N, '}--subdivide or --degree, or use more hosts."
-    on_root(comm, lambda: require_memory(needed, f"{nodes * q:.3g} unknowns", cure))
+    what = f"{nodes * q:.3g} unknowns"
+    on_root(comm, lambda: require_memory(needed, what, cure, comm.size / hosts))
+    is_assembled = case.assembled or (case.scheme == "paper" and case.degree > 1)
+    entries = nodes * neighbours * (q**2 if is_assembled else 1) / comm.size
+    require(
+        max(nodes * q, entries) < 2**31,
+        f"{what} on {comm.size} rank(s) are more than 32-bit indices can number. {cure}",
+    )

@@ -14,7 +14,7 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.cases.solvers import LatticeCase, LatticeProblem
 from apm_fem.domain.initial_states import Droplet
 from apm_fem.errors import InputError, require
-from apm_fem.launch.communicators import SerialCommunicator, from_root
+from apm_fem.launch.communicators import SerialCommunicator, for_large_messages, from_root
 from apm_fem.launch.environment import require_memory, worker_count
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.micro.replica import Replica, State, place_particles, with_particles
@@ -26,18 +26,6 @@ from apm_fem.storage.reader import RunReader
 Result = TypeVar("Result")
 
 _INDEX_LIMIT = 2**31  # The kernels number sites and particles with 32 bits.
-
-
-def for_large_messages(comm: Any) -> Any:
-    """Return a communicator of the same ranks whose `bcast`, `ssend` and `recv` take any size.
-
-    Before MPI 4, those of a plain communicator fail on a pickle of more than 2 GiB.
-    """
-    if comm.size == 1:
-        return comm
-    from mpi4py.util import pkl5
-
-    return pkl5.Intracomm(comm)
 
 
 def expected_densities(case: LatticeProblem) -> Floats:
@@ -125,7 +113,7 @@ class LatticeStart:
         """Compute the start on rank 0. Each rank keeps its own case, whose functions MPI cannot
         send.
         """
-        comm = for_large_messages(comm or SerialCommunicator())
+        comm = comm or SerialCommunicator()
         return cls(case, **from_root(comm, lambda: _start_of(case)))
 
     def state(self, number: int) -> State:

@@ -24,7 +24,7 @@ from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
-from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart, for_large_messages
+from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
@@ -40,14 +40,13 @@ class LatticeSolver:
     def __init__(self, case: Any, job: Job, saved: Checkpoint | None = None) -> None:
         """Start a run, or resume it from `saved`. Samples are kept only for a `LatticeCase`."""
         self._case, self._job, self._model, comm = case, job, case.start_model(), job.comm
-        large = for_large_messages(comm)
         if saved:
-            field = from_root(large, lambda: RunReader(saved.folder).external_field)
+            field = from_root(comm, lambda: RunReader(saved.folder).external_field)
             ensemble, self._histories, self._observed = _restored(case, comm, saved, field)
             self._droplet_state = saved.state["solver"].get("droplet_state")
         else:
             start = LatticeStart.of(case, comm)
-            field = from_root(large, lambda: external_field(case, case.lattice().nodes))
+            field = from_root(comm, lambda: external_field(case, case.lattice().nodes))
             particles = from_root(comm, lambda: int(start.state(0)["counts"].sum()))
             ensemble = on_all(
                 comm, lambda: Ensemble(case, comm, particles, start.state, None, field, start.seed)
