@@ -1,7 +1,7 @@
 """These groups of settings serve several commands. The defaults are those of the paper's band."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -21,7 +21,7 @@ from apm_fem.cases.settings import (
     setting,
     whole_between,
 )
-from apm_fem.cases.users_code import CODE, FUNCTIONS, code_of
+from apm_fem.cases.users_code import CODE, FUNCTIONS, NamedCode, code_of
 from apm_fem.errors import require
 
 if TYPE_CHECKING:
@@ -103,6 +103,28 @@ class ModelSettings(Settings, section="model"):
             "This command needs a model that is the same everywhere, and field is a function.",
         )
 
+    def _unused(self) -> Unused:
+        if not (self._has_users_code and self.given.keys() & {"beta", "J"}):
+            return
+        from apm_fem.model.ignored_settings import ignores_temperature
+
+        has_field = self.given.keys() & {"field", "field_file", "disorder"}
+        in_equations = isinstance(self, EquationModelSettings)
+        if ignores_temperature(self.model(), self.has_lattice, in_equations):
+            flips = "law" if in_equations and self.flip_law != "poisson" else "rule"
+            why = f"the flip {flips} does not use beta_J"
+            yield "beta J", why + ", so it can only scale the external field" * bool(has_field)
+
+    def _cautions(self) -> Iterator[str]:
+        if self._has_users_code:
+            from apm_fem.model.ignored_settings import ignored_values
+
+            yield from ignored_values(self.model(), {*self.given})
+
+    @property
+    def _has_users_code(self) -> bool:
+        return isinstance(self.flip_law, NamedCode) or isinstance(self.flip_rule, NamedCode)
+
     @property
     def states(self) -> int:
         return self.angles or self.q
@@ -119,6 +141,13 @@ class ModelSettings(Settings, section="model"):
 
 class EquationModelSettings(ModelSettings):
     """A command that uses the equations also needs the flip law to be valid."""
+
+    def _derive(self) -> None:
+        if isinstance(self.flip_rule, NamedCode) and not (
+            "flip_law" in self.given or self.has_lattice
+        ):
+            self.flip_law = "poisson"
+            self.notes += (f"The flip law is poisson, which averages the rule {self.flip_rule}.",)
 
     def _check(self) -> None:
         self.model()

@@ -62,8 +62,11 @@ class Request(NamedTuple):
         # One file serves all commands, so of its settings only the model's are worth a warning.
         warned = [name for name in asked if name in self.explicit or known[name].section == "model"]
         case.warnings = tuple(f"{flag(name)} has no effect: {unused[name]}." for name in warned)
+        case.warnings += tuple(
+            text for hook in settings.of_groups("_cautions") for text in hook(case)
+        )
         passed = ", ".join(name for name in asked if name not in warned)
-        case.notes = (f"Passed over in the case file: {passed}.",) if passed else ()
+        case.notes += (f"Passed over in the case file: {passed}.",) if passed else ()
         return case
 
 
@@ -74,7 +77,10 @@ def read_case(
 
     If the command takes `ranks`, all ranks must have been given the same settings and `operands`.
     """
+    from apm_fem.model.users_code import forget_modules
+
     known = accepted(settings)
+    forget_modules()
 
     def read() -> Group:
         from_file = {} if case_file is None else _read_file(as_path(case_file), known)

@@ -162,7 +162,8 @@ class Settings:
     A command that needs a single setting of a group names it, as in `seed = StartSettings.seed`.
     `given` holds what the user said, and the attributes also hold the defaults. Each group may
     define `_derive` to fill in defaults that depend on other settings, `_check` to refuse bad
-    combinations, and `_unused` to name settings without an effect. Those of all groups are called.
+    combinations, `_unused` to name settings without an effect, and `_cautions` to yield other
+    warnings. Those of all groups are called.
     """
 
     declared: ClassVar[dict[str, Setting]] = {}

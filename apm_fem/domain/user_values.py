@@ -3,7 +3,9 @@
 Each is returned as an array of shape (unknowns, q), for this rank's nodes or lattice sites.
 """
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,8 @@ from apm_fem.domain.region import PointIndex, Region, point_text
 from apm_fem.domain.tables import read_table
 from apm_fem.domain.user_files import naming
 from apm_fem.errors import InputError, require
+from apm_fem.model.checked_code import by_name
+from apm_fem.model.users_code import user_code_error
 
 # Coordinates may be off by this fraction of the largest one, since ParaView prints five digits.
 _PRINTING_ERROR = 1e-4
@@ -36,15 +40,68 @@ def read_field(path: Path, q: int, nodes: Nodes) -> Floats:
 def from_function(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
     """Evaluate the q values of `function(x, y)` at `points`. Errors refer to it as `name`."""
     try:
-        result = function(*points.T.copy())
-    except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
-        values = np.vstack([_columns(function(x, y), name, q, 1) for x, y in points.tolist()])
-    else:
-        values = _columns(result, name, q, len(points))
+        values = _evaluated(function, name, q, points)
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_code_error(f"{name}(x, y) failed", error, function) from error
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
         raise InputError(f"{name}(x, y) is not finite at {point_text(points[bad.argmax()])}.")
     return values
+
+
+def _evaluated(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
+    try:
+        bound = by_name(function, ("x", "y"))
+    except InputError as error:
+        raise user_code_error(f"{name} is a function of x and y alone", error, function) from None
+    try:
+        result = bound(*points.T.copy())
+    except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
+        return _point_by_point(bound, name, q, points)
+    values = _columns(result, name, q, len(points))
+    # A uniform result may have lost a small spot, so it is checked more closely.
+    is_uniform = (values == values[:1]).all()
+    rows = np.unique(np.linspace(0, len(points) - 1, 5000 if is_uniform else 50).astype(int))
+    single = _at_single_points(function, name, q, points[rows]) if len(points) else None
+    # A function that normalises its arrays gives all single points the same values.
+    if single is None or np.allclose(single, single[0]) or np.allclose(single, values[rows]):
+        return values
+    if is_uniform:
+        return _point_by_point(bound, name, q, points)
+    warnings.warn(
+        f"{name}(x, y) gives other values on the arrays of all points, which are used, than on single "
+        "points. If it is meant for one point, replace np.linalg.norm, np.sum and the like by "
+        "functions such as np.hypot.",
+        stacklevel=2,
+    )
+    return values
+
+
+def _point_by_point(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
+    return np.vstack([_columns(function(x, y), name, q, 1) for x, y in points.tolist()])
+
+
+def _at_single_points(function: Any, name: str, q: int, points: Floats) -> Floats | None:
+    """Try a copy of a user's function point by point. Return None if it fails or is random."""
+    if type(function).__module__.startswith("apm_fem."):
+        return None
+    from apm_fem.launch.sending import spare_copy
+
+    with (
+        suppress(Exception),
+        spare_copy(function) as copy,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        values = _point_by_point(
+            by_name(copy, ("x", "y")), name, q, np.vstack([points, points[:5]])
+        )
+        if np.isfinite(values).all() and np.array_equal(
+            values[len(points) :], values[: len(points)][:5]
+        ):
+            return values[: len(points)]
+    return None
 
 
 def _columns(result: Any, name: str, q: int, count: int) -> Floats:

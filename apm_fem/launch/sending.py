@@ -63,6 +63,16 @@ def unpickled(packed: bytes) -> Any:
     return request
 
 
+@contextmanager
+def spare_copy(value: Any) -> Iterator[Any]:
+    """Yield a copy whose functions can be tried without leaving a trace or using up random numbers."""
+    state = random_state()
+    try:
+        yield unpickled(pickled(value))
+    finally:
+        set_random_state(state)
+
+
 def random_state() -> tuple[Any, Any]:
     """Return the state of Python's and NumPy's global generators, which a user's code may use."""
     return random.getstate(), np.random.get_state()  # noqa: NPY002

@@ -13,6 +13,7 @@ import numpy as np
 
 from apm_fem.errors import InputError, require
 from apm_fem.model import users_code
+from apm_fem.model.checked_code import by_name, checked_formula
 from apm_fem.model.formula import Formula
 from apm_fem.model.poisson_table import PoissonTable, table_of
 from apm_fem.model.rules import TracedRule
@@ -230,14 +231,16 @@ class CompiledFlipLaw(FlipLaw):
                 f"The flip law {name} needs a method coupling(self, own, other, total) "
                 "or flow(self, own, other, total, bias)."
             )
-        method = getattr(law, kind)
+        method, arguments = getattr(law, kind), ARGUMENTS[kind]
+        if type(law) in BUILT_IN_LAWS.values():
+            return cls(law.q, law.beta_J, law.r, name, kind, trace(method, arguments))
+        subject = f"The flip law {name} cannot compile {kind}({', '.join(arguments)})"
         try:
-            formula = trace(method, ARGUMENTS[kind])
-        except Exception as error:
-            call = f"{kind}({', '.join(ARGUMENTS[kind])})"
-            raise user_code_error(
-                f"The flip law {name} cannot compile {call}", error, method
-            ) from None
+            bound = by_name(method, arguments)
+        except InputError as error:
+            raise user_code_error(subject, error, method) from None
+        samples = np.reshape(_sample_arguments(law.q), (4, -1))[: len(arguments), ::5]
+        formula = checked_formula(bound, arguments, samples, subject, method)
         return cls(law.q, law.beta_J, law.r, name, kind, formula)
 
     def __str__(self) -> str:
@@ -424,7 +427,8 @@ def uses_r(law: FlipLaw) -> bool:
     kind = _defining_method(law)
 
     def with_symbolic_r(r: Any, *arguments: Any) -> Any:
-        return getattr(type(law)(law.q, law.beta_J, r), kind)(*arguments)
+        method = getattr(type(law)(law.q, law.beta_J, r), kind)
+        return by_name(method, ARGUMENTS[kind])(*arguments)
 
     try:
         return trace(with_symbolic_r, ("r", *ARGUMENTS[kind])).uses("r")

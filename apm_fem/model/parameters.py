@@ -109,6 +109,8 @@ class Model:
         for name in ("flip_law", "flip_rule"):
             given = getattr(self, name)
             if users_code.names_a_file(given) and given not in FLIP_LAWS:
+                if not isinstance(given, users_code.SourceReference):
+                    users_code.forget_modules()
                 object.__setattr__(self, name, users_code.read_source(given))
         for name in ("q", *_REALS):
             if isinstance(getattr(self, name), np.generic):

@@ -6,16 +6,16 @@ also take `q` and `beta_J` as parameters. The external field's factor
 exp(q beta J (H_other - H_own)) is applied outside the rule.
 """
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from apm_fem.errors import InputError, require
 from apm_fem.model import users_code
+from apm_fem.model.checked_code import by_name, checked_formula, undecorated
 from apm_fem.model.formula import Formula
 from apm_fem.model.tracing import trace
 from apm_fem.model.users_code import return_line, user_code_error
@@ -62,18 +62,18 @@ def traced_rule(given: Any, q: int, beta_J: float) -> TracedRule:
             "only. For other values give the rule itself, as FILE.py:function.",
         )
         return given
-    function = _resolve_rule(given)
+    function = resolve_rule(given)
     name = str(given) if isinstance(given, str) else getattr(function, "__name__", "unnamed")
+    if function in FLIP_RULES.values():
+        return TracedRule(name, q, beta_J, trace(partial(function, q=q, beta_J=beta_J), COUNTS))
+    subject = f"The flip rule {name}(own, other, total) cannot be compiled"
     try:
-        named = list(inspect.signature(function).parameters)
-        parameters = {key: x for key, x in [("q", q), ("beta_J", beta_J)] if key in named}
-        formula = trace(lambda *counts: function(*counts, **parameters), COUNTS)
-    except Exception as error:
-        subject = f"The flip rule {name}(own, other, total) cannot be compiled"
+        of_counts = partial(by_name(function, COUNTS, ("q", "beta_J")), q=q, beta_J=beta_J)
+    except InputError as error:
         raise user_code_error(subject, error, function) from None
+    formula = checked_formula(of_counts, COUNTS, _compared_counts(q == 2), subject, function)
     rule = TracedRule(name, q, beta_J, formula)
-    if function not in FLIP_RULES.values():
-        check_rule(rule, return_line(function))
+    check_rule(rule, return_line(function))
     return rule
 
 
@@ -99,7 +99,7 @@ def checked_rates(rule: TracedRule, own: Any, other: Any, total: Any, where: str
     return rates
 
 
-def _resolve_rule(given: Any) -> Callable[..., Any]:
+def resolve_rule(given: Any) -> Callable[..., Any]:
     if users_code.names_a_file(given):
         given = users_code.load(given)
     elif isinstance(given, str):
@@ -109,7 +109,7 @@ def _resolve_rule(given: Any) -> Callable[..., Any]:
         f"There is no flip rule {given!r}. Choose from: {', '.join(FLIP_RULES)}, or give a "
         "function of (own, other, total), as FILE.py:function.",
     )
-    return given
+    return undecorated(given)
 
 
 @cache
@@ -122,3 +122,10 @@ def _sample_counts(two_states: bool) -> Any:
     own, other, rest = np.meshgrid(some[1:], some, [0] if two_states else some, indexing="ij")
     counts = np.array([own, other, own + other + rest], float).reshape(3, -1)
     return counts[:, np.argsort(counts[2], kind="stable")]
+
+
+@cache
+def _compared_counts(two_states: bool) -> Any:
+    """Return the sites on which a rule is also called itself: the emptiest, and some of the rest."""
+    counts = _sample_counts(two_states).astype(int)
+    return np.hstack([counts[:, :120], counts[:, 120 :: counts.shape[1] // 150 | 1]])

@@ -15,7 +15,7 @@ from apm_fem.model.formula import COMPARISONS, FUNCTIONS, MAX_STEPS, SIGNS, Form
 
 _SUPPORTED = (
     f"arithmetic, **, comparisons and NumPy's {', '.join(FUNCTIONS)}, "
-    "abs, minimum, maximum and where"
+    "abs, minimum, maximum, clip and where"
 )
 _GREATEST_MULTIPLIED_POWER = 64
 _MAX_NESTED_CHOICES, _MAX_PATHS = 32, 512
@@ -34,6 +34,7 @@ class Tape:
     def __init__(self) -> None:
         self.steps: dict[Step, str] = {}
         self.outcomes: dict[str, bool] = {}
+        self.has_negation = False
 
     def record(self, operation: str, *operands: Any) -> "Symbol":
         if len(self.steps) >= MAX_STEPS:
@@ -76,6 +77,14 @@ def _power(base: Any, exponent: Any) -> Any:
     return half * half * base if number % 2 else half * half
 
 
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for bounds, choose in ((a_min, min), np.maximum), ((a_max, max), np.minimum):
+        for bound in bounds:
+            if isinstance(bound, Symbol) or (bound is not None and not math.isinf(bound)):
+                a = choose(a, bound)
+    return a
+
+
 _where = _recorder("where")
 # How to record each supported operation, under its name in NumPy.
 _RECORDERS: dict[str, Callable[..., Any]] = {
@@ -93,7 +102,6 @@ _RECORDERS: dict[str, Callable[..., Any]] = {
     "greater": lambda x, y: _recorder("less")(y, x),
     "greater_equal": lambda x, y: _recorder("less_equal")(y, x),
     "not_equal": lambda x, y: _where(x == y, 0, 1),
-    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "sign": lambda x: (x > 0) - (x < 0),
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
@@ -121,7 +129,15 @@ class Symbol:
     __pos__, __neg__, __abs__ = _method("positive"), _method("negative"), _method("absolute")
     __lt__, __le__, __eq__ = _method("less"), _method("less_equal"), _method("equal")
     __gt__, __ge__, __ne__ = _method("greater"), _method("greater_equal"), _method("not_equal")
-    __and__, __or__, __invert__ = _method("logical_and"), _method("logical_or"), _method("invert")
+    __and__, __or__ = _method("logical_and"), _method("logical_or")
+    __rand__, __ror__ = (
+        _method("logical_and", reflected=True),
+        _method("logical_or", reflected=True),
+    )
+
+    def __invert__(self) -> Any:
+        self.tape.has_negation = True
+        return self == 0
 
     def __bool__(self) -> bool:
         return self.tape.outcomes.setdefault(self.name, True)
@@ -134,6 +150,8 @@ class Symbol:
         return self._apply(function.__name__, operands, options)
 
     def _apply(self, name: str, operands: Any, options: Any) -> Any:
+        if name == "clip":
+            return _clip(*operands, **options)
         if name not in _RECORDERS or options:
             with_options = f" with {', '.join(options)}=" if name in _RECORDERS else ""
             raise TracingError(f"{name}{with_options} is not among {_SUPPORTED}")
@@ -153,13 +171,15 @@ class Symbol:
         return "a symbol"
 
 
-def trace(function: Callable[..., Any], arguments: tuple[str, ...]) -> Formula:
+def trace(
+    function: Callable[..., Any], arguments: tuple[str, ...], tape: Tape | None = None
+) -> Formula:
     """Return the formula of a function whose arguments have these names.
 
     The function is called once for each path through its `if`, `min` and `max`, and the results are
     joined with `where`.
     """
-    tape, paths = Tape(), 0
+    tape, paths = tape or Tape(), 0
     symbols = [Symbol(name, tape) for name in arguments]
 
     def explore(assumed: dict[str, bool]) -> Any:

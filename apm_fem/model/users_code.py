@@ -9,6 +9,7 @@ import sysconfig
 import threading
 import traceback
 import types
+import uuid
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,12 @@ from apm_fem.errors import InputError, require
 from apm_fem.model.tracing import TracingError
 
 _LOADING = threading.RLock()
+_visit = [uuid.uuid4()]
+
+
+def forget_modules() -> None:
+    """Make later references run their files anew, since the data that those read may have changed."""
+    _visit[0] = uuid.uuid4()
 
 
 class SourceReference(str):
@@ -29,6 +36,7 @@ class SourceReference(str):
 
     path: str
     source: bytes
+    visit: uuid.UUID
 
 
 def names_a_file(value: Any) -> bool:
@@ -46,6 +54,7 @@ def read_source(reference: str) -> SourceReference:
         f"{reference!r} does not say what to take from the file. Write FILE.py:name.",
     )
     with_source = SourceReference(reference)
+    with_source.visit = _visit[0]
     try:
         path = Path(file).expanduser().absolute()
         with_source.path, with_source.source = str(path), path.read_bytes()
@@ -58,7 +67,7 @@ def load(reference: str) -> Any:
     """Return the object that "FILE.py:name" refers to."""
     with_source, name = read_source(reference), reference.rpartition(":")[2].strip()
     with _LOADING:
-        module = _module(with_source.path, with_source.source)
+        module = _module(with_source.path, with_source.source, with_source.visit)
     defined = [
         key for key, x in vars(module).items() if getattr(x, "__module__", "") == module.__name__
     ]
@@ -71,7 +80,7 @@ def load(reference: str) -> Any:
 
 
 @lru_cache(maxsize=32)
-def _module(path: str, source: bytes) -> types.ModuleType:
+def _module(path: str, source: bytes, visit: uuid.UUID) -> types.ModuleType:
     """Run a module from its text, which leaves no stale bytecode and does not touch `sys.path`."""
     try:
         is_utf_16 = source.startswith((b"\xff\xfe", b"\xfe\xff"))

@@ -17,7 +17,7 @@ from apm_fem.runs.fingerprint import (
     edited_since,
     file_digests,
     has_edited_observables,
-    spare_copy,
+    spare_case,
 )
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.run import Run
@@ -138,7 +138,7 @@ def _check_observables(
         job.console.warn(lost, f"{lost} is left empty from here on. Pass `observables` to resume.")
 
     def are_edited() -> bool:
-        with suppress(InputError), spare_copy(case) as copy:  # The run reports a faulty one.
+        with suppress(InputError), spare_case(case) as copy:  # The run reports a faulty one.
             return has_edited_observables(RunReader(folder), copy)
         return False
 

@@ -7,7 +7,7 @@ numbers that they give. So a project may be moved or renamed, but not edited unn
 import hashlib
 import operator
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -145,24 +145,18 @@ def edited_since(run: RunReader, case: Case | LatticeCase) -> list[str]:
             **{name: stored.get(name) for name in (replaced - _INPUTS) & case.declared.keys()},
             observables={k: x for k, x in (case.observables or {}).items() if k in columns} or None,
         )
-        with spare_copy(original) as copy:
+        with spare_case(original) as copy:
             edited.update(Fingerprint.of(copy).differences(fingerprint_of_run(run, copy)))
     return sorted(edited & _INPUTS - replaced)
 
 
-@contextmanager
-def spare_copy(case: Case | LatticeCase) -> Iterator[Case | LatticeCase]:
-    """Yield a case whose functions can be tried without using up the run's random numbers."""
+def spare_case(case: Case | LatticeCase) -> AbstractContextManager[Case | LatticeCase]:
+    """Return a context with a case whose functions can be tried without leaving a trace."""
     if not (case.observables or callable(case.init) or callable(case.field)):
-        yield case
-        return
-    from apm_fem.launch.sending import pickled, random_state, set_random_state, unpickled
+        return nullcontext(case)
+    from apm_fem.launch.sending import spare_copy
 
-    state = random_state()
-    try:
-        yield unpickled(pickled(case))
-    finally:
-        set_random_state(state)
+    return spare_copy(case)
 
 
 def file_digests(case: Case | LatticeCase) -> dict[str, str]:

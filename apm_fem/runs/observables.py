@@ -1,9 +1,9 @@
 """The columns that a case adds to the time series: the user's own, and a droplet's area."""
 
-import inspect
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from apm_fem.domain.distributed import gather_rows
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root
+from apm_fem.model.checked_code import by_name
 from apm_fem.model.parameters import magnetisations
+from apm_fem.storage.summary import EquationSummary, LatticeSummary
 
 _ORDERED = 0.25  # A node counts as ordered if m / rho exceeds this.
 USUAL_COLUMN = re.compile(
@@ -26,44 +28,58 @@ class Observables:
     """`Observables` evaluates the functions that give those columns.
 
     Each takes x, y and the densities, and also `weights` and `t` if it has such parameters. The
-    user's functions are called on rank 0, with the values at all unknowns.
+    user's functions are called on rank 0, with the values at all unknowns. One that remembers its
+    earlier calls is copied for each further replica.
     """
 
     def __init__(self, case: Any, nodes: Nodes, droplet_state: int | None) -> None:
         self.functions = functions = dict(case.given.get("observables", {}))
         self._of_user = list(functions)
+        summary = LatticeSummary if case.has_lattice else EquationSummary
+        keys = {"droplet_area", "mean_profile", *summary.__annotations__} - {"error"}
+        keys |= {f"{name}_error" for name in (*functions, "droplet_area") if case.has_lattice}
         taken = ", ".join(
-            name for name in functions if name == "droplet_area" or USUAL_COLUMN.fullmatch(name)
+            name for name in functions if name in keys or USUAL_COLUMN.fullmatch(name)
         )
         require(
-            not taken, f"The time series has {taken} already. Give the observable another name."
+            not taken, f"A run's results have {taken} already. Give the observable another name."
         )
+        self._replicas = case.replicas if case.has_lattice else 1
+        self._by_replica: dict[str, list[Any]] = {}
         if droplet_state:
             self.functions["droplet_area"] = _droplet_area(droplet_state)
         if functions:  # The nodes themselves are not kept, so that a run can free their mesh.
             self._comm, self._positions, self._weights = nodes.comm, nodes.positions, nodes.weights
 
-    def __call__(self, t: float, densities: Floats) -> dict[str, float | None]:
+    def __call__(self, t: float, densities: Floats, replica: int = 0) -> dict[str, float | None]:
         """Return the columns at time t, given this rank's block of the densities, (unknowns, q)."""
         if not self.functions:
             return {}
         comm, positions, weights, row = self._comm, self._positions, self._weights, {}
         if self._of_user:
             whole: Any = [gather_rows(comm, x) for x in (positions, weights, densities)]
-            row = from_root(comm, lambda: {x: self._value(x, t, *whole) for x in self._of_user})
+            row = from_root(
+                comm, lambda: {x: self._value(x, replica, t, *whole) for x in self._of_user}
+            )
         if area := self.functions.get("droplet_area"):
             row["droplet_area"] = comm.allreduce(area(*positions.T, densities, weights))
         return row
 
-    def _value(
-        self, name: str, t: float, positions: Floats, weights: Floats, densities: Floats
-    ) -> float | None:
-        function, offered = self.functions[name], {"weights": weights.copy(), "t": t}
+    def _of_replica(self, name: str, replica: int, *arguments: Any) -> Any:
+        """Return the function for this replica. The first call decides whether it needs copies."""
+        function = self.functions[name]
+        if name not in self._by_replica:
+            self._by_replica[name] = [function] * self._replicas
+            if self._replicas > 1 and _has_memory(function, *arguments):
+                from apm_fem.launch.sending import pickled, unpickled
+
+                packed = pickled(function)
+                self._by_replica[name][1:] = [unpickled(packed) for _ in range(1, self._replicas)]
+        return self._by_replica[name][replica]
+
+    def _value(self, name: str, replica: int, t: float, *arrays: Floats) -> float | None:
         try:
-            named = {
-                k: x for k, x in offered.items() if k in inspect.signature(function).parameters
-            }
-            value = function(*positions.T.copy(), densities.copy(), **named)
+            value = _called(self._of_replica(name, replica, t, *arrays), t, *arrays)
         except Exception as error:
             raise InputError(
                 f"The observable {name}(x, y, densities) failed at t = {t:g}: {error!r}"
@@ -74,6 +90,28 @@ class Observables:
             f"The observable {name} must return one real number, not {value!r:.60}.",
         )
         return float(number.item()) if np.isfinite(number).all() else None
+
+
+def _called(function: Any, t: float, positions: Floats, weights: Floats, densities: Floats) -> Any:
+    bound = by_name(function, ("x", "y", "densities"), ("weights", "t"))
+    return bound(*positions.T.copy(), densities.copy(), weights=weights.copy(), t=t)
+
+
+def _has_memory(
+    function: Any, t: float, positions: Floats, weights: Floats, densities: Floats
+) -> bool:
+    """Return whether a copy's value depends on the densities that it was given before."""
+    from apm_fem.launch.sending import spare_copy
+
+    values = []
+    with suppress(Exception):
+        for earlier in (densities, np.roll(2 * densities + 1, 1, axis=(0, 1))):
+            with spare_copy(function) as copy:
+                _called(copy, t, positions, weights, earlier)
+                values.append(repr(_called(copy, t + 1, positions, weights, densities)))
+        with spare_copy(function) as copy:
+            values.append(repr(_called(copy, t + 1, positions, weights, densities)))
+    return len(set(values)) > 1
 
 
 def _droplet_area(state: int) -> Callable[..., float]:

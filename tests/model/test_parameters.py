@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from apm_fem import InputError, Model, theory
+from apm_fem import InputError, Model
 from apm_fem.model.parameters import magnetisations, ordered_densities, polarisation
+from apm_fem.theory.homogeneous import liquid_magnetisation
 from apm_fem.theory.step_limit import largest_step
 
 
@@ -80,7 +81,7 @@ def test_order_parameters_of_an_ordered_state():
 def test_step_limit_is_where_the_homogeneous_iteration_turns_unstable(q, beta, density, limit):
     model = Model(q, beta, 0.5)
     assert largest_step(model, density) == pytest.approx(limit, abs=1e-6)
-    M = theory.magnetisation(model, density)
+    M = liquid_magnetisation(model, density)
     for factor, converges in [(0.98, True), (1.02, False)]:
         m = M * density + 1e-6
         for _ in range(100):

@@ -174,7 +174,7 @@ def test_a_faulty_rule_is_refused_with_its_line(line, cause):
         (COPY, {"flip_law": "cubic"}, "Choose from: paper, exponential, sinh, poisson"),
         (COPY, {"flip_rule": "law.py:Mine"}, "no flip rule"),
         (COPY, {"flip_rule": "glauber"}, "Choose from: potts, ising"),
-        (COPY, {"flip_rule": lambda own, other: 1}, r"\(own, other, total\) cannot be compiled"),
+        (COPY, {"flip_rule": lambda a, b: 1}, r"\(own, other, total\) cannot be compiled"),
         (COPY, {"flip_law": "law.py:Mine", "field": [1, 0, 0, 0]}, "sinh or poisson"),
         ("x = 1 / 0", {"flip_law": "law.py:Mine"}, r"ZeroDivisionError.*\n.*line 4"),
         (

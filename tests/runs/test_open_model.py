@@ -159,7 +159,7 @@ def test_observables_see_the_whole_field_on_any_ranks():
     assert np.isnan(result.series["none"]).all()
     later = resume(result.folder, tmax=4, observables={"late": observables["late"]})
     assert (later.series["late"][-1], later.summary.get("mean_x")) == (1, None)
-    assert "mean_x, none is left empty" in later.summary["warnings"][-1]
+    assert "mean_x, none is left empty" in " ".join(later.summary["warnings"])
     with pytest.raises(InputError, match="keeps the columns"):
         resume(result.folder, tmax=6, observables={"new": mean_x})
 
@@ -182,7 +182,7 @@ def test_observables_of_the_lattice_have_error_bars_and_survive_a_split():
         ({"mass": mean_x}, "another name"),
         ({"a,b": mean_x}, "must be functions"),
         ({"all": lambda x, y, rho: rho}, "one real number"),
-        ({"broken": lambda x, y: 1}, r"broken\(x, y, densities\) failed"),
+        ({"broken": lambda a, b: 1}, r"broken\(x, y, densities\) failed"),
     ],
 )
 def test_faulty_observables_are_refused_before_anything_is_replaced(observables, cause):

@@ -62,7 +62,8 @@ class LatticeSolver:
         self._observables = Observables(case, self.nodes, self._droplet_state)
         # Try the observables now, so that a faulty one is refused before anything is written.
         on_all(
-            comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
+            comm,
+            lambda: ensemble.each(lambda n, one: self._observables(self.t, 1.0 * one.counts, n)),
         )
         warn_of_oblique_stripe(case, self.nodes.region, job.console)
         rates = ensemble.rates
@@ -97,7 +98,7 @@ class LatticeSolver:
                 densities, np.ones(len(densities)), SerialCommunicator()
             )
             observed = {name: x for name, x in row.items() if not USUAL_COLUMN.fullmatch(name)}
-            observed |= self._observables(t, densities)
+            observed |= self._observables(t, densities, number)
             if sampled:
                 for name in observed | self._observed[number]:
                     value = observed.get(name)
