@@ -112,6 +112,8 @@ def converge(case_file: str | PathLike[str] | None = None, /, **settings: Any) -
     Result
         "levels" has a row for each level, with its errors and observed orders. For a stripe,
         "estimates" has rho_gas, rho_liq and the speed, each with its "value" and "error".
+        "error" is the relative error of the finest level's densities, "time_error" is the time
+        step's part of it, and "time_order" is the observed order in time.
         "asymptotic" says whether the levels show the expected order, and "notes" say why not.
 
     Examples

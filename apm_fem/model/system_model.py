@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.errors import InputError, require
+from apm_fem.errors import require
 from apm_fem.model.formula import Formula
 from apm_fem.model.parameters import Model, lagged_flow, state_directions
 from apm_fem.model.poisson_cells import MAX_GROUPS, PoissonCells
@@ -110,12 +110,9 @@ def _pair_form(system: System, law: str) -> TracedRule | None:
     q = len(system.states)
     if not (formula := pair_rule(flip_rates(system), q)):
         return None
-    rule = TracedRule("of the system", q, 0.0, formula)
-    try:  # That form's table refuses rates that grow very fast, which a series still sums.
-        Model(q, 0, 0, flip_law=law, flip_rule=rule).coupling(6.0, 4.0, 10.0)
-    except InputError:
-        return None
-    return rule
+    # That form's table cannot hold rates that grow very fast with the counts, and a series can.
+    fastest, usual = formula(np.array([1.0, 5000.0]), np.array([9999.0, 5000.0]), 1e4) + np.zeros(2)
+    return TracedRule("of the system", q, 0.0, formula) if fastest <= 1e6 * max(usual, 1) else None
 
 
 _closure = lru_cache(maxsize=8)(Closure)

@@ -24,7 +24,7 @@ from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
-from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart, for_large_messages
+from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
 from apm_fem.storage.checkpoint import Checkpoint
@@ -40,14 +40,13 @@ class LatticeSolver:
     def __init__(self, case: Any, job: Job, saved: Checkpoint | None = None) -> None:
         """Start a run, or resume it from `saved`. Samples are kept only for a `LatticeCase`."""
         self._case, self._job, self._model, comm = case, job, case.start_model(), job.comm
-        large = for_large_messages(comm)
         if saved:
-            field = from_root(large, lambda: RunReader(saved.folder).external_field)
+            field = from_root(comm, lambda: RunReader(saved.folder).external_field)
             ensemble, self._histories, self._observed = _restored(case, comm, saved, field)
             self._droplet_state = saved.state["solver"].get("droplet_state")
         else:
             start = LatticeStart.of(case, comm)
-            field = from_root(large, lambda: external_field(case, case.lattice().nodes))
+            field = from_root(comm, lambda: external_field(case, case.lattice().nodes))
             particles = from_root(comm, lambda: int(start.state(0)["counts"].sum()))
             ensemble = on_all(
                 comm, lambda: Ensemble(case, comm, particles, start.state, None, field, start.seed)
@@ -63,7 +62,8 @@ class LatticeSolver:
         self._observables = Observables(case, self.nodes, self._droplet_state)
         # Try the observables now, so that a faulty one is refused before anything is written.
         on_all(
-            comm, lambda: ensemble.each(lambda _, one: self._observables(self.t, 1.0 * one.counts))
+            comm,
+            lambda: ensemble.each(lambda n, one: self._observables(self.t, 1.0 * one.counts, n)),
         )
         warn_of_oblique_stripe(case, self.nodes.region, job.console)
         rates = ensemble.rates
@@ -98,7 +98,7 @@ class LatticeSolver:
                 densities, np.ones(len(densities)), SerialCommunicator()
             )
             observed = {name: x for name, x in row.items() if not USUAL_COLUMN.fullmatch(name)}
-            observed |= self._observables(t, densities)
+            observed |= self._observables(t, densities, number)
             if sampled:
                 for name in observed | self._observed[number]:
                     value = observed.get(name)
