@@ -512,12 +512,27 @@ class MeshSettings(CellSettings):
 class TheorySettings(EquationModelSettings, section="output"):
     """These are the settings of `theory`."""
 
+    alternatives: ClassVar = [("rho0", "species_densities")]
+
     rho0: float = StartSettings.rho0
+    species_densities: tuple[float, ...] = setting(
+        None,
+        list_of(POSITIVE),
+        "the density of each species of a System, in place of rho0",
+        section="model",
+    )
     k: tuple[float, ...] = setting(
         None, list_of(NUMBER), "also list all modes at the wavevector KX KY"
     )
     out: Path = setting(None, PATH, "a folder to draw the pictures into")
     quiet: bool = OutputSettings.quiet
+
+    def _check(self) -> None:
+        self._require_one_of(("rho0", "species_densities"))
+        require(
+            self.system or not self.species_densities,
+            "species_densities belongs to a System. For the Potts model give rho0.",
+        )
 
 
 class SampleSettings(Settings, section="output"):

@@ -33,6 +33,20 @@ class _RunSummary(Result):
 
 class _Theory(Result):
     def __str__(self) -> str:
+        return self._system_text() if "homogeneous_states" in self else self._potts_text()
+
+    def _system_text(self) -> str:
+        from apm_fem.studies.result import table
+        from apm_fem.theory.system_report import summary_tables
+
+        species = zip(self["species"], self["species_densities"])
+        densities = "; ".join(f"{density:.7g} of {', '.join(names)}" for names, density in species)
+        tables = [f"{title}\n{table(rows, 5)}" for title, rows in summary_tables(self) if rows]
+        ending = {name: self[name] for name in ("pictures", "notes") if name in self}
+        opening = "\n".join([f"The densities are {densities}.", *self["verdict"]])
+        return "\n\n".join([opening, *tables, listing(ending)])
+
+    def _potts_text(self) -> str:
         entries: Values = {}
         for name, value in self.items():
             if name.endswith("_modes") and value:
@@ -77,7 +91,9 @@ def _of_study(function: Callable[..., Result], operand: str = "[CASE.toml]") -> 
 
 def _theory(case_file: str | None, values: Values) -> Result:
     case = read_case(TheorySettings, case_file, values)
-    model, rho0, job = case.build_model(), case.rho0 or DEFAULT_DENSITY, Job.of(case, serial=True)
+    model: Any = case.build_model()
+    rho0: Any = case.species_densities or case.rho0 or DEFAULT_DENSITY
+    job = Job.of(case, serial=True)
     result = _Theory(apm_fem.theory.summary(model, rho0, case.k))
     if case.angles:
         rescaled = {"epsilon", "epsilon_star", "epsilon_star_quadratic", "epsilon_star_linear"}

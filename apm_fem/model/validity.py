@@ -8,18 +8,51 @@ from apm_fem.arrays import Floats
 from apm_fem.model.flips import SinhFlips
 from apm_fem.model.hopping import density_limit, hopping_of
 from apm_fem.model.parameters import Model, law_of, rule_of
+from apm_fem.model.poisson_cells import CELL_WIDTH, CELLS, MAX_GROUPS
+from apm_fem.model.poisson_series import GREATEST_DENSITY
+from apm_fem.model.system_model import AnyModel, Closure, flips_of
 
 # Where a law saturates at full order, rounding can take M this far above 1.
 ORDER_ROUNDING = 1e-9
 _GREATEST_PREFACTOR = 10
 _GREATEST_CROWDING = 0.02  # the fraction by which a core may narrow the counts under `poisson`
+_LONGEST_SUM = 100  # About here, the sum over four equally filled counts has too many terms.
 
 
-def model_warnings(model: Model, least: float, greatest: float, with_field: bool) -> dict[str, str]:
+def model_warnings(
+    model: AnyModel, least: float, greatest: float, with_field: bool
+) -> dict[str, str]:
     """Return the warnings, by topic, for total densities from `least` to `greatest`.
 
     Raise `InputError` if the law cannot be evaluated at one of those two densities.
     """
+    flips = flips_of(model)
+    if isinstance(flips, Closure):
+        return _closure_warnings(flips, model.q, greatest)
+    return _law_warnings(flips, least, greatest, with_field)
+
+
+def _closure_warnings(closure: Closure, q: int, greatest: float) -> dict[str, str]:
+    limits = [
+        _LONGEST_SUM if len(cells.groups) == MAX_GROUPS else (1 + CELL_WIDTH * CELLS) ** 2 - 1
+        for cells in closure.cells.values()
+    ]
+    if len(closure.series.terms):
+        limits.append(GREATEST_DENSITY)
+        if greatest > GREATEST_DENSITY:
+            closure(np.full(q, greatest / q))  # This raises the closure's own error.
+    if 2 * greatest <= (limit := min(limits, default=math.inf)):
+        return {}
+    return {
+        "poisson range": (
+            f"The flip law poisson can average these flips only up to a density of about "
+            f"{limit:.0f}, and the greatest is {greatest:.4g}. A run fails if it gets too dense. "
+            "The flip law mean-field has no such limit."
+        )
+    }
+
+
+def _law_warnings(model: Model, least: float, greatest: float, with_field: bool) -> dict[str, str]:
     warnings = {}
     if isinstance(model.flips, SinhFlips) and model.r > 0:
         threshold = model.r / (2 * math.log(_GREATEST_PREFACTOR))

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Floats
 from apm_fem.cases.settings import PATH
@@ -18,9 +20,19 @@ from apm_fem.errors import DoesNotExist, InputError, or_none
 from apm_fem.model.flips import CubicFlips
 from apm_fem.model.hopping import density_limit, hopping_of
 from apm_fem.model.parameters import Model, has_field, law_of, magnetisations
+from apm_fem.model.system import System
+from apm_fem.model.system_model import AnyModel, SystemModel, as_model
 from apm_fem.plots.style import new_figure, parameter_text, save
 from apm_fem.storage.claim import require_writable
-from apm_fem.theory.dispersion import fastest_mode, growth_rates, long_wave_growth
+from apm_fem.theory.bifurcations import gas_branch
+from apm_fem.theory.dispersion import (
+    fastest_mode,
+    fastest_wave,
+    growth_rates,
+    long_wave_growth,
+    scanned_wavenumbers,
+    some_wave_grows,
+)
 from apm_fem.theory.homogeneous import (
     finite_jacobian,
     is_uniformly_stable,
@@ -34,19 +46,28 @@ from apm_fem.theory.spinodals import (
     epsilon_star_expansions,
     unstable_liquid_ranges,
 )
+from apm_fem.theory.system_states import (
+    SteadyState,
+    UniformDynamics,
+    equal_densities,
+    steady_states,
+)
 
 
-def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[Path]:
+def plot_theory(
+    model: AnyModel | System, rho0: ArrayLike, out: str | os.PathLike[str]
+) -> list[Path]:
     """Draw the homogeneous states of a model and their stability, and save the pictures.
 
     A picture of something that does not exist for this model states the reason instead.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
         The parameters of the equations.
-    rho0 : float
-        The density at which the growth rates are drawn. The stability diagram marks it.
+    rho0 : float or sequence of float
+        The density at which the growth rates are drawn. The stability diagram marks it. For a
+        `System` it may also be one density for each species.
     out : str or path
         The folder for the pictures, which is created if necessary.
 
@@ -54,7 +75,8 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
     -------
     list of Path
         Four PNG files: the branches M(rho), the stability diagram, epsilon_* against the
-        temperature, and the growth rate in the plane of wavevectors.
+        temperature, and the growth rate in the plane of wavevectors. A `System` has two: the
+        branches of each state's density, and the growth rates.
 
     Examples
     --------
@@ -64,7 +86,14 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
     """
     folder = PATH.convert(out)
     require_writable(folder)
-    drawers = {
+    model = as_model(model)
+    if isinstance(model, SystemModel):
+        figures = {"branches": _system_branches, "growth_rate": _system_growth_rates}
+        return [
+            save(_or_reason(make, model, rho0), folder / f"{name}.png")
+            for name, make in figures.items()
+        ]
+    drawers: dict[str, Callable[[Any, Model, Any], None]] = {
         "branches": draw_branches,
         "stability": draw_stability,
         "epsilon_star": draw_epsilon_star,
@@ -76,10 +105,23 @@ def plot_theory(model: Model, rho0: float, out: str | os.PathLike[str]) -> list[
         try:
             draw(axes, model, rho0)
         except DoesNotExist as reason:
-            axes.text(0.5, 0.5, f"Nothing to draw: {reason}.", ha="center", wrap=True)
-            axes.set_axis_off()
+            _draw_reason(axes, reason)
         paths.append(save(figure, folder / f"{name}.png"))
     return paths
+
+
+def _draw_reason(axes: Any, reason: DoesNotExist) -> None:
+    axes.text(0.5, 0.5, f"Nothing to draw: {reason}.", ha="center", wrap=True)
+    axes.set_axis_off()
+
+
+def _or_reason(make: Callable[..., Figure], *arguments: Any) -> Figure:
+    try:
+        return make(*arguments)
+    except DoesNotExist as reason:
+        figure, (axes,) = new_figure()
+        _draw_reason(axes, reason)
+        return figure
 
 
 def _or_nan(function: Callable[..., Any], *arguments: Any) -> float:
@@ -209,10 +251,15 @@ def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
     """Draw the growth rate against the wavevector, for the liquid if it exists or else the gas."""
     phase = "liquid" if liquid_magnetisation(model, rho0) else "gas"
     fastest = _or_nan(lambda: fastest_mode(model, rho0, phase).wavenumber)
-    k = np.linspace(-1, 1, 121 if model.q <= 8 else 41) * (2.5 * fastest if fastest > 0 else 1.0)
-    rates = growth_rates(
-        model, state_densities(model, rho0, phase), np.stack(np.meshgrid(k, k), -1)
-    )
+    reach = 2.5 * fastest if fastest > 0 else 1.0
+    _draw_wavevector_plane(axes, model, state_densities(model, rho0, phase), reach)
+    parameters = parameter_text(vars(model) | {"rho0": rho0}, "q", "beta", "epsilon", "rho0")
+    axes.set_title(f"{phase}: {parameters}", fontsize=10)
+
+
+def _draw_wavevector_plane(axes: Any, model: AnyModel, densities: Floats, reach: float) -> None:
+    k = np.linspace(-1, 1, 121 if model.q <= 8 else 41) * reach
+    rates = growth_rates(model, densities, np.stack(np.meshgrid(k, k), -1))
     unstable, low = rates.max() > 1e-12, min(rates.min(), -1e-12)
     scale = TwoSlopeNorm(0, low, rates.max() if unstable else -low)
     image = axes.pcolormesh(k, k, rates, cmap="RdBu_r", norm=scale, shading="gouraud")
@@ -226,8 +273,6 @@ def draw_growth_rates(axes: Any, model: Model, rho0: float) -> None:
         format="%.2g",
     )
     axes.set(xlabel="$k_x$", ylabel="$k_y$", aspect="equal")
-    parameters = parameter_text(vars(model) | {"rho0": rho0}, "q", "beta", "epsilon", "rho0")
-    axes.set_title(f"{phase}: {parameters}", fontsize=10)
 
 
 def _has_simple_spinodals(model: Model) -> bool:
@@ -309,3 +354,83 @@ def _draw_stability_map(axes: Any, model: Model, rho0: float) -> None:
     axes.set(xlabel=r"$\rho_0$", ylabel=symbol, xlim=(0, totals[-1]), ylim=(0, top))
     axes.legend(loc="lower right", fontsize=8, framealpha=0.95)
     axes.set_title("Long waves at " + parameter_text(vars(model), "q", "beta"), fontsize=10)
+
+
+def _system_branches(model: SystemModel, rho0: ArrayLike) -> Figure:
+    """Draw the fraction of the particles in each state, for all homogeneous states that are found."""
+    equal, names = equal_densities(model, rho0), model.system.states[:12]
+    total, bifurcations = equal.sum(), []
+    with suppress(DoesNotExist):
+        found = gas_branch(model, equal).bifurcations
+        bifurcations = [point for point in found if point["density"] < 4 * total]
+    top = 1.5 * max([total, *(point["density"] for point in bifurcations)])
+    styles = {
+        "unstable": {"color": "0.65", "markersize": 2},
+        "unstable to waves only": {"color": "C1", "markersize": 4},
+        "neutral": {"color": "C2", "markersize": 4},
+        "stable": {"color": "C0", "markersize": 4},
+    }
+    points: dict[str, list[Floats]] = {label: [] for label in styles}
+    for state in _swept_states(model, equal, np.linspace(top, 0, 60, endpoint=False)):
+        label = "stable" if state.is_stable else "unstable" if state.is_unstable else "neutral"
+        if not state.is_unstable and some_wave_grows(model, state.densities):
+            label = "unstable to waves only"
+        points[label].append(state.densities)
+    columns = len(names) if len(names) < 4 else 2 if len(names) == 4 else 4
+    figure, panels = new_figure(-(-len(names) // columns), columns, (3.6, 2.8), sharey=True)
+    for index, (axes, name) in enumerate(zip(panels, names)):
+        for label, rows in points.items():
+            if rows:
+                totals = np.sum(rows, axis=1)
+                axes.plot(
+                    totals, np.array(rows)[:, index] / totals, ".", label=label, **styles[label]
+                )
+        for point in bifurcations:
+            kind = {"real": "real eigenvalue", "hopf": "Hopf point", "fold": "fold"}[point["kind"]]
+            label = f"{kind} at {point['density']:.4g}"
+            axes.axvline(point["density"], color="C3", linestyle="--", linewidth=1, label=label)
+        axes.axvline(total, color="k", linestyle=":", linewidth=1, label="this density")
+        axes.set(xlabel="total density", xlim=(0, 1.02 * top))
+        axes.set_ylabel(f"fraction in {name}", parse_math=False)
+    for axes in panels[len(names) :]:
+        axes.set_axis_off()
+    panels[0].set_ylim(-0.03, panels[0].get_ylim()[1] + 0.03)
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+    return figure
+
+
+def _swept_states(model: SystemModel, equal: Floats, totals: Floats) -> Iterable[SteadyState]:
+    """Yield the states at each total. Each search also starts from the states of the one before."""
+    fractions = np.zeros((0, model.q))
+    for total in totals:
+        with suppress(DoesNotExist, InputError):
+            dynamics = UniformDynamics(model, equal * total / equal.sum())
+            starts = dynamics.starts(6 if len(fractions) else 60)
+            states = dynamics.search(np.vstack([starts, total * fractions]))
+            fractions = np.reshape([state.densities for state in states], (-1, model.q)) / total
+            yield from states
+
+
+def _system_growth_rates(model: SystemModel, rho0: ArrayLike) -> Figure:
+    """Draw the growth rates on the gas, and on up to three states that are not uniformly unstable."""
+    numbered = enumerate(steady_states(model, rho0), 1)
+    shown = [(number, one) for number, one in numbered if number == 1 or not one.is_unstable][:4]
+    if not shown:
+        raise DoesNotExist("no homogeneous state without negative densities was found")
+    rows, columns = (2, 2) if len(shown) == 4 else (1, len(shown))
+    figure, panels = new_figure(rows, columns)
+    for axes, (number, state) in zip(panels, shown):
+        reach = 1.5 * scanned_wavenumbers(model, finite_jacobian(model, state.densities))[0]
+        with suppress(DoesNotExist):
+            mode = fastest_wave(model, state.densities, "state")
+            is_long = mode.wavenumber > 0 and not state.is_unstable
+            reach = 2.5 * mode.wavenumber if is_long else max(reach, 2.5 * mode.wavenumber)
+        _draw_wavevector_plane(axes, model, state.densities, reach)
+        fullest = np.sort(np.argsort(-state.densities.round(9), kind="stable")[:4])
+        densities = ", ".join(
+            f"{model.system.states[s]} = {state.densities[s]:.3g}" for s in fullest
+        )
+        title = f"homogeneous state {number}\n{densities}{', ...' * (model.q > 4)}"
+        axes.set_title(title, fontsize=9, parse_math=False)
+    return figure

@@ -1,9 +1,12 @@
 """This package finds the homogeneous states of a model, and their linear stability.
 
 Everything is derived from the model's own flip term, so it holds for any flip law. Every function
-takes an `apm_fem.Model`. A quantity that does not exist raises `DoesNotExist`, whose message says
-why. `summary` reports such a quantity as None, with that reason. A result outside the range of the
-flip law comes with a `UserWarning`, which `summary` lists under "warnings" instead.
+takes an `apm_fem.Model`. `summary`, `dispersion`, `fastest_mode` and `gas_spinodal` also take an
+`apm_fem.System`, whose flips they close by the flip law poisson.
+
+A quantity that does not exist raises `DoesNotExist`, whose message says why. `summary` reports such
+a quantity as None, with that reason. A result outside the range of the flip law comes with a
+`UserWarning`, which `summary` lists under "warnings" instead.
 """
 
 from apm_fem.errors import DoesNotExist

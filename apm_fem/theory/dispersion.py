@@ -4,7 +4,9 @@ A small plane wave grows like exp(i k . x + rate t). A long density wave has the
 k^2. The liquid moves along x.
 """
 
+import math
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +15,16 @@ from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import DoesNotExist, require
 from apm_fem.model.hopping import hopping_of
 from apm_fem.model.parameters import Model, law_of
+from apm_fem.model.system import System
+from apm_fem.model.system_model import AnyModel, SystemModel, as_model
 from apm_fem.theory.homogeneous import (
     finite_jacobian,
     is_uniformly_stable,
     state_densities,
     uniform_rates,
+    uniform_spectrum,
 )
+from apm_fem.theory.onsets import require_potts
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
 _ROUNDING = 1e-13  # a bound on the relative error of a formula's value
@@ -38,6 +44,8 @@ class Mode:
         The rate at which the amplitude grows exponentially.
     phase_speed : float or None
         The speed of the crests along the wavevector. It is None at wavenumber 0.
+    frequency : float, default 0
+        The angular frequency. It has the sign of `phase_speed`, and is 0 or more at wavenumber 0.
 
     Examples
     --------
@@ -51,10 +59,29 @@ class Mode:
     angle: float | None
     growth_rate: float
     phase_speed: float | None
+    frequency: float = 0.0
+
+
+class FastestMode(TypedDict):
+    """These are the attributes of a `Mode`, as a dict."""
+
+    wavenumber: float
+    angle: float | None
+    growth_rate: float
+    phase_speed: float | None
+    frequency: float
+
+
+class ListedMode(TypedDict):
+    """This is one mode at a given wavevector. `vector` holds [real, imaginary] for each state."""
+
+    growth_rate: float
+    frequency: float
+    vector: list[list[float]]
 
 
 def dispersion(
-    model: Model, rho0: float, k: ArrayLike, phase: str = "liquid"
+    model: AnyModel | System, rho0: ArrayLike, k: ArrayLike, phase: str | int = "liquid"
 ) -> tuple[Complexes, Complexes]:
     """Return the complex growth rates and the modes of small waves on a homogeneous state.
 
@@ -62,14 +89,17 @@ def dispersion(
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
         The parameters of the equations.
-    rho0 : float
-        The total density of the homogeneous state.
+    rho0 : float or sequence of float
+        The total density. For a `System` it may also be one density for each species.
     k : array_like
         The wavevectors, of shape (..., 2).
-    phase : {"liquid", "gas", "lower"}, default "liquid"
-        The homogeneous state, as in `magnetisation`.
+    phase : {"liquid", "gas", "lower"} or int, default "liquid"
+        The homogeneous state, as in `magnetisation`. For a `System`, the gas is the state nearest
+        to equal densities. The liquid is the uniformly stable one in which the first state has the
+        most particles, more than any other of its species. A number, from 1, chooses among the
+        "homogeneous_states" of `summary`.
 
     Returns
     -------
@@ -91,15 +121,33 @@ def dispersion(
     >>> rates.real.round(3).tolist()
     [0.007, -2.735, -6.123, -6.123]
     """
-    wavevectors = np.asarray(k, float)
-    require(
-        wavevectors.shape[-1:] == (2,) and np.isfinite(wavevectors).all(),
-        "k must be finite, with the two components KX KY.",
-    )
+    model, wavevectors = as_model(model), checked_wavevectors(k)
     return eigenmodes(model, state_densities(model, rho0, phase), wavevectors)
 
 
-def eigenmodes(model: Model, densities: Floats, k: Floats) -> tuple[Complexes, Complexes]:
+def checked_wavevectors(k: ArrayLike, single: bool = False) -> Floats:
+    wavevectors = np.asarray(k, float)
+    require(
+        wavevectors.shape[0 if single else -1 :] == (2,) and np.isfinite(wavevectors).all(),
+        "k must be finite, with the two components KX KY.",
+    )
+    return wavevectors
+
+
+def listed_modes(model: AnyModel, densities: Floats, k: Floats) -> list[ListedMode]:
+    """Return all the modes of a state at one wavevector, as plain data."""
+    rates, vectors = eigenmodes(model, densities, k)
+    return [
+        ListedMode(
+            growth_rate=rate.real,
+            frequency=0.0 - rate.imag,
+            vector=[[entry.real, entry.imag] for entry in vector],
+        )
+        for rate, vector in zip(rates.tolist(), vectors.T.tolist())
+    ]
+
+
+def eigenmodes(model: AnyModel, densities: Floats, k: Floats) -> tuple[Complexes, Complexes]:
     """Return the rates and modes of `dispersion` for a state given by its q densities."""
     rates, modes = np.linalg.eig(_linearised(model, densities, k))
     # Round the growth rates, so that of two mirror-image waves the one along k comes first.
@@ -109,39 +157,50 @@ def eigenmodes(model: Model, densities: Floats, k: Floats) -> tuple[Complexes, C
     return np.take_along_axis(rates, order, -1), modes / np.take_along_axis(modes, largest, -2)
 
 
-def growth_rates(model: Model, densities: Floats, k: Floats) -> Floats:
-    """Return the greatest growth rate at each of the wavevectors `k`, of shape (..., 2)."""
-    return np.linalg.eigvals(_linearised(model, densities, k)).real.max(axis=-1)
+def growth_rates(
+    model: AnyModel, densities: Floats, k: Floats, jacobian: Floats | None = None
+) -> Floats:
+    """Return the greatest growth rate at each of the wavevectors `k`, of shape (..., 2).
+
+    At k = 0 it is at least 0, the rate of the conserved modes. Repeated calls for one state are
+    faster if they pass its `jacobian`.
+    """
+    return np.linalg.eigvals(_linearised(model, densities, k, jacobian)).real.max(axis=-1)
 
 
-def greatest_growth_rate(model: Model, densities: Floats, k: ArrayLike) -> float:
+def greatest_growth_rate(model: AnyModel, densities: Floats, k: ArrayLike) -> float:
     """Return the greatest growth rate over the wavevectors `k` and the uniform perturbations.
 
-    `k` has the shape (..., 2). The uniform perturbation that changes the mass is left out.
+    `k` has the shape (..., 2). The uniform perturbations that change a conserved sum, such as the
+    mass of a species, are left out. If that leaves nothing, the result is 0.
     """
-    waves = np.asarray(k, float).reshape(-1, 2)
-    uniform = uniform_rates(finite_jacobian(model, densities)).max()
-    return float(growth_rates(model, densities, waves[waves.any(axis=1)]).max(initial=uniform))
+    waves, jacobian = np.asarray(k, float).reshape(-1, 2), finite_jacobian(model, densities)
+    rates = np.r_[
+        uniform_spectrum(model, densities, jacobian).real,
+        growth_rates(model, densities, waves[waves.any(axis=1)], jacobian),
+    ]
+    return float(rates.max()) if len(rates) else 0.0
 
 
-def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
+def fastest_mode(model: AnyModel | System, rho0: ArrayLike, phase: str | int = "liquid") -> Mode:
     """Return the most unstable wave on a homogeneous state.
 
     The wavevectors with 0.001 <= |k| sqrt(D / gamma) <= 30 are scanned, and the best is refined.
+    For a `System` the range covers all its flip rates and diffusion constants in the same way.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
         The parameters of the equations.
-    rho0 : float
-        The total density of the homogeneous state.
-    phase : {"liquid", "gas", "lower"}, default "liquid"
-        The homogeneous state, as in `magnetisation`.
+    rho0 : float or sequence of float
+        The total density. For a `System` it may also be one density for each species.
+    phase : {"liquid", "gas", "lower"} or int, default "liquid"
+        The homogeneous state, as in `dispersion`.
 
     Returns
     -------
     Mode
-        The wave's wavenumber, direction, growth rate and phase speed.
+        The wave's wavenumber, direction, growth rate, phase speed and angular frequency.
 
     Raises
     ------
@@ -155,52 +214,81 @@ def fastest_mode(model: Model, rho0: float, phase: str = "liquid") -> Mode:
     >>> round(mode.wavenumber, 2), mode.angle
     (0.45, 90.0)
     """
+    model = as_model(model)
+    name = phase if isinstance(phase, str) else f"homogeneous state {phase}"
+    return fastest_wave(model, state_densities(model, rho0, phase), name)
+
+
+def fastest_wave(model: AnyModel, densities: Floats, name: str) -> Mode:
+    """Return the `fastest_mode` of a state given by its densities, which messages call `name`."""
     from scipy.optimize import minimize
 
-    densities = state_densities(model, rho0, phase)
-    unit = np.sqrt(model.gamma / model.D) if model.D * model.gamma else 1.0
+    jacobian = finite_jacobian(model, densities)
+    unit, wavenumbers = scanned_wavenumbers(model, jacobian)
 
     def wavevectors(log_k: Floats, angle: Floats) -> Floats:
         return unit * np.exp(log_k)[..., None] * np.stack([np.cos(angle), np.sin(angle)], -1)
 
-    grid = np.meshgrid(np.log(_WAVENUMBERS), _angles(model), indexing="ij")
-    rates = growth_rates(model, densities, wavevectors(*grid))
-    uniform = float(growth_rates(model, densities, np.zeros(2)))
-    noise = _noise_level(model, densities)
-    if uniform > noise and uniform >= rates.max() - noise:
-        return Mode(0.0, None, uniform, None)
+    grid = np.meshgrid(np.log(wavenumbers), _angles(model), indexing="ij")
+    rates = growth_rates(model, densities, wavevectors(*grid), jacobian)
+    uniform = np.linalg.eigvals(_linearised(model, densities, np.zeros(2), jacobian))
+    leading, noise = uniform[uniform.real.argmax()], _noise_level(model, densities, jacobian)
+    if leading.real > noise and leading.real >= rates.max() - noise:
+        frequency = abs(leading.imag) * (abs(leading.imag) > 1e-7 * abs(leading))
+        return Mode(0.0, None, float(leading.real), None, float(frequency))
     # A narrow range of unstable waves may lie between the scanned ones, near the best of them.
     score = rates if rates.max() > noise else rates / np.exp(2 * grid[0])
     best = np.unravel_index(score[: None if rates.max() > noise else -8].argmax(), rates.shape)
-    if best[0] == len(_WAVENUMBERS) - 1:
+    if best[0] == len(wavenumbers) - 1:
+        cause = "there is no transverse diffusion"
         raise DoesNotExist(
-            "ever shorter waves grow ever faster, because there is no transverse diffusion "
-            f"(the rate is {rates.max():.4g} at k = {unit * _WAVENUMBERS[-1]:.4g})"
+            "ever shorter waves grow ever faster, because "
+            f"{cause if isinstance(model, Model) else 'some state does not diffuse along them'} "
+            f"(the rate is {rates.max():.4g} at k = {unit * wavenumbers[-1]:.4g})"
         )
     start = np.array([axis[best] for axis in grid])
+    # A species that does not hop is neutral at all k, and far beyond the scan rounding would win.
+    bounds = None if isinstance(model, Model) else [(None, grid[0].max()), (None, None)]
     found = minimize(
-        lambda point: -growth_rates(model, densities, wavevectors(*point)),
+        lambda point: -growth_rates(model, densities, wavevectors(*point), jacobian),
         start,
         method="Nelder-Mead",
+        bounds=bounds,
         options={"initial_simplex": start + 0.05 * np.eye(3, 2), "xatol": 1e-7, "fatol": 1e-15},
     )
     if -found.fun <= noise:
-        raise DoesNotExist(f"the {phase} is stable: no wave grows")
+        raise DoesNotExist(f"the {name} is stable: no wave grows")
     k = wavevectors(*found.x)
     k = np.abs(k) if _is_mirrored(model) else k * np.copysign(1, k[0])
     rate, size = eigenmodes(model, densities, k)[0][0], float(np.linalg.norm(k))
-    angle = round(float(np.degrees(np.arctan2(k[1], k[0]))), 3)
-    return Mode(size, angle, float(rate.real), round(float(-rate.imag / size), 6) + 0.0)
+    angle = round(float(np.degrees(np.arctan2(k[1], k[0]))), 3) + 0.0
+    speed = round(float(-rate.imag / size), 6) + 0.0
+    return Mode(size, angle, float(rate.real), speed, float(-rate.imag) if speed else 0.0)
 
 
-def some_wave_grows(model: Model, densities: Floats) -> bool:
+def some_wave_grows(model: AnyModel, densities: Floats) -> bool:
     """Return whether any of the waves that `fastest_mode` scans is unstable."""
-    angles, unit = _angles(model), np.sqrt(model.gamma / model.D) if model.D else 1.0
-    k = unit * _WAVENUMBERS[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    return greatest_growth_rate(model, densities, k) > _noise_level(model, densities)
+    jacobian, angles = finite_jacobian(model, densities), _angles(model)
+    unit, wavenumbers = scanned_wavenumbers(model, jacobian)
+    k = unit * wavenumbers[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    return greatest_growth_rate(model, densities, k) > _noise_level(model, densities, jacobian)
 
 
-def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
+def scanned_wavenumbers(model: AnyModel, jacobian: Floats) -> tuple[float, Floats]:
+    """Return a wavenumber at which diffusion matches the flips, and the multiples of it to scan."""
+    if isinstance(model, Model):
+        return np.sqrt(model.gamma / model.D) if model.D * model.gamma else 1.0, _WAVENUMBERS
+    rates = np.abs(np.linalg.eigvals(jacobian))
+    diffusion = np.linalg.eigvalsh(model.diffusion_tensors)
+    rates, diffusion = (x[x > 1e-7 * x.max()] for x in (rates, diffusion))
+    if not (len(rates) and len(diffusion)):
+        return 1.0, _WAVENUMBERS
+    unit = math.sqrt(rates.min() / diffusion.max())
+    top = _WAVENUMBERS[-1] * math.sqrt(rates.max() / diffusion.min()) / unit
+    return unit, np.geomspace(_WAVENUMBERS[0], top, round(10 * math.log10(top / _WAVENUMBERS[0])))
+
+
+def flux_factors(model: AnyModel, densities: Floats) -> tuple[Floats, Floats]:
     """Return the matrices A and B that restricted hopping puts into the linearised flux.
 
     The flux of state s is v e_s (A drho)_s - D_s grad (B drho)_s. Both matrices broadcast to the
@@ -218,28 +306,34 @@ def flux_factors(model: Model, densities: Floats) -> tuple[Floats, Floats]:
     return single + crowding, single - crowding
 
 
-def _linearised(model: Model, densities: Floats, k: Floats) -> Complexes:
+def _linearised(
+    model: AnyModel, densities: Floats, k: Floats, jacobian: Floats | None = None
+) -> Complexes:
     """Return the matrix of the linearised equations at each wavevector, of shape (..., q, q)."""
     advected, diffused = flux_factors(model, densities)
     diffusion = np.einsum("...i,sij,...j->...s", k, model.diffusion_tensors, k)[..., None]
     drift = (k @ model.velocities.T)[..., None]
-    return finite_jacobian(model, densities) - diffusion * diffused - 1j * drift * advected
+    jacobian = finite_jacobian(model, densities) if jacobian is None else jacobian
+    return jacobian - diffusion * diffused - 1j * drift * advected
 
 
-def _noise_level(model: Model, densities: Floats) -> float:
+def _noise_level(model: AnyModel, densities: Floats, jacobian: Floats) -> float:
     """Return the size below which the error of the flips can give a growth rate either sign."""
-    jacobian = finite_jacobian(model, densities)
+    if isinstance(model, SystemModel):
+        unit, wavenumbers = scanned_wavenumbers(model, jacobian)
+        damping = (unit * wavenumbers[-1]) ** 2 * model.diffusion_tensors.max()
+        return float(model.q * (1e-10 * np.abs(jacobian).max() + 1e-15 * damping))
     error = _precision(model, densities, jacobian) * np.abs(jacobian).max()
     return float(model.q * max(1e-13 * model.gamma, error))
 
 
-def _is_mirrored(model: Model) -> bool:
-    """Return whether the model is symmetric under reflection in the x axis."""
+def _is_mirrored(model: AnyModel) -> bool:
+    """Return whether the model is known to be symmetric under reflection in the x axis."""
     field = model.field or ()
-    return field[1:] == field[:0:-1]
+    return isinstance(model, Model) and field[1:] == field[:0:-1]
 
 
-def _angles(model: Model) -> Floats:
+def _angles(model: AnyModel) -> Floats:
     """Return the directions of k to scan: half of the plane, or a quadrant if it is mirrored."""
     count = 12 if model.q <= 16 else 4
     return np.arange(0 if _is_mirrored(model) else -count, count + 1) * np.pi / (2 * count)
@@ -310,6 +404,7 @@ def lambda_tensor(model: Model, rho0: float, phase: str) -> Floats:
 
     It is diagonal unless a field breaks the mirror symmetry. An entry that is only noise is 0.
     """
+    require_potts(model, "lambda")
     densities = state_densities(model, rho0, phase)
     jacobian = finite_jacobian(model, densities)
     if not is_uniformly_stable(model, jacobian):

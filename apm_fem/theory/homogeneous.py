@@ -1,7 +1,8 @@
 """This module finds the homogeneous states at one density: the gas and the ordered states.
 
 Without a field they are the roots of the ordering rate. A uniform field need not leave any two
-states equally filled, so there all q densities are solved for.
+states equally filled, so there all q densities are solved for. The states of a general system come
+from `system_states`.
 """
 
 import dataclasses
@@ -11,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from apm_fem.arrays import Floats
+from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import DoesNotExist, or_none, require
 from apm_fem.model.parameters import Model, has_field, magnetisations, ordered_densities
-from apm_fem.theory.onsets import OrderingRate, ordering_rate_of, why_no_order
+from apm_fem.model.system_model import AnyModel, SystemModel
+from apm_fem.theory.onsets import OrderingRate, ordering_rate_of, require_potts, why_no_order
 from apm_fem.theory.roots import ranges_text
+from apm_fem.theory.system_states import UniformDynamics, chosen_state
 
 PHASES = ("gas", "liquid", "lower")
 _MAX_STEP = 0.05  # the longest step of an iteration, as a fraction of the total density
@@ -50,6 +53,7 @@ def magnetisation(model: Model, rho0: float, phase: str = "liquid") -> float:
     >>> round(apm_fem.theory.magnetisation(model, rho0=2.0), 4)
     0.6667
     """
+    require_potts(model, "the magnetisation")
     if has_field(model):
         return float(magnetisations(state_densities(model, rho0, phase))[0] / rho0)
     _require_state(model, rho0, phase)
@@ -65,12 +69,15 @@ def liquid_magnetisation(model: Model, density: float, state: int = 1) -> float 
     return _branches(ordering_rate_of(model), density).get("liquid")
 
 
-def state_densities(model: Model, rho0: float, phase: str, state: int = 1) -> Floats:
+def state_densities(model: AnyModel, rho0: Any, phase: Any, state: int = 1) -> Floats:
     """Return the densities, of shape (q,), of a homogeneous phase whose majority is `state`.
 
     In a field, the gas and the lower branch are continued from the same states without it. The
-    liquid is then the state to which full order relaxes, which may be the polarised gas.
+    liquid is then the state to which full order relaxes, which may be the polarised gas. For a
+    system, `rho0` and `phase` are those of `dispersion`.
     """
+    if isinstance(model, SystemModel):
+        return chosen_state(model, rho0, phase, state)
     _require_state(model, rho0, phase)
     if has_field(model) and phase == "liquid":
         return _liquid_in_field(model, rho0, state)
@@ -81,13 +88,20 @@ def state_densities(model: Model, rho0: float, phase: str, state: int = 1) -> Fl
     return densities
 
 
-def finite_jacobian(model: Model, densities: Floats) -> Floats:
+def finite_jacobian(model: AnyModel, densities: Floats) -> Floats:
     """Return the Jacobian of the flip term, or raise `DoesNotExist` if it overflows."""
     with np.errstate(all="ignore"):
         jacobian = model.flip_jacobian(densities)
     if not np.abs(jacobian).max() < 1e100:
         raise DoesNotExist("at this density the flip rates are beyond floating point")
     return jacobian
+
+
+def uniform_spectrum(model: AnyModel, densities: Floats, jacobian: Floats) -> Complexes:
+    """Return the complex rates of one state's uniform perturbations, without the conserved ones."""
+    if isinstance(model, SystemModel):
+        return UniformDynamics(model, densities).rates(jacobian)
+    return np.linalg.eigvals(_at_fixed_total(jacobian)).astype(complex)
 
 
 def is_uniformly_stable(model: Model, jacobian: Floats) -> Any:

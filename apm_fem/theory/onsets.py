@@ -20,8 +20,12 @@ from apm_fem.arrays import Floats
 from apm_fem.errors import DoesNotExist, InputError, or_none
 from apm_fem.model.flips import CompiledFlipLaw, CubicFlips, ExponentialFlips
 from apm_fem.model.parameters import Model, has_field, law_of
+from apm_fem.model.system import System
+from apm_fem.model.system_model import AnyModel, SystemModel, as_model
 from apm_fem.model.validity import ORDER_ROUNDING
+from apm_fem.theory.bifurcations import gas_branch
 from apm_fem.theory.roots import Range, Roots, all_roots, bracketed_root, maximise, positive_ranges
+from apm_fem.theory.system_states import equal_densities
 
 # The densities at which laws are searched. The last stands for an infinite density.
 DENSITIES = np.geomspace(1e-9, 1e15, 97)
@@ -217,18 +221,22 @@ def rho_star(model: Model) -> float:
     >>> round(apm_fem.theory.rho_star(model), 4)
     1.3333
     """
+    require_potts(model, "rho_*")
     _require_no_field(model)
     if ranges := ordering_rate_of(model).ordered_ranges:
         return ranges[0][0]
     raise DoesNotExist(why_no_order(model))
 
 
-def gas_spinodal(model: Model) -> float:
+def gas_spinodal(model: AnyModel | System) -> float:
     """Return the density above which the flips order the gas spontaneously.
+
+    The gas of a `System` is followed upward from the total density 0.01, which is divided equally
+    among the states. It may start to oscillate, or end in a fold. `summary` tells which.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
         The parameters of the equations.
 
     Returns
@@ -247,6 +255,9 @@ def gas_spinodal(model: Model) -> float:
     >>> round(apm_fem.theory.gas_spinodal(model), 4)
     2.0
     """
+    model = as_model(model)
+    if isinstance(model, SystemModel):
+        return gas_branch(model, equal_densities(model, 1.0)).spinodal()
     _require_no_field(model)
     if ranges := ordering_rate_of(model).unstable_gas_ranges:
         return ranges[0][0]
@@ -281,6 +292,7 @@ def critical_temperature(model: Model) -> float:
     >>> round(apm_fem.theory.critical_temperature(model), 4)
     2.4172
     """
+    require_potts(model, "T_c")
     _require_no_field(model)
 
     def rate_at(beta_J: float) -> OrderingRate:
@@ -311,6 +323,15 @@ def critical_temperature_limit(model: Model) -> float:
     if type(model.flips) is not CubicFlips:
         raise DoesNotExist("the limit is known only for the paper's flip law")
     return model.J / (1 - math.sqrt(5 / 8))
+
+
+def require_potts(model: AnyModel | System, quantity: str) -> None:
+    """Raise `DoesNotExist` for a general system, which does not have this quantity."""
+    if isinstance(model, System | SystemModel):
+        raise DoesNotExist(
+            f"{quantity} is defined only for the Potts model. For a System, `summary` gives the "
+            "homogeneous states and their stability"
+        )
 
 
 def _require_no_field(model: Model) -> None:

@@ -6,22 +6,29 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NotRequired, TypedDict, TypeVar, cast
+from typing import Any, Literal, NotRequired, TypedDict, TypeVar, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from apm_fem.arrays import Floats
 from apm_fem.errors import DoesNotExist
 from apm_fem.model.hopping import density_limit, hopping_of
 from apm_fem.model.parameters import Model, has_field
+from apm_fem.model.system import System
+from apm_fem.model.system_model import AnyModel, SystemModel, as_model
 from apm_fem.model.validity import model_warnings
 from apm_fem.theory import spinodals
 from apm_fem.theory.dispersion import (
-    dispersion,
+    FastestMode,
+    ListedMode,
+    checked_wavevectors,
     fastest_mode,
     flux_factors,
     lambda_parallel,
     lambda_perp,
     lambda_tensor,
+    listed_modes,
     some_wave_grows,
 )
 from apm_fem.theory.homogeneous import (
@@ -38,29 +45,13 @@ from apm_fem.theory.onsets import (
     rho_star,
 )
 from apm_fem.theory.roots import ranges_text
+from apm_fem.theory.system_report import SystemSummary, describe_system, system_summary
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class FastestMode(TypedDict):
-    """These are the attributes of a `Mode`, as a dict."""
-
-    wavenumber: float
-    angle: float | None
-    growth_rate: float
-    phase_speed: float | None
-
-
-class ListedMode(TypedDict):
-    """This is one mode at a given wavevector. `vector` holds [real, imaginary] for each state."""
-
-    growth_rate: float
-    frequency: float
-    vector: list[list[float]]
-
-
 class TheorySummary(TypedDict):
-    """These are the keys that `summary` returns."""
+    """These are the keys that `summary` returns for the Potts model."""
 
     q: int
     beta: float
@@ -99,17 +90,26 @@ class TheorySummary(TypedDict):
     warnings: list[str]
 
 
-def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> TheorySummary:
+@overload
+def summary(model: Model, rho0: float, k: ArrayLike | None = None) -> TheorySummary: ...
+@overload
+def summary(
+    model: System | SystemModel, rho0: ArrayLike, k: ArrayLike | None = None
+) -> SystemSummary: ...
+def summary(
+    model: AnyModel | System, rho0: Any, k: ArrayLike | None = None
+) -> TheorySummary | SystemSummary:
     """Return all results of the theory at one density, as `apm-fem theory --json` prints them.
 
     Parameters
     ----------
-    model : Model
+    model : Model or System
         The parameters of the equations.
-    rho0 : float
-        The total density of the homogeneous state.
+    rho0 : float or sequence of float
+        The total density. For a `System` it is divided equally among the states, which fixes the
+        density of each species. It may also be one density for each species.
     k : tuple of float, optional
-        A wavevector (k_x, k_y). If it is given, the rates and modes of the gas and the liquid
+        A wavevector (k_x, k_y). If it is given, the rates and modes of the homogeneous states
         at this wavevector are included.
 
     Returns
@@ -118,6 +118,8 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
         The critical temperature, the onsets, the magnetisations, the spinodals and the fastest
         modes. A quantity that does not exist is None, and the entry "reasons" says why. The
         entry "warnings" says if `rho0` or a spinodal lies outside the range of the flip law.
+        A `System` has "homogeneous_states", the "bifurcations" of its gas, a "limit_cycle" and a
+        "verdict" in words, in place of the Potts model's quantities.
 
     Examples
     --------
@@ -128,22 +130,21 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
     >>> result["reasons"]["M"]
     'no ordered state exists below rho_* = 1.33333'
     """
+    model = as_model(model)
+    if isinstance(model, SystemModel):
+        return system_summary(model, rho0, k)
+    return _potts_summary(model, rho0, k)
 
+
+def _potts_summary(model: Model, rho0: float, k: ArrayLike | None) -> TheorySummary:
     def uniformly_stable(phase: str) -> bool:
         densities = state_densities(model, rho0, phase)
         return bool(is_uniformly_stable(model, finite_jacobian(model, densities)))
 
     def modes(phase: str) -> list[ListedMode]:
         assert k is not None
-        rates, vectors = dispersion(model, rho0, k, phase)
-        return [
-            ListedMode(
-                growth_rate=rate.real,
-                frequency=0.0 - rate.imag,
-                vector=[[entry.real, entry.imag] for entry in vector],
-            )
-            for rate, vector in zip(rates.tolist(), vectors.T.tolist())
-        ]
+        wavevector = checked_wavevectors(k, single=True)
+        return listed_modes(model, state_densities(model, rho0, phase), wavevector)
 
     def motility_spinodal(side: int) -> float:
         if (density := spinodals.motility_spinodals(model)[side]) == math.inf:
@@ -194,11 +195,13 @@ def summary(model: Model, rho0: float, k: tuple[float, ...] | None = None) -> Th
     return cast(TheorySummary, result | {"reasons": reasons, "warnings": list(found.values())})
 
 
-def range_warnings(model: Model, *densities: float | None) -> dict[str, str]:
+def range_warnings(model: AnyModel, *densities: float | None) -> dict[str, str]:
     """Return the law's warnings, by topic, at those of the densities that exist and are above 0."""
     if not (known := [density for density in densities if density]):
         return {}
-    return model_warnings(model, min(known), max(known), has_field(model))
+    return model_warnings(
+        model, min(known), max(known), isinstance(model, Model) and has_field(model)
+    )
 
 
 def liquid_warnings(model: Model, results: Mapping[str, Any]) -> dict[str, str]:
@@ -217,8 +220,8 @@ def with_range_warnings(
         result = function(*arguments, **keywords)
         known = inspect.signature(function).bind(*arguments, **keywords).arguments
         model, known["result"] = known["model"], result
-        density = rho_star(model) if at == "rho_star" else known[at]
-        for message in range_warnings(model, density).values():
+        density = rho_star(model) if at == "rho_star" else float(np.sum(known[at]))
+        for message in range_warnings(as_model(model), density).values():
             warnings.warn(message, stacklevel=2)
         return result
 
@@ -238,10 +241,15 @@ def gas_is_stable(model: Model, rho0: float) -> bool:
     return not (long_waves_grow or some_wave_grows(model, densities))
 
 
-def describe_stability(model: Model, rho0: float) -> str:
-    """Return one sentence on the stability of the gas and the liquid at this density."""
+def describe_stability(model: AnyModel, rho0: float, means: Floats | None = None) -> str:
+    """Return one sentence on the stability of the gas and the liquid at this density.
+
+    `means`, of shape (q,), are the states' mean densities, which fix those of a system's species.
+    """
     if model.gamma == 0:
         return "Without flips the states move freely."
+    if isinstance(model, SystemModel):
+        return describe_system(model, rho0, means)
     try:
         gas = "the gas is " + ("stable" if gas_is_stable(model, rho0) else "unstable")
     except DoesNotExist as error:

@@ -22,6 +22,7 @@ from apm_fem.theory.onsets import (
     OrderingRate,
     critical_temperature,
     ordering_rate_of,
+    require_potts,
     rho_star,
 )
 from apm_fem.theory.roots import Range, positive_ranges, ranges_text
@@ -58,6 +59,7 @@ def liquid_spinodal(model: Model, direction: str) -> float:
     >>> round(apm_fem.theory.liquid_spinodal(model, "perp"), 3)
     1.684
     """
+    require_potts(model, "the liquid's spinodal")
     ranges, limit = unstable_liquid_ranges(model, direction), ordering_rate_of(model).limit_text
     if not ranges or ranges[-1][1] == math.inf:
         totals, M = _liquid_scan(model)
@@ -157,6 +159,7 @@ def epsilon_star(model: Model) -> float:
     >>> round(apm_fem.theory.epsilon_star(model), 4)
     1.9085
     """
+    require_potts(model, "epsilon_*")
     (totals, M), rate, top = _liquid_scan(model), ordering_rate_of(model), model.q - 1
     if rate.highest < 3e-5:  # rounding grows like 1 / (T_c - T)^2
         raise DoesNotExist("T is too near T_c to tell epsilon_* from its limit, q - 1")
@@ -222,6 +225,7 @@ def epsilon_star_expansions(model: Model) -> tuple[float, float]:
     >>> [round(value, 3) for value in apm_fem.theory.epsilon_star_expansions(model)]
     [1.859, 1.681]
     """
+    require_potts(model, "epsilon_*")
     if model.q not in (4, 6) or model.gamma != model.D or type(model.flips) is not CubicFlips:
         raise DoesNotExist("the paper expands only for q = 4 and 6, its own flip law and D = gamma")
     if hopping_of(model) or model.velocity is not None:
