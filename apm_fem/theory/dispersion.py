@@ -25,6 +25,7 @@ from apm_fem.theory.homogeneous import (
     uniform_spectrum,
 )
 from apm_fem.theory.onsets import require_potts
+from apm_fem.theory.system_states import UniformDynamics, rate_error
 
 _WAVENUMBERS = np.geomspace(1e-3, 30, 46)  # in units of sqrt(gamma / D)
 _ROUNDING = 1e-13  # a bound on the relative error of a formula's value
@@ -322,7 +323,14 @@ def _noise_level(model: AnyModel, densities: Floats, jacobian: Floats) -> float:
     if isinstance(model, SystemModel):
         unit, wavenumbers = scanned_wavenumbers(model, jacobian)
         damping = (unit * wavenumbers[-1]) ** 2 * model.diffusion_tensors.max()
-        return float(model.q * (1e-10 * np.abs(jacobian).max() + 1e-15 * damping))
+        noise = 1e-10 * np.abs(jacobian).max() + 1e-15 * damping
+        noise = model.q * (noise + rate_error(model, densities[None])[0])
+        # A uniform rate that counts as neutral must not make the longest waves unstable.
+        uniform = np.linalg.eigvals(jacobian).real.max()
+        if uniform > noise / 2:
+            (state,) = UniformDynamics(model, densities).classified(densities[None])
+            return float(min(noise, uniform / 2) if state.is_unstable else 2 * uniform)
+        return float(noise)
     error = _precision(model, densities, jacobian) * np.abs(jacobian).max()
     return float(model.q * max(1e-13 * model.gamma, error))
 

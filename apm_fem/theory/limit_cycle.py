@@ -15,6 +15,7 @@ from apm_fem.theory.system_states import SteadyState, UniformDynamics
 
 _MAX_EVALUATIONS = 60_000
 _LEAST_AMPLITUDE = 1e-5  # as a fraction of a species' density
+_NO_ORBIT = "the uniform densities did not settle on a periodic orbit in the time that was searched"
 
 
 class Orbit(NamedTuple):
@@ -28,6 +29,8 @@ def limit_cycle(dynamics: UniformDynamics, unstable: SteadyState) -> Orbit:
     """Return the attracting periodic orbit that a perturbation of an unstable state reaches."""
     assert unstable.rate
     integrator, basis = _Integrator(dynamics), dynamics.basis
+    if basis.shape[1] < 2:
+        raise DoesNotExist("the uniform densities have one degree of freedom, and cannot oscillate")
     shift = basis @ basis.T @ (dynamics.starts(3)[-1] - unstable.densities)
     room = (unstable.densities / np.maximum(-shift, 1e-30)).min()
     point, duration = unstable.densities + shift * min(1, room) / 2, 40 / abs(unstable.rate)
@@ -41,9 +44,6 @@ def limit_cycle(dynamics: UniformDynamics, unstable: SteadyState) -> Orbit:
             return orbit
         duration *= 2
     raise DoesNotExist(_NO_ORBIT)
-
-
-_NO_ORBIT = "the uniform densities did not settle on a periodic orbit in the time that was searched"
 
 
 class _Integrator:
@@ -109,17 +109,18 @@ def _closed_orbit(integrator: _Integrator, point: Floats, period: float) -> Orbi
         densities = path(np.linspace(0, period, 401))[: len(point)].T
         amplitude = _amplitude(dynamics, densities)
         monodromy = ((ends[1:] - ends[0]) @ basis).T / nudge
-        at_start, at_end = dynamics.flip_term(np.array([point, ends[0]])) @ basis
-        # The last row keeps the point from sliding along the orbit.
+        at_start, at_end = period * dynamics.flip_term(np.array([point, ends[0]])) @ basis
+        # The last unknown is the period's relative change. The last row keeps the point from
+        # sliding along the orbit.
         matrix = np.block([[monodromy - np.eye(count), at_end[:, None]], [at_start, 0]])
         step = np.linalg.lstsq(matrix, np.r_[(point - ends[0]) @ basis, 0], rcond=1e-9)[0]
         move, gap = (np.abs(x / dynamics.sizes).max() for x in (basis @ step[:-1], ends[0] - point))
-        if amplitude < _LEAST_AMPLITUDE or move > amplitude or abs(step[-1]) > period / 2:
+        if amplitude < _LEAST_AMPLITUDE or move > amplitude or abs(step[-1]) > 0.5:
             return None
-        if max(move, gap) < 1e-5 * amplitude and abs(step[-1]) < 1e-6 * period:
+        if max(move, gap) < 1e-5 * amplitude and abs(step[-1]) < 1e-6:
             attracts = np.abs(np.linalg.eigvals(monodromy)).max() < 1 + 1e-3
-            return Orbit(float(period + step[-1]), densities) if attracts else None
-        point, period = point + basis @ step[:-1], period + step[-1]
+            return Orbit(float(period * (1 + step[-1])), densities) if attracts else None
+        point, period = point + basis @ step[:-1], period * (1 + step[-1])
         if not (math.isfinite(period) and point.min() > -nudge):
             return None
     return None

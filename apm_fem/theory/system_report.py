@@ -220,6 +220,8 @@ def _branch_sentences(branch: GasBranch) -> list[str]:
 
 def _notes(dynamics: UniformDynamics, states: list[SteadyState]) -> list[str]:
     notes = ["The search starts Newton's method from many points, and may miss a state."]
+    if not dynamics.basis.size:
+        return ["The flips change no density, so every other homogeneous state is steady too."]
     if count := dynamics.other_conserved_sums:
         notes.append(
             f"Besides the species' masses, the flips conserve {count} more weighted "

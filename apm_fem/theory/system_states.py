@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from apm_fem.arrays import Complexes, Floats
 from apm_fem.errors import DoesNotExist, InputError, require
+from apm_fem.model.parameters import Model, law_of
 from apm_fem.model.system import flip_rates, reaction_of, sample_densities
 from apm_fem.model.system_model import States, SystemModel
 
@@ -123,7 +124,8 @@ class UniformDynamics:
         if not self.basis.size:
             return [SteadyState(point, None) for point in densities]
         rates, noise = self.leading_rates(densities)
-        noise += 10 * _NEUTRAL * self.typical_rate  # At a bifurcation all the entries may vanish.
+        # At a bifurcation all the entries of the Jacobian may vanish.
+        noise += 10 * _NEUTRAL * self.typical_rate + rate_error(self.model, densities)
         growth, frequency = (np.where(abs(x) > noise, x, 0) for x in (rates.real, abs(rates.imag)))
         return [
             SteadyState(point, complex(real, imaginary), self._is_isolated(point))
@@ -222,15 +224,23 @@ class UniformDynamics:
         return densities @ self._members @ self._members.T
 
 
+def rate_error(model: SystemModel, points: Floats) -> Floats:
+    """Return the error that rounding or a table leaves in the rates at densities (points, q)."""
+    counts, totals, gross = np.ceil(points.T + 1e-9), points.sum(axis=1), np.zeros(len(points))
+    with np.errstate(all="ignore"):
+        # Gains and losses may cancel, and some of the flips are enough to estimate their size.
+        for (source, _), rate in itertools.islice(flip_rates(model.system).items(), 64):
+            gross = np.fmax(gross, points[:, source] * rate(*counts))
+    error = 1e-13 * gross / totals
+    if isinstance(model.flips, Model) and (law := law_of(model.flips)).is_tabulated:
+        error += law.table.error(totals)
+    return model.gamma * error
+
+
 def _above_rounding(model: SystemModel, points: Floats, changes: Floats) -> Floats:
     """Return the finite rows of `changes`, with 0 for a state whose gains and losses always cancel."""
-    counts, gross = np.ceil(points.T + 1e-9), np.zeros(len(points))
-    with np.errstate(all="ignore"):
-        # Some of the flips are enough to estimate the size of the flows.
-        for (source, _), rate in itertools.islice(flip_rates(model.system).items(), 64):
-            gross = np.fmax(gross, model.gamma * points[:, source] * rate(*counts))
-    matters = (np.abs(changes) > 1e-13 * gross[:, None]).any(axis=0)
-    return changes[np.isfinite(changes).all(axis=1)] * matters
+    matters = np.abs(changes) > (rate_error(model, points) * points.sum(axis=1))[:, None]
+    return changes[np.isfinite(changes).all(axis=1)] * matters.any(axis=0)
 
 
 def _span(rows: Floats) -> Floats:

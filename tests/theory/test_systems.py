@@ -52,6 +52,11 @@ def test_spin_sum_orders_as_its_closed_form_says():
     assert result["limit_cycle"] is None
 
 
+def test_gas_is_neutral_at_the_onset():
+    sentence = describe_stability(SystemModel(systems.spin_sum(0.4)), 1 / np.sinh(0.4))
+    assert "the gas is neutral" in sentence
+
+
 def test_hopf_point_and_limit_cycle(capfd):
     code, result, _ = cli(capfd, "theory", model=CHASING_FILE, rho0=5, k=[0.1, 0])
     (hopf,) = result["bifurcations"]
@@ -130,8 +135,10 @@ def test_further_conserved_sum_is_no_neutral_mode():
 
 
 def test_continuous_families():
-    voter = walkers("ab", {("a", "b"): lambda n: n["b"], ("b", "a"): lambda n: n["a"]})
-    assert found(theory.summary(voter, 2), "uniform_rate") == [None]
+    pairs = "ab", "ba", "ac", "ca", "bc", "cb"
+    voter = walkers("abc", {(s, t): lambda n, t=t: n[t] / sum(n.values()) for s, t in pairs})
+    (state,) = theory.summary(voter, 3)["homogeneous_states"]
+    assert state["uniform_rate"] is None and state["fastest_mode"] is None
 
     def ring(n):
         excess = {name: x - sum(n.values()) / 3 for name, x in n.items()}
