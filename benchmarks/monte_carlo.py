@@ -1,6 +1,6 @@
 """Measure the Monte Carlo's particles x time per second on one core, in about two minutes.
 
-python benchmarks/monte_carlo.py [kernels] [extremes] [floor]
+python benchmarks/monte_carlo.py [kernels] [systems] [extremes] [floor]
 """
 
 from statistics import median
@@ -8,6 +8,7 @@ from statistics import median
 import numba
 from measuring import command, row, run_parts, seconds, table
 
+from apm_fem import System
 from apm_fem.cases.solvers import LatticeCase
 from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.micro.random import load_state, next_bits, random_index, store_state
@@ -54,6 +55,45 @@ def kernels():
         slow, fast, delivered = np.transpose(rounds)
         columns = slow, fast, fast / slow, delivered, delivered / slow
         row(f"q = {q}, L = {L}", *map(median, columns))
+
+
+def potts_system(q, beta, epsilon):
+    def flip(own, other):
+        return lambda n: np.exp(-q * beta * (n[own] - n[other] - 1) / sum(n.values())) / (q - 1)
+
+    hops = dict(zip("abcdef", 1 + (q * np.eye(q) - 1) / (q - 1) * epsilon))
+    return System(hops, {(s, t): flip(s, t) for s in hops for t in hops if s != t})
+
+
+def two_species(beta=0.6, J=0.5, epsilon=0.9):
+    def flip(spin, of_a, of_b):
+        def rate(n):
+            m = of_a * (n["A+"] - n["A-"]) + of_b * (n["B+"] - n["B-"])
+            return np.exp(-2 * beta * spin * m / sum(n.values()))
+
+        return rate
+
+    right, left = (1 + epsilon, 1, 1 - epsilon, 1), (1 - epsilon, 1, 1 + epsilon, 1)
+    flips = {("A+", "A-"): flip(1, 1, J), ("A-", "A+"): flip(-1, 1, J)}
+    flips |= {("B+", "B-"): flip(1, -J, 1), ("B-", "B+"): flip(-1, -J, 1)}
+    return System({"A+": right, "A-": left, "B+": right, "B-": left}, flips)
+
+
+def systems():
+    table(
+        "The same for a `System`, from a gas (medians of 9 alternating rounds)",
+        *["model", "method", "rate", "fraction of the built-in model's"],
+    )
+    gas = {"L": MAIN["L"], "rho0": MAIN["rho0"], "init": "gas"}
+    cases = {
+        "Potts, built in": MAIN,
+        "Potts, as a `System`": {"model": potts_system(MAIN["q"], MAIN["beta"], MAIN["epsilon"])},
+        "two species": {"model": two_species()},
+    }
+    ensembles = [warm_ensemble(settings | gas) for settings in cases.values()]
+    rates = np.transpose([[rate(one, 1.0) for one in ensembles] for _ in range(9)])
+    for name, ensemble, own in zip(cases, ensembles, rates):
+        row(name, ensemble.method, median(own), median(own / rates[0]))
 
 
 def first_replica(ensemble):
@@ -123,4 +163,4 @@ def floor():
 
 
 if __name__ == "__main__":
-    run_parts({"kernels": kernels, "extremes": extremes, "floor": floor})
+    run_parts({"kernels": kernels, "systems": systems, "extremes": extremes, "floor": floor})

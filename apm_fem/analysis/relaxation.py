@@ -37,21 +37,22 @@ class RelaxationTimes(NamedTuple):
         """Estimate the times from one replica's counts, of the shape (sites, q)."""
         flips = _sampled_flip_rates(rates, counts)[1].mean(axis=0)
         generator = flips - np.diag(flips.sum(axis=1))
-        mixing = np.sort(-np.linalg.eigvals(generator).real)[rates.conserved_species :]
+        closed = rates.closed_classes
+        mixing = np.sort(-np.linalg.eigvals(generator).real)[len(closed) :]
 
         region, totals = lattice.region, counts.sum(axis=1)
         hops = rates.hops * rates.hop_acceptance(totals).mean()
         halved = np.where(region.periodic, 1, 0.5)  # Half a wave fits between two walls.
         wavevectors = np.array([region.wavevector(one) for one in _WINDINGS[:2]])
         phases = (_WINDINGS * halved) @ wavevectors @ (lattice.moves @ lattice.basis).T
-        waves = np.array(
-            [
-                -np.linalg.eigvals(generator + np.diag(hops @ change))
-                for change in np.expm1(1j * phases)
-                # There is no wave along a side of one site, and none on a full lattice.
-                if np.abs(change).max() > 1e-12 and totals.min() < rates.capacity
-            ]
-        )
+        waves = np.zeros(0, complex)
+        for change in np.expm1(1j * phases) if totals.min() < rates.capacity else ():
+            decay = -np.linalg.eigvals(generator + np.diag(hops @ change))
+            # A wave is conserved in a set of states that never hop across it, as on a side of one site.
+            moves_across = (rates.hops > 0) @ (np.abs(change) > 1e-12)
+            if moves_across.any():
+                conserved = np.count_nonzero(~(closed @ moves_across))
+                waves = np.append(waves, decay[np.argsort(np.abs(decay))[conserved:]])
         return cls(*map(_longest_time, (mixing, waves.real, np.abs(waves))))
 
 
@@ -96,7 +97,7 @@ def _sampled_flip_rates(rates: Rates, counts: Indices) -> tuple[Indices, Floats]
     others = counts[sites] - each_state[states]
     flips = [rates.flip_rates(s, others + one, sites) for s, one in enumerate(each_state)]
     # A few sites with very fast flips act only as fast as hops bring particles to them.
-    return states, np.minimum(np.stack(flips, axis=1), rates.total_hop)
+    return states, np.minimum(np.stack(flips, axis=1), rates.total_hop or rates.typical_rate)
 
 
 def _longest_time(decay_rates: Floats) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from apm_fem.arrays import Indices
 from apm_fem.domain.lattice import Lattice
 from apm_fem.errors import require
-from apm_fem.micro.event_table import EventTable, SiteClasses
+from apm_fem.micro.event_table import EventTable, SiteClasses, fits_table
 from apm_fem.micro.jit import compiling
 from apm_fem.micro.literal import AttemptRate, LiteralReplica, attempt_rate, require_feasible
 from apm_fem.micro.rates import flip_bound
@@ -33,14 +33,16 @@ _BOUND_GROWTH = 1.25
 def choose_method(algorithm: str, rates: Rates, density: float) -> str:
     """Return "literal", "thinning" or "rejection-free".
 
-    Thinning is chosen only for moderate flip rates and occupancies, which its table needs.
+    Thinning is chosen only for moderate flip rates, occupancies and numbers of states, which its
+    table needs, and only if enough of the particles hop.
     """
     if algorithm == "paper":
         require_feasible(attempt_rate(rates, density))
         return "literal"
+    if not fits_table(rates) or _occupation_count(rates, density) > _MAX_OCCUPATIONS:
+        return "rejection-free"
     bound = flip_bound(rates, density, _site_classes(rates, density).factors)
-    crowded = _occupation_count(rates, density) > _MAX_OCCUPATIONS
-    return "rejection-free" if _is_wasteful(rates, bound) or crowded else "thinning"
+    return "rejection-free" if _is_wasteful(rates, bound, density) else "thinning"
 
 
 def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
@@ -52,6 +54,10 @@ def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
     require(
         len(rates.field_weights) in (1, lattice.sites),
         f"The field has {len(rates.field_weights)} rows, but the lattice has {lattice.sites} sites.",
+    )
+    require(
+        method != "thinning" or fits_table(rates),
+        "This model has more states or flips than the method thinning can tabulate.",
     )
     if rates.is_paper_model:
         return _at_level(method, rates, lattice, 0, density=1.0)  # The density plays no part here.
@@ -71,13 +77,17 @@ def factory(method: str, rates: Rates, lattice: Lattice) -> Factory:
     return make
 
 
-def _is_wasteful(rates: Rates, bound: float) -> bool:
-    return bound >= _MAX_ATTEMPTS_PER_HOP * rates.total_hop
+def _is_wasteful(rates: Rates, bound: float, density: float) -> bool:
+    """Return whether too few attempts would be hops, with this upper bound on the flip rate."""
+    hop = rates.mean_hop(density)
+    return bound + (rates.total_hop - hop) >= _MAX_ATTEMPTS_PER_HOP * hop
 
 
 def _occupation_count(rates: Rates, density: float) -> int:
     """Estimate how many different sets of counts occur on the sites."""
-    return math.comb(int(min(round(2 * density), rates.capacity)) + rates.q, rates.q)
+    # With many states the table fills at low densities, where the counts vary most.
+    most = max(2 * density, density + 3 * math.sqrt(density) if rates.q > 6 else 0)
+    return math.comb(int(min(round(most), rates.capacity)) + rates.q, rates.q)
 
 
 def _site_classes(rates: Rates, density: float) -> SiteClasses:
@@ -97,7 +107,7 @@ def _at_level(method: str, rates: Rates, lattice: Lattice, level: int, density: 
         bound = (
             rates.total_hop + flip_bound(rates, density, classes.factors)
         ) * _BOUND_GROWTH**level
-        if level and _is_wasteful(rates, bound - rates.total_hop):
+        if level and _is_wasteful(rates, bound - rates.total_hop, density):
             method = "rejection-free"
 
     def on(lattice: Lattice, rates: Rates) -> Factory:

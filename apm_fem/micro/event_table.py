@@ -30,6 +30,14 @@ _SITE_CLASS, HOP_ACCEPTANCE = 2, 1  # These words lie so far before a record.
 STATE, TARGET, DX, DY = 0, 4, 8, 12  # Each has four bits of an event, from this one on.
 BORDER = 128 * 2  # This entry's record has no links, and accepts every hop.
 _MAX_WORDS = 1 << 24
+_MAX_STATES, _MAX_EVENTS = 16, 127  # More do not fit into the bits of an event and of an entry.
+_LONGEST_RECORD = _SITE_CLASS + 1 + 3 * _MAX_STATES + 2 * _MAX_EVENTS
+
+
+def fits_table(rates: Rates) -> bool:
+    """Return whether a record can hold all of a site's hops and flips, and the rejected attempt."""
+    events = np.count_nonzero(rates.hops) + np.count_nonzero(rates.is_flip) + 1
+    return rates.q <= _MAX_STATES and events <= _MAX_EVENTS
 
 
 class SiteClasses(NamedTuple):
@@ -69,7 +77,7 @@ class EventTable:
         self, rates: Rates, classes: SiteClasses, moves: Indices, attempt_rate: float
     ) -> None:
         self.attempt_rate, self.generation, self._site_classes = attempt_rate, 0, classes.of_site
-        self._flips = rates.flip, float(rates.alignment), rule_address(rates), classes.factors
+        self._flips = rates.scale, float(rates.alignment), rule_address(rates), classes.factors
         self._hops = rates.hops, moves, float(rates.capacity), rates.repulsion
         self._allocate(1 << 18)
 
@@ -98,14 +106,14 @@ class EventTable:
     def _allocate(self, size: int) -> None:
         self.words, self._slots = np.zeros(size, np.uint32), np.zeros(size // 4, np.uint32)
         self.words[(BORDER >> 7) - HOP_ACCEPTANCE] = 2**31
-        self._used = np.full(1, 16)  # Indices stay even, so a column is one 64-bit word.
+        self._used = np.full(1, 2 * _MAX_STATES)  # The border's links stay 0.
 
 
 @kernel
 def link(place: int, number: int, q: int, table: Any) -> bool:
     """Fill in link `number` of the record at `place`. Return False if the table is full."""
     words = table[0]
-    counts = words[place + 2 * q : place + 3 * q].astype(np.int64)
+    counts = words[place + 2 * q : place + 3 * q].astype(np.int32)
     counts[number % q] += 1 if number < q else -1
     entry = _entry_of(counts, np.int64(words[place - _SITE_CLASS]), table)
     words[place + number] = max(entry, 0)
@@ -117,7 +125,7 @@ def _entries(counts: Any, classes: Any, table: Any) -> Any:
     entries = np.full(len(counts), FULL)
     for site in range(len(counts)):
         site_class = classes[min(site, len(classes) - 1)]
-        entries[site] = _entry_of(counts[site].astype(np.int64), site_class, table)
+        entries[site] = _entry_of(counts[site].astype(np.int32), site_class, table)
         if entries[site] == FULL:
             break
     return entries
@@ -141,7 +149,7 @@ def _entry_of(counts: Any, site_class: int, table: Any) -> Any:
         if equal:
             return np.int64(slots[slot])
         slot = (slot + 1) & (len(slots) - 1)
-    if used[0] + 256 > len(words):
+    if used[0] + _LONGEST_RECORD > len(words):
         return FULL
     slots[slot] = _add_record(counts, site_class, table)
     return np.int64(slots[slot])
@@ -154,7 +162,7 @@ def _event(state: int, target: int, dx: int, dy: int) -> int:
 
 @kernel
 def _add_record(counts: Any, site_class: int, table: Any) -> int:
-    words, _, used, attempt_rate, flip, alignment, rule, factors = table[:8]
+    words, _, used, attempt_rate, scale, alignment, rule, factors = table[:8]
     hops, moves, capacity, repulsion = table[8:]
     q, total = len(hops), counts.sum()
     events, probabilities, size, no_event, left_over = (
@@ -174,7 +182,7 @@ def _add_record(counts: Any, site_class: int, table: Any) -> int:
                     rate = hops[s, option]
                 elif t != s:
                     events[size] = _event(s, t, 0, 0)
-                    rate = flip * rule_rate(rule, alignment, counts[s], counts[t], total)
+                    rate = scale * rule_rate(rule, alignment, s, t, counts, total)
                     rate *= factors[site_class, s, t]
                 else:
                     continue
@@ -184,7 +192,7 @@ def _add_record(counts: Any, site_class: int, table: Any) -> int:
     events[size], probabilities[size] = no_event, max(left_over, 0.0)
     size = size + 1 if left_over >= -1e-12 else 0
 
-    place = used[0] + _SITE_CLASS
+    place = used[0] + _SITE_CLASS + q % 2  # Each column must be one aligned 64-bit word.
     used[0] = place + 3 * q + 2 * size
     words[place - _SITE_CLASS] = site_class
     words[place - HOP_ACCEPTANCE] = round(hop_acceptance(capacity, repulsion, total) * 2.0**31)

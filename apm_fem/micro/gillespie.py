@@ -20,8 +20,9 @@ from apm_fem.micro.jit import inlined, inner_kernel, kernel, stack_array, unlike
 from apm_fem.micro.rates import POTTS, field_weight, rule_rate
 from apm_fem.model.rates import Rates
 
-# A site fills one cache line with its counts, their total, and the words of `rejection_free.py`.
-SITE_WORDS, TOTAL = 16, 6
+# A site fills one cache line with its total count, the words of `rejection_free.py`, and its counts.
+# With over eight states it fills several, and its number in the kernels is that of the first.
+SITE_WORDS, TOTAL, COUNTS = 16, 0, 8
 _MAX_TABULATED = 1000  # Powers are tabulated for sites with up to so many particles.
 
 _COUNT, _ROOT = 0, 1
@@ -30,22 +31,36 @@ _COUNT, _ROOT = 0, 1
 class FlipParameters(NamedTuple):
     """`FlipParameters` holds what the kernels need to compute a site's flip rates."""
 
-    flip: float
+    scale: float
     alignment: float
-    states: tuple[int, ...]  # The compiler knows the length of a tuple, and unrolls loops over it.
+    states: tuple[int, ...] | Indices
     powers: Floats  # Pair number rho (rho + 1) / 2 + n is the weight and the ratio of n among rho.
 
     @classmethod
     def of(cls, rates: Rates) -> "FlipParameters":
         alignment = float(rates.alignment)
         powers = _shared_powers(alignment, _MAX_TABULATED)
-        return cls(float(rates.flip), alignment, tuple(range(rates.q)), powers)
+        return cls(float(rates.scale), alignment, loop_range(rates, rates.q), powers)
+
+
+def loop_range(rates: Rates, length: int) -> tuple[int, ...] | Indices:
+    """Return a sequence of this length for the kernels to loop over.
+
+    The compiler unrolls a loop over a tuple, but compiles anew for each length. That pays for the
+    Potts model, while all other systems get an array and use one compiled kernel.
+    """
+    return np.arange(length) if rates.names and rates.rule is not None else tuple(range(length))
 
 
 @inlined
 def offset(site: Any, word: Any) -> Any:
     """Return the index of a site's word in the flat array of all sites."""
     return uint64(site) * uint64(SITE_WORDS) + uint64(word)
+
+
+@inlined
+def count_offset(site: Any, state: Any) -> Any:
+    return offset(site, COUNTS) + uint64(state)
 
 
 @inner_kernel
@@ -78,7 +93,7 @@ def _looked_up(flips: Any, count: Any, total: Any) -> tuple[float, float]:
 
 @inlined
 def _weight_and_ratio(flips: Any, extensions: Any, sites: Any, site: Any, s: int) -> Any:
-    weight, ratio = _looked_up(flips, sites[offset(site, s)], sites[offset(site, TOTAL)])
+    weight, ratio = _looked_up(flips, sites[count_offset(site, s)], sites[offset(site, TOTAL)])
     if extensions is not None:
         field = field_weight(extensions, np.int64(site), np.int64(s))
         return weight * field, ratio / field
@@ -87,25 +102,24 @@ def _weight_and_ratio(flips: Any, extensions: Any, sites: Any, site: Any, s: int
 
 @inlined
 def _prefactor(flips: Any, total: Any) -> float:
-    return float(flips.flip * _looked_up(flips, min(total, 1), total)[0])
+    return float(flips.scale * _looked_up(flips, min(total, 1), total)[0])
 
 
 @inner_kernel
 def _by_pairs(flips: Any, extensions: Any, sites: Any, site: Any, draw: float) -> Any:
     """Return the flip at which the cumulative rate exceeds `draw`, and that cumulative rate."""
     q, total, rate = len(flips.states), np.int64(sites[offset(site, TOTAL)]), 0.0
+    counts = sites[count_offset(site, 0) : count_offset(site, q)]
     for s in range(q):
-        own = np.int64(sites[offset(site, s)])
-        for t in range(q if own else 0):
-            if t != s:
-                other = np.int64(sites[offset(site, t)])
-                each = rule_rate(extensions.rule, flips.alignment, own, other, total)
-                field = field_weight(extensions, np.int64(site), t) / field_weight(
-                    extensions, np.int64(site), s
-                )
-                rate += flips.flip * own * each * field
-                if rate > draw:
-                    return s, t, rate
+        for choice in range(extensions.targets.shape[1] if counts[s] else 0):
+            t = extensions.targets[s, choice]
+            each = rule_rate(extensions.rule, flips.alignment, s, t, counts, total)
+            field = field_weight(extensions, np.int64(site), t) / field_weight(
+                extensions, np.int64(site), s
+            )
+            rate += flips.scale * counts[s] * each * field
+            if rate > draw:
+                return s, t, rate
     return q, q, rate
 
 

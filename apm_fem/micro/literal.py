@@ -7,12 +7,13 @@ import numpy as np
 
 from apm_fem.arrays import Indices
 from apm_fem.errors import require
-from apm_fem.micro.jit import inlined, kernel
+from apm_fem.micro.jit import inlined, inner_kernel
 from apm_fem.micro.random import load_state, store_state, uniform
 from apm_fem.micro.rates import (
     POTTS,
     extensions_of,
     field_weight,
+    has_unequal_hops,
     hop_acceptance,
     most_enumerated,
     occupancy_of,
@@ -40,7 +41,7 @@ class AttemptRate(NamedTuple):
     def of(cls, rates: Rates, density: float, raised: float = 1.0) -> "AttemptRate":
         bound = rule_bound(rates, density) * raised
         fastest = bound * float(rates.greatest_factors.max())
-        rate = rates.total_hop + (rates.q - 1) * rates.flip * fastest
+        rate = rates.total_hop + rates.targets.shape[1] * rates.scale * fastest
         return cls(rate, bound, most_enumerated(rates, density))
 
 
@@ -79,7 +80,14 @@ class LiteralReplica(Replica):
         rates, (sites, states) = self._rates, self._particles
         due = round(t * self._rate * len(sites))
         made = _attempt(
-            *(due - self._done, self._rate, rates.hops, rates.flip, rates.alignment),
+            *(
+                due - self._done,
+                self._rate,
+                rates.hops,
+                rates.total_hop,
+                rates.scale,
+                rates.alignment,
+            ),
             *(self._extensions, self._bound_known, self._neighbours),
             *(sites, states, self._counts, self._generator),
         )
@@ -92,7 +100,7 @@ class LiteralReplica(Replica):
 
 
 @inlined
-def _exceeds(counts: Any, site: int, rule: int, alignment: float, bound_known: Any) -> bool:
+def _exceeds(counts: Any, site: int, extensions: Any, alignment: float, bound_known: Any) -> bool:
     """Return whether a particle of this site flips faster than the rule's upper bound.
 
     `bound_known` holds the occupancy up to which the bound needs no check, and the bound itself.
@@ -100,19 +108,20 @@ def _exceeds(counts: Any, site: int, rule: int, alignment: float, bound_known: A
     q, total, greatest = counts.shape[1], occupancy_of(counts, site), 0.0
     if total > bound_known[0]:
         for s in range(q):
-            for t in range(q):
-                own, other = np.int64(counts[site, s]), np.int64(counts[site, t])
-                if own and t != s:
-                    greatest = max(greatest, rule_rate(rule, alignment, own, other, total))
+            if counts[site, s]:
+                for t in extensions.targets[s]:
+                    rate = rule_rate(extensions.rule, alignment, s, t, counts[site], total)
+                    greatest = max(greatest, rate)
     return greatest > bound_known[1]
 
 
-@kernel
+@inner_kernel
 def _attempt(
     attempts: int,
     rate: float,
     hops: Any,
-    flip: float,
+    total_hop: float,
+    scale: float,
     alignment: float,
     extensions: Any,
     bound_known: Any,
@@ -123,10 +132,10 @@ def _attempt(
     generator: Any,
 ) -> int:
     """Make the attempts. Return _ALL, or the number made when a site came to exceed the bound."""
-    q, total_hop, random = len(hops), hops[0].sum(), load_state(generator)
+    q, random = len(hops), load_state(generator)
     if extensions is not None and extensions.rule != POTTS:
         for site in range(len(counts)):
-            if _exceeds(counts, site, extensions.rule, alignment, bound_known):
+            if _exceeds(counts, site, extensions, alignment, bound_known):
                 return 0
     for attempt in range(attempts):
         u, random = uniform(random)
@@ -135,6 +144,12 @@ def _attempt(
         u, random = uniform(random)
         draw = u * rate
         if draw < total_hop:
+            if (
+                extensions is not None
+                and has_unequal_hops(extensions)
+                and draw >= extensions.total_hops[state]
+            ):
+                continue
             move = 0
             while draw >= hops[state, move] and move < hops.shape[1] - 1:
                 draw -= hops[state, move]
@@ -147,22 +162,26 @@ def _attempt(
             sites[particle] = neighbours[site, move]
         else:
             u, random = uniform(random)
-            target = (state + 1 + int(u * (q - 1))) % q
-            own, other = np.int64(counts[site, state]), np.int64(counts[site, target])
-            rule = POTTS if extensions is None else extensions.rule
-            each = rule_rate(rule, alignment, own, other, occupancy_of(counts, site))
+            if extensions is None:
+                rule, choices = POTTS, q - 1
+                target = (state + 1 + int(u * choices)) % q
+            else:
+                rule, choices = extensions.rule, extensions.targets.shape[1]
+                target = extensions.targets[state, (state + int(u * choices)) % choices]
+            total = occupancy_of(counts, site)
+            each = rule_rate(rule, alignment, state, target, counts[site], total)
             if extensions is not None:
                 each *= field_weight(extensions, site, target) / field_weight(
                     extensions, site, state
                 )
-            if draw - total_hop >= (q - 1) * flip * each:
+            if draw - total_hop >= choices * scale * each:
                 continue
             states[particle] = target
         counts[site, state] -= 1
         counts[sites[particle], states[particle]] += 1
         if extensions is not None and extensions.rule != POTTS:
             for changed in (site, sites[particle]):
-                if _exceeds(counts, changed, extensions.rule, alignment, bound_known):
+                if _exceeds(counts, changed, extensions, alignment, bound_known):
                     store_state(generator, random)
                     return attempt + 1
     store_state(generator, random)

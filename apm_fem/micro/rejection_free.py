@@ -1,10 +1,13 @@
 """This module implements the method for any temperature and occupancy, which needs no bound on
 flips.
 
-Every particle hops at the same total rate, so a hop picks its site from a list of the particles'
+If every particle hops at the same total rate, a hop picks its site from a list of the particles'
 sites. Flips up to a small base rate per particle are proposed in the same way. A site whose flip
 rate exceeds that is called fast, and its excess is drawn by Gillespie's algorithm. The excess is
 rounded up, so that few hops change it.
+
+If the states differ in their total hop rates, there is no base rate and no such list. A site's whole
+rate, hops included, is then its excess, so a particle at rest costs nothing.
 
 Restricted hops are proposed at their unrestricted rates and then accepted or rejected, so that a
 site's rate does not depend on its neighbours.
@@ -17,14 +20,18 @@ import numpy as np
 from numba import float64, uint32, uint64
 
 from apm_fem.arrays import Floats, Indices
+from apm_fem.errors import require
 from apm_fem.micro.gillespie import (
+    COUNTS,
     SITE_WORDS,
     TOTAL,
     FastSites,
     FlipParameters,
     append,
+    count_offset,
     flip_at,
     flip_rate,
+    loop_range,
     offset,
     rate_in,
     remove,
@@ -42,7 +49,12 @@ from apm_fem.micro.jit import (
     unlikely,
 )
 from apm_fem.micro.random import exponential, fraction, random_index32, splitmix_bits, splitmix_skip
-from apm_fem.micro.rates import extensions_of, flip_bounds_by_occupancy, hop_acceptance
+from apm_fem.micro.rates import (
+    extensions_of,
+    flip_bounds_by_occupancy,
+    has_unequal_hops,
+    hop_acceptance,
+)
 from apm_fem.micro.replica import Replica, State
 from apm_fem.model.rates import Rates
 
@@ -63,7 +75,7 @@ class _KernelModel(NamedTuple):
     fullest_fast: int
     aligned_is_slow: bool  # whether no site with all its particles in one state is fast
     cumulative_hops: Floats  # for each state, the cumulative rates of all moves but the last
-    moves: tuple[int, ...]
+    moves: tuple[int, ...] | Indices
     flips: FlipParameters
 
 
@@ -79,16 +91,26 @@ class RejectionFreeReplica(Replica):
         super().__init__(state, key)
         self._model, self._extensions = _kernel_model(rates), extensions_of(rates)
         sites, totals = len(neighbours), self._counts.sum(axis=1)
-        self._sites = np.zeros((sites, SITE_WORDS), np.int32)
-        self._sites[:, : rates.q], self._counts = self._counts, self._sites[:, : rates.q]
+        lines = math.ceil((COUNTS + rates.q) / SITE_WORDS)
+        require(
+            sites * lines < 2**31,
+            f"{sites} sites with {rates.q} states are too many for 32-bit indices. Lower --L.",
+        )
+        self._sites, numbers = (
+            np.zeros((sites, lines * SITE_WORDS), np.int32),
+            np.arange(0, sites * lines, lines),
+        )
+        counts = self._sites[:, COUNTS : COUNTS + rates.q]
+        counts[:], self._counts = self._counts, counts
         self._sites[:, TOTAL], self._sites[:, _SLOT] = totals, _SLOW
-        self._sites[:, _NEIGHBOURS : _NEIGHBOURS + neighbours.shape[1]] = neighbours
-        in_order = np.repeat(np.arange(sites), totals)
+        self._sites[:, _NEIGHBOURS : _NEIGHBOURS + neighbours.shape[1]] = lines * neighbours
+        # Without a base rate no particle is picked, but the kernel needs one to prepare its batches.
+        in_order = np.repeat(numbers, totals) if rates.has_equal_hops else numbers[:1]
         self._particles = np.array(state.get("tokens", in_order), np.uint32)  # their sites
         # Format 1 rejected no attempts, so an event is certain to happen at the time it stored.
         is_certain = bool(state.get("is_certain", "next_event" in state))
         self._next = float(state.get("next_event", -1.0)), is_certain
-        self._fast, order = FastSites.none_of(sites), state.get("fast_sites", np.arange(sites))
+        self._fast, order = FastSites.none_of(sites), state.get("fast_sites", numbers)
         _refresh_all(
             self._model, self._extensions, self._sites.ravel(), self._fast, np.uint32(order)
         )
@@ -106,7 +128,8 @@ class RejectionFreeReplica(Replica):
 
 
 def _kernel_model(rates: Rates) -> _KernelModel:
-    hop, lone = rates.total_hop, (rates.q - 1) * rates.flip
+    hop = rates.total_hop if rates.has_equal_hops else 0.0
+    lone = rates.targets.shape[1] * rates.flip
     base_flip = min(_BASE_OVER_LONE * lone, _MAX_BASE_OVER_HOP * hop)
     fullest_fast, aligned_is_slow = 2**31, False
     if rates.rule is None and rates.field is None:
@@ -116,10 +139,18 @@ def _kernel_model(rates: Rates) -> _KernelModel:
             fullest_fast = int(np.argmax(bounds <= base_flip))
         aligned_is_slow = bool(rates.alignment >= 0 and 1.01 * lone <= base_flip)
     cumulative = np.cumsum(rates.hops, axis=1, dtype=float)[:, :-1]
-    moves, flips = tuple(range(cumulative.shape[1])), FlipParameters.of(rates)
+    moves, flips = loop_range(rates, cumulative.shape[1]), FlipParameters.of(rates)
     return _KernelModel(
         hop, base_flip, fullest_fast, aligned_is_slow, cumulative.flatten(), moves, flips
     )
+
+
+@inlined
+def _hop_rate(extensions: Any, sites: Any, site: Any) -> float:
+    rate = 0.0
+    for s in range(len(extensions.total_hops)):
+        rate += sites[count_offset(site, s)] * extensions.total_hops[s]
+    return rate
 
 
 @inlined
@@ -127,6 +158,8 @@ def _refresh(model: Any, extensions: Any, sites: Any, fast: Any, site: Any) -> N
     """Recompute a site's excess flip rate, and add it to the fast sites or remove it from them."""
     base = model.base_flip * sites[offset(site, TOTAL)]
     excess = flip_rate(model.flips, extensions, sites, site) - base
+    if extensions is not None and has_unequal_hops(extensions):
+        excess += _hop_rate(extensions, sites, site)
     slot = np.int64(sites[offset(site, _SLOT)])
     if excess > 0:
         pattern = np.float64(excess).view(np.int64)
@@ -152,7 +185,7 @@ def _state_at(model: Any, sites: Any, site: Any, bits: Any) -> Any:
     number = uint64(bits) * uint64(fetch(sites, offset(site, TOTAL))) >> uint64(32)
     state = below = uint64(0)
     for s in range(len(model.flips.states) - 1):
-        below += uint64(sites[offset(site, s)])
+        below += uint64(sites[count_offset(site, s)])
         state += uint64(number >= below)
     return state
 
@@ -166,10 +199,32 @@ def _destination(model: Any, sites: Any, site: Any, state: Any, draw: float) -> 
 
 
 @inlined
+def _move(sites: Any, site: Any, destination: Any, state: Any) -> None:
+    sites[count_offset(site, state)] -= 1
+    sites[offset(site, TOTAL)] -= 1
+    sites[count_offset(destination, state)] += 1
+    sites[offset(destination, TOTAL)] += 1
+
+
+@inner_kernel
+def _hop_from(model: Any, extensions: Any, sites: Any, fast: Any, site: Any, draw: float) -> None:
+    """Make the site's hop at which the cumulative rate exceeds `draw`. It is never restricted."""
+    for s in range(len(extensions.total_hops)):
+        count, state = sites[count_offset(site, s)], uint64(s)
+        if draw < count * extensions.total_hops[s]:
+            destination = _destination(model, sites, site, state, draw / count)
+            _move(sites, site, destination, state)
+            _refresh(model, extensions, sites, fast, site)
+            _refresh(model, extensions, sites, fast, destination)
+            return
+        draw -= count * extensions.total_hops[s]
+
+
+@inlined
 def _may_be_fast(model: Any, sites: Any, site: Any, state: Any) -> Any:
     """Return whether the site may be or have been fast, after a particle in `state` came or went."""
     total = sites[offset(site, TOTAL)]
-    is_aligned = (sites[offset(site, state)] == total) & model.aligned_is_slow
+    is_aligned = (sites[count_offset(site, state)] == total) & model.aligned_is_slow
     return (total <= model.fullest_fast) & ~is_aligned
 
 
@@ -242,10 +297,7 @@ def _advance(
                     if fraction(_bits(start, n, _ACCEPT)) >= accept:
                         destination = site
                 particles[picks[n]] = destination
-                sites[offset(site, state)] -= 1
-                sites[offset(site, TOTAL)] -= 1
-                sites[offset(destination, state)] += 1
-                sites[offset(destination, TOTAL)] += 1
+                _move(sites, site, destination, state)
                 if _may_be_fast(model, sites, site, state):
                     _refresh(model, extensions, sites, fast, site)
                 if _may_be_fast(model, sites, destination, state):
@@ -255,10 +307,17 @@ def _advance(
                 total, slot = sites[offset(site, TOTAL)], sites[offset(site, _SLOT)]
                 bound = model.base_flip * total + (0.0 if slot == _SLOW else rate_in(fast, slot))
                 draw = fraction(_bits(start, n, _STATE)) * bound
+                if extensions is not None and has_unequal_hops(extensions):
+                    hop_rate = _hop_rate(extensions, sites, site)
+                    if draw < hop_rate:
+                        _hop_from(model, extensions, sites, fast, site, draw)
+                        next_event += waits[n] / fast.tree[0]
+                        continue
+                    draw -= hop_rate
                 old, new = flip_at(model.flips, extensions, sites, site, draw)
                 if old < q:
-                    sites[offset(site, old)] -= 1
-                    sites[offset(site, new)] += 1
+                    sites[count_offset(site, old)] -= 1
+                    sites[count_offset(site, new)] += 1
                     if total <= model.fullest_fast:
                         _refresh(model, extensions, sites, fast, site)
                 elif unlikely(is_certain):

@@ -55,8 +55,23 @@ def _of_equations(case: EquationProblem) -> float:
 
 
 def _of_lattice(case: LatticeProblem) -> float:
-    work = case.replicas * case.L * case.Ly * (case.rho0 or DEFAULT_DENSITY) * case.tmax
+    density = case.rho0 or DEFAULT_DENSITY
+    work = case.replicas * case.L * case.Ly * density * case.tmax
+    if case.system:
+        return work * _of_one_particle(case, density)
     if case.algorithm == "paper":
         attempts = case.q * case.D + case.gamma * math.exp(min(case.q * case.beta * case.J, 20))
         return work * attempts / _PAPERS_ATTEMPTS_PER_SECOND
     return work * max(case.D, case.gamma) * case.q / 4 / PARTICLE_TIME_PER_SECOND
+
+
+def _of_one_particle(case: LatticeProblem, density: float) -> float:
+    """Return the seconds for one particle of a system and one unit of time."""
+    rates = case.rates()
+    if case.algorithm == "paper":
+        flips = rates.targets.shape[1] * rates.scale * rates.greatest_rates(density).of_flip
+        return (rates.total_hop + flips) / _PAPERS_ATTEMPTS_PER_SECOND
+    flips = rates.typical_rate - rates.total_hop
+    # Beyond 16 attempts for each hop, the lattice takes a method whose cost follows the events.
+    hops = min(rates.total_hop, 16 * rates.mean_hop(density))
+    return max(hops, flips) / 4 / PARTICLE_TIME_PER_SECOND

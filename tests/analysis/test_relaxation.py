@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from apm_fem import System
 from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.analysis.relaxation import RelaxationTimes, mean_flip_rate, relaxation_doubts
 from apm_fem.cases.solvers import LatticeCase
@@ -61,6 +62,25 @@ def test_an_ordered_liquid_flips_seldom_and_relaxes_fast():
 )
 def test_time_of_the_longest_wave(settings, diffusion):
     assert times(**settings).waves == pytest.approx(DIFFUSION_TIME / diffusion, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("hops", "flips", "flip_time", "diffusion"),
+    [
+        ((1, 1, 2, 2), {"ab": 0.1, "ba": 0.3, "cd": 1, "dc": 1}, 2.5, 1),
+        ((1, 0, 0, 0), {"ab": 0.9, "ba": 0.3}, 1 / 1.2, 0.25),  # Two species never move.
+        ((1, 2, 3, 3), {"ab": 0.25, "ac": 0.25}, 2, 2),  # Two states absorb the first.
+        ((0, 0, 0, 0), {"ab": 0.5}, 2, np.inf),
+    ],
+)
+def test_times_of_a_system(hops, flips, flip_time, diffusion):
+    system = System(
+        {name: (rate,) * 4 for name, rate in zip("abcd", hops)},
+        {tuple(pair): rate for pair, rate in flips.items()},
+    )
+    case = LatticeCase(model=system, L=100, Ly=10)
+    found = RelaxationTimes.of(case.rates(), case.lattice(), np.ones((1000, 4), int))
+    assert found[:2] == pytest.approx((flip_time, DIFFUSION_TIME / diffusion), rel=0.01)
 
 
 def test_only_what_has_had_too_little_time_is_doubted():

@@ -81,12 +81,16 @@ class Tiny:
     def sites(self):
         return len(self.places) or self.columns * self.rows
 
+    @property
+    def triangular(self):
+        return self.q == 6
+
     def neighbour(self, site, dx, dy):
         """The site itself where there is a wall."""
         if not self.places:
             y, x = divmod(site, self.columns)
             return (y + dy) % self.rows * self.columns + (x + dx) % self.columns
-        step = complex(dx + dy / 2, dy * 0.75**0.5) if self.q == 6 else complex(dx, dy)
+        step = complex(dx + dy / 2, dy * 0.75**0.5) if self.triangular else complex(dx, dy)
         images = [0, *(sign * complex(*period) for period in self.periods for sign in (1, -1))]
         goal = complex(*self.places[site]) + step
         for there, place in enumerate(self.places):
@@ -96,7 +100,7 @@ class Tiny:
 
     @cached_property
     def neighbours(self):
-        moves = TRIANGULAR if self.q == 6 else SQUARE
+        moves = TRIANGULAR if self.triangular else SQUARE
         return [{move: self.neighbour(site, *move) for move in moves} for site in range(self.sites)]
 
     @cached_property
@@ -161,3 +165,48 @@ class Tiny:
         for _ in range(round(t / step)):
             chances = chances + step * (self.matrix @ chances)
         return chances
+
+
+@dataclass(frozen=True, eq=False)
+class TinySystem(Tiny):
+    """`hops` has a row for each state, and `flip(s, t, counts)` is one particle's rate.
+
+    Each particle begins in a slot of `start`, whose number is q times its site plus its state.
+    """
+
+    start: tuple = ()
+    hops: tuple = ()
+    flip: Callable = None
+
+    @classmethod
+    def of(cls, hops, flip, start, **lattice):
+        return cls(len(hops), 0, 0, len(start), start=start, hops=hops, flip=flip, **lattice)
+
+    @property
+    def triangular(self):
+        return len(self.hops[0]) == 6
+
+    def events(self, counts, site, s):
+        for rate, there in zip(self.hops[s], self.neighbours[site].values(), strict=True):
+            if rate and there != site:
+                yield there, s, rate
+        for t in range(self.q):
+            if t != s and (rate := self.flip(s, t, counts[site])):
+                yield site, t, self.gamma * rate
+
+    @cached_property
+    def states(self):
+        """Only those that can be reached from the start, which comes first."""
+        found = [tuple(np.bincount(self.start, minlength=self.sites * self.q).tolist())]
+        seen = set(found)
+        for state in found:
+            counts = np.reshape(state, (-1, self.q)).tolist()
+            for slot in np.flatnonzero(state).tolist():
+                for there, t, _ in self.events(counts, *divmod(slot, self.q)):
+                    after = list(state)
+                    after[slot] -= 1
+                    after[there * self.q + t] += 1
+                    if tuple(after) not in seen:
+                        seen.add(tuple(after))
+                        found.append(tuple(after))
+        return found[:1] + sorted(found[1:])

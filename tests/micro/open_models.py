@@ -63,7 +63,7 @@ class Example(NamedTuple):
     def factory(self, method):
         tiny = self.tiny
         return factory(
-            method, self.rates(), self.lattice or Lattice(tiny.columns, tiny.rows, tiny.q == 6)
+            method, self.rates(), self.lattice or Lattice(tiny.columns, tiny.rows, tiny.triangular)
         )
 
     @property

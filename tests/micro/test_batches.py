@@ -13,7 +13,7 @@ from apm_fem import Model
 from apm_fem.domain.lattice import Lattice
 from apm_fem.micro import gillespie
 from apm_fem.micro.algorithms import factory
-from apm_fem.micro.gillespie import SITE_WORDS, TOTAL, FlipParameters, flip_at, flip_rate
+from apm_fem.micro.gillespie import COUNTS, SITE_WORDS, TOTAL, FlipParameters, flip_at, flip_rate
 from apm_fem.micro.jit import LONGEST_BATCH
 from apm_fem.micro.rates import extensions_of
 from apm_fem.model.rates import Rates
@@ -68,7 +68,7 @@ def test_a_sites_flips_lie_in_order_with_their_rates(counts, model):
     rates = rates_of(len(counts), 0.9, **model)
     rule = model.get("flip_rule", partial(potts, a=rates.alignment))
     site, passed = np.zeros(SITE_WORDS, np.int32), 0.0
-    site[: rates.q], site[TOTAL] = counts, sum(counts)
+    site[COUNTS : COUNTS + rates.q], site[TOTAL] = counts, sum(counts)
     # The types are those that the kernels pass, so numba compiles these functions only once.
     given = FlipParameters.of(rates), extensions_of(rates), site, np.uint64(0)
     for pair, rate in pair_rates(rates, counts, rule).items():
