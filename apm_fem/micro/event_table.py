@@ -37,7 +37,7 @@ _LONGEST_RECORD = _SITE_CLASS + 1 + 3 * _MAX_STATES + 2 * _MAX_EVENTS
 def fits_table(rates: Rates) -> bool:
     """Return whether a record can hold all of a site's hops and flips, and the rejected attempt."""
     events = np.count_nonzero(rates.hops) + np.count_nonzero(rates.is_flip) + 1
-    return rates.q <= _MAX_STATES and events <= _MAX_EVENTS
+    return rates.q <= _MAX_STATES and int(events) <= _MAX_EVENTS
 
 
 class SiteClasses(NamedTuple):

@@ -15,12 +15,14 @@ from scipy import stats
 from apm_fem import InputError, System
 from apm_fem.cases.solvers import LatticeCase
 from apm_fem.domain.lattice import Lattice
+from apm_fem.launch.communicators import SerialCommunicator
 from apm_fem.micro import literal, rejection_free, thinning
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.micro.compiled_rule import compile_rule, compiled_rate
 from apm_fem.model.formula import OPERAND_COUNTS, Formula
 from apm_fem.model.rates import Rates
 from apm_fem.model.system_model import SystemModel
+from apm_fem.runs.lattice.ensemble import Ensemble
 
 EVERY_METHOD = pytest.mark.parametrize("method", METHODS)
 STILL, EVEN = (0, 0, 0, 0), (1, 1, 1, 1)
@@ -46,12 +48,15 @@ class SystemExample(Example):
 
 
 def example(system, hops, flip, start, wrong_flip, lattice=None, **others):
-    """The mistakes are a flip whose rate is halved, and a hop along +x whose rate is doubled."""
-    faster = np.array(hops, float)
-    faster[0, 0] *= 2
+    """The mistakes are a flip at half its rate, and wrong hops of the first state.
+
+    Between walls its rate along +x is doubled. On a tiny torus only much slower hops show.
+    """
+    wrong_hops = np.array(hops, float)
+    wrong_hops[0] *= 1 + np.eye(len(hops[0]))[0] if lattice else 0.1
     mistakes = [
         {"flip": lambda s, t, n: flip(s, t, n) / (2 if (s, t) == wrong_flip else 1)},
-        {"hops": faster.tolist()},
+        {"hops": wrong_hops.tolist()},
     ]
     tiny = TinySystem.of(hops, flip, start, **others)
     return SystemExample(tiny, mistakes, system, lattice=lattice)
@@ -82,7 +87,7 @@ def joining(s, t, n):
 
 
 def spin_sum(s, t, n):
-    return math.exp(-1.5 * (n[s] - n[t]))
+    return math.exp(-0.7 * (n[s] - n[t]))
 
 
 TWO = ((1.9, 1, 0.1, 1), (0.1, 1, 1.9, 1)) * 2
@@ -109,12 +114,12 @@ EXAMPLES = {
     "triangular": example(_CYCLE, HEXAGONAL, cycling, (0, 0), (0, 1), columns=3, rows=2, gamma=0.7),
     "triangular, walls": example(_CYCLE, HEXAGONAL, cycling, (0, 0), (0, 1), **_CHANNEL),
     "one rule for all pairs": example(_PAIRS, UNEQUAL, joining, (0, 0, 1), (0, 1)),
-    "fast flips": example(systems.spin_sum(1.5), _DRIFT, spin_sum, (0, 0, 1, 3), (1, 0), **_CORNER),
+    "fast flips": example(systems.spin_sum(0.7), _DRIFT, spin_sum, (0, 0, 1, 3), (1, 0), **_CORNER),
 }
 _QUICK = [
     ("two species", "thinning"),
     ("unequal hops", "rejection-free"),
-    ("triangular", "literal"),
+    ("triangular, walls", "literal"),
 ]
 
 
@@ -130,6 +135,7 @@ _QUICK = [
         for name in EXAMPLES
         for method in METHODS
         for regime in ("stationary", "transient")
+        if (name, regime) != ("triangular", "stationary")  # That law hardly depends on the hops.
     ],
 )
 def test_master_equation(name, method, regime):
@@ -141,6 +147,23 @@ def test_master_equation(name, method, regime):
 def test_master_equation_of_sixteen_states(method):
     wheel = example(_WHEEL, MANY, turning, (0, 0), (0, 1), columns=2, gamma=0.3)
     assert_follows_master_equation("wheel", method, "transient", {"wheel": wheel})
+
+
+@pytest.mark.validation
+def test_both_fast_methods_agree_on_a_large_lattice():
+    """Here the batches are long and the tree of sites is deep, which a tiny lattice cannot show."""
+
+    def crowding(method, gamma):
+        make, found = factory(method, rates_of(_WHEEL, gamma), Lattice(50, 50, walls="x")), []
+        for number in range(100):
+            replica = make({"counts": np.tile(2 * np.eye(16)[0], (2500, 1))}, (4, number))
+            replica.advance(2)
+            found.append([np.sum(replica.counts**2), replica.counts[49::50].sum()])
+        return found
+
+    tabulated = crowding("thinning", 0.2)
+    same, slower = (stats.ttest_ind(tabulated, crowding("rejection-free", x)) for x in (0.2, 0.15))
+    assert same.pvalue.min() > SIGNIFICANCE > slower.pvalue.max()
 
 
 @EVERY_METHOD
@@ -173,12 +196,24 @@ def test_stops_and_restarts_do_not_change_a_history(system, method):
         assert whole.counts[:, states].sum() == counts[:, states].sum()
 
 
+def test_histories_do_not_depend_on_the_workers():
+    def final(workers):
+        case = LatticeCase(model=systems.resting(), L=20, replicas=3, workers=workers)
+        ensemble = Ensemble(
+            case, SerialCommunicator(), 1200, lambda _: {"counts": np.ones((400, 3))}
+        )
+        ensemble.advance(20)
+        return ensemble.each(lambda _, replica: replica.state())
+
+    np.testing.assert_equal(final(1), final(3))
+
+
 def test_flips_that_grow_without_bound_hand_over_to_the_method_without_one():
     """Particles pile up at a wall, far beyond the occupancies from which the bound was estimated."""
-    flips = {("a", "b"): lambda n: 1e-2 * n["a"] ** 2, ("b", "a"): 1}
+    flips = {("a", "b"): lambda n: 0.1 * sum(n.values()), ("b", "a"): lambda n: 0.2 * n["b"]}
     rates = rates_of(System({"a": (2, 0, 0, 0), "b": (1, 0, 0, 0)}, flips))
     assert choose_method("fast", rates, 2) == "thinning"
-    lattice, times = Lattice(300, 1, walls="x"), np.linspace(0, 200, 6)
+    lattice, times = Lattice(300, 1, walls="x"), np.linspace(0, 250, 6)
     whole = whole_and_split("thinning", rates, lattice, np.ones((300, 2)), times)
     assert "fast_sites" in whole.state() and whole.counts[-1].sum() > 400
 
@@ -221,7 +256,7 @@ def test_compiled_operations_are_numpys(operation):
 @EVERY_METHOD
 @pytest.mark.parametrize(
     ("rate", "shown"),
-    [(lambda n: 1 - n["b"] / 400, "-0.25"), (lambda n: 5.0 ** (n["b"] - 50), "inf")],
+    [(lambda n: 1 - n["b"] / 400, "-0.25"), (lambda n: 1 / (500 - n["b"]), "inf")],
 )
 def test_a_bad_rate_on_a_crowded_site_is_refused_by_name(method, rate, shown):
     rates = rates_of(System({"a": EVEN, "b": STILL}, {("a", "b"): rate}))
