@@ -80,14 +80,8 @@ class LiteralReplica(Replica):
         rates, (sites, states) = self._rates, self._particles
         due = round(t * self._rate * len(sites))
         made = _attempt(
-            *(
-                due - self._done,
-                self._rate,
-                rates.hops,
-                rates.total_hop,
-                rates.scale,
-                rates.alignment,
-            ),
+            *(due - self._done, self._rate, rates.hops, rates.total_hop),
+            *(rates.scale, rates.alignment),
             *(self._extensions, self._bound_known, self._neighbours),
             *(sites, states, self._counts, self._generator),
         )

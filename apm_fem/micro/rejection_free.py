@@ -96,10 +96,8 @@ class RejectionFreeReplica(Replica):
             sites * lines < 2**31,
             f"{sites} sites with {rates.q} states are too many for 32-bit indices. Lower --L.",
         )
-        self._sites, numbers = (
-            np.zeros((sites, lines * SITE_WORDS), np.int32),
-            np.arange(0, sites * lines, lines),
-        )
+        self._sites = np.zeros((sites, lines * SITE_WORDS), np.int32)
+        numbers = np.arange(0, sites * lines, lines)
         counts = self._sites[:, COUNTS : COUNTS + rates.q]
         counts[:], self._counts = self._counts, counts
         self._sites[:, TOTAL], self._sites[:, _SLOT] = totals, _SLOW

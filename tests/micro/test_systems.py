@@ -208,6 +208,7 @@ def test_histories_do_not_depend_on_the_workers():
     np.testing.assert_equal(final(1), final(3))
 
 
+@pytest.mark.validation
 def test_flips_that_grow_without_bound_hand_over_to_the_method_without_one():
     """Particles pile up at a wall, far beyond the occupancies from which the bound was estimated."""
     flips = {("a", "b"): lambda n: 0.1 * sum(n.values()), ("b", "a"): lambda n: 0.2 * n["b"]}
