@@ -149,7 +149,7 @@ def _perturbed(case: EquationProblem, nodes: Nodes, densities: Floats) -> Floats
         try:
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
-            raise InputError(f"There is no liquid to add a mode to: {reason}.") from None
+            raise InputError(f"There is no {case.init} to add a mode to: {reason}.") from None
         # One rank computes the eigenvector, as another processor may give it another phase.
         vector = from_root(nodes.comm, lambda: eigenmodes(model, homogeneous, k)[1])[
             :, case.mode_index - 1
