@@ -175,8 +175,8 @@ class OrderingRate:
         # A large q has its features at M of the order of 1 / q.
         count = 2 * math.ceil(max(32, 8 * (ends[1] - ends[0])))
         grid = np.sinh(np.linspace(ends[0], ends[1], count)) / self._q
-        grid[[0, -1]] *= 1 + ORDER_ROUNDING  # A saturated state may lie on either side of an end.
-        return grid
+        # A saturated state may lie on either side of an end.
+        return np.r_[grid[0] * (1 + ORDER_ROUNDING), grid, grid[-1] * (1 + ORDER_ROUNDING)]
 
     def _quotient(self, M: Any, density: Any) -> Floats:
         other = density * (1 - M) / self._q
