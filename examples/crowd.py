@@ -11,7 +11,9 @@ def model(speed=4.0, crowd=4.0, wake=0.1):
     def stop(n):
         return (sum(n.values()) / crowd) ** 4
 
-    flips = {(name, "rest"): stop for name in headings} | {("rest", name): wake for name in headings}
+    flips = {(name, "rest"): stop for name in headings} | {
+        ("rest", name): wake for name in headings
+    }
     return apm_fem.System(headings | {"rest": [0.25] * 4}, flips)
 
 

@@ -80,9 +80,6 @@ class SchemeSettings(Settings, section="numerics"):
         if self.scheme == "paper":
             require(self.tol is None, "tol belongs to --scheme accurate. The paper's takes --dt.")
             self._default(rtol=1e-8)
-        require(
-            self.scheme == "paper" or not self.assembled, "assembled belongs to --scheme paper."
-        )
         self._default(degree=1, tol=1e-5 if self.scheme == "accurate" and not self.dt else None)
         require((self.tol or 1) >= 1e-13, f"tol = {self.tol} is below rounding. Use 1e-13 or more.")
         self._default(rtol=self.tol / 50 if self.tol else 1e-12)

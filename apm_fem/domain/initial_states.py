@@ -12,7 +12,8 @@ from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
 from apm_fem.errors import InputError, require
-from apm_fem.model.parameters import Model, ordered_densities
+from apm_fem.model.parameters import ordered_densities
+from apm_fem.model.system_model import AnyModel
 from apm_fem.theory.homogeneous import liquid_magnetisation
 
 _LIQUID_FRACTION = 1 / 3
@@ -25,7 +26,13 @@ _STREAM = 0xD409  # This keeps a droplet's particles independent of other draws 
 
 
 def named_state(
-    name: str, model: Model, density: float, state: int, region: Region, points: Floats, gas: float
+    name: str,
+    model: AnyModel,
+    density: float,
+    state: int,
+    region: Region,
+    points: Floats,
+    gas: float,
 ) -> Floats:
     """Return the densities at `points`, of shape (points, q), with a mean near `density`.
 
@@ -58,7 +65,7 @@ def named_state(
     return inside * _liquid(model, dense, state) + (1 - inside) * thin / q
 
 
-def stripe_normal(kind: str, model: Model, state: int) -> Floats:
+def stripe_normal(kind: str, model: AnyModel, state: int) -> Floats:
     """Return the unit normal of a band or a lane whose liquid has this `state`."""
     x, y = model.directions[state - 1]
     return np.array([x, y] if kind == "band" else [-y, x])
@@ -90,7 +97,7 @@ def with_noise(densities: Floats, amplitude: float, seed: int, first_row: int = 
     return densities * (1 + amplitude * np.random.Generator(bits).uniform(-1, 1, densities.shape))
 
 
-def _liquid(model: Model, density: float, state: int) -> Floats:
+def _liquid(model: AnyModel, density: float, state: int) -> Floats:
     """Return the homogeneous ordered state, or a half-ordered state if there is none."""
     magnetisation = liquid_magnetisation(model, density, state)
     if magnetisation is None or magnetisation <= 0:  # A field may turn this liquid round.
@@ -165,7 +172,7 @@ class Droplet:
     radius: float
     density: float
 
-    def check(self, model: Model, region: Region) -> None:
+    def check(self, model: AnyModel, region: Region) -> None:
         require(
             1 <= self.state <= model.q,
             f"The droplet's state is {self.state}, but the states are 1 to {model.q}.",
@@ -184,7 +191,7 @@ class Droplet:
             f"The droplet's density {self.density:g} exceeds max_occupancy = {model.max_occupancy}.",
         )
 
-    def in_densities(self, densities: Floats, model: Model, nodes: Nodes) -> Floats:
+    def in_densities(self, densities: Floats, model: AnyModel, nodes: Nodes) -> Floats:
         """Return `densities`, of shape (unknowns, q), with the droplet in them.
 
         Its edge is smooth and about one lattice site wide, and keeps the area pi radius^2.
@@ -202,7 +209,7 @@ class Droplet:
         return result
 
     def in_counts(
-        self, counts: Indices, model: Model, sites: Nodes, key: tuple[int, int]
+        self, counts: Indices, model: AnyModel, sites: Nodes, key: tuple[int, int]
     ) -> Indices:
         """Return `counts`, of shape (sites, q), with the droplet. `key` is the seed and the
         replica.

@@ -12,7 +12,7 @@ from apm_fem.fem import weak_form
 from apm_fem.fem.backend import dolfinx, interpolator, ufl
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 
 class Manufactured:
@@ -24,7 +24,7 @@ class Manufactured:
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         density: float,
         field: Floats | None = None,
@@ -90,7 +90,7 @@ class Manufactured:
 
 
 def _between_walls(
-    model: Model, region: Region, means: Floats, x: Any, t: Any, constant: Callable[[Any], Any]
+    model: AnyModel, region: Region, means: Floats, x: Any, t: Any, constant: Callable[[Any], Any]
 ) -> list[Any]:
     """Return a UFL expression for each state's density, with no flux through the walls.
 

@@ -15,7 +15,7 @@ import numpy as np
 from apm_fem.fem.backend import dolfinx, ufl
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 
 def mass(rho: Any, w: Any) -> Any:
@@ -44,19 +44,27 @@ def restricted_flux(tensor: Any, velocity: Any, f: Any, rho: Any) -> Any:
     return velocity * f * rho - tensor * (abs(f) * ufl.grad(rho) - rho * ufl.grad(f))
 
 
-def flips(model: Model, K: Any, rho: Any, w: Any) -> Any:
-    """Return the integral of (w_s - w_t) K_st (rho_s - rho_t), summed over the pairs s < t."""
+def flips(model: AnyModel, flows: Any, w: Any) -> Any:
+    """Return the integral of (w_s - w_t) times the net flow into s from t, summed over s < t.
+
+    `flows` has an entry for each of the model's pairs of states.
+    """
     pairs = enumerate(model.pairs.tolist())
-    return sum((w[s] - w[t]) * K[pair] * (rho[s] - rho[t]) for pair, (s, t) in pairs) * ufl.dx
+    return sum((w[s] - w[t]) * flows[pair] for pair, (s, t) in pairs) * ufl.dx
 
 
-def transport(model: Model, mesh: Any, state: int, rho: Any, w: Any) -> Any:
+def lagged_flows(model: AnyModel, K: Any, rho: Any) -> list[Any]:
+    """Return the part K_st (rho_s - rho_t) of each pair's flow, which the paper's scheme solves for."""
+    return [K[pair] * (rho[s] - rho[t]) for pair, (s, t) in enumerate(model.pairs.tolist())]
+
+
+def transport(model: AnyModel, mesh: Any, state: int, rho: Any, w: Any) -> Any:
     """Return the diffusion and propulsion of one state whose hops are free."""
     tensor, velocity = coefficients(model, mesh, state)
     return diffusion(tensor, rho, w) + propulsion(velocity, rho, w)
 
 
-def all_transport(model: Model, space: LocalSpace, rho: Any, w: Any, lagged: Any) -> Any:
+def all_transport(model: AnyModel, space: LocalSpace, rho: Any, w: Any, lagged: Any) -> Any:
     """Return the transport terms of all states.
 
     Restricted hops give -grad w_s . J_s, where the hop factor f is that of the densities `lagged`.
@@ -78,7 +86,7 @@ def quadrature_degree(degree: int) -> int:
     return 2 * degree + 3
 
 
-def hop_factor(model: Model, mesh: Any, total: Any) -> Any:
+def hop_factor(model: AnyModel, mesh: Any, total: Any) -> Any:
     """Return the factor f by which the total density slows a hop."""
     hopping = hopping_of(model)
     assert hopping is not None
@@ -86,7 +94,7 @@ def hop_factor(model: Model, mesh: Any, total: Any) -> Any:
     return 1 - crowding if hopping.kind == "hard" else ufl.exp(-crowding)
 
 
-def coefficients(model: Model, mesh: Any, state: int) -> tuple[Any, Any]:
+def coefficients(model: AnyModel, mesh: Any, state: int) -> tuple[Any, Any]:
     """Return D_s and v e_s as constants, so that one compiled form serves all parameter values."""
     tensor, velocity = (
         dolfinx.fem.Constant(mesh, np.ascontiguousarray(values[state]))

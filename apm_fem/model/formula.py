@@ -1,7 +1,7 @@
 """A formula is a function written as a list of elementary steps.
 
-Flip laws and flip rules are kept in this form, which can be evaluated with NumPy, written out as C
-or Python, and stored. It is plain data, so loading it executes nothing.
+Flip laws and flip rules are kept in this form, which can be evaluated with NumPy, compiled, and
+stored. It is plain data, so loading it executes nothing.
 """
 
 import operator
@@ -49,13 +49,6 @@ ARITHMETIC = {
     "positive": "{}",
     "negative": "-{}",
     **{name: f"{{}} {sign} {{}}" for name, sign in SIGNS.items()},
-}
-_PYTHON = {
-    **ARITHMETIC,
-    **{name: f"math.{name}({{}})" for name in FUNCTIONS},
-    **{name: f"1.0 if {{}} {sign} {{}} else 0.0" for name, sign in COMPARISONS.items()},
-    "power": "{} ** {}",
-    "where": "{1} if {0} != 0 else {2}",
 }
 
 
@@ -114,15 +107,6 @@ class Formula:
             for index, (operation, *operands) in enumerate(self.steps)
         ]
         return lines, numbers
-
-    def python_source(self, name: str) -> tuple[str, list[float]]:
-        """Return the source of a scalar Python function, and the constants to call it with.
-
-        The function takes the formula's arguments and then `constants`. It needs the module `math`.
-        """
-        lines, numbers = self.assignments(_PYTHON)
-        head = f"def {name}({', '.join(self.arguments)}, constants):"
-        return "\n    ".join([head, *lines, f"return t{len(lines) - 1}\n"]), numbers
 
     def to_data(self) -> list[list[Any]]:
         """Return the steps as lists that JSON can store."""

@@ -1,7 +1,7 @@
 """A `SystemModel` holds the hydrodynamic equations of a `System`.
 
 The solvers and the theory take either that or the Potts `Model`, and use of both only `q`, `pairs`,
-`gamma`, `directions`, `velocities`, `diffusion_tensors`, `flip_term` and `flip_jacobian`.
+`gamma`, `directions`, `speed`, `velocities`, `diffusion_tensors`, `flip_term` and `flip_jacobian`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import require
 from apm_fem.model.formula import Formula
-from apm_fem.model.parameters import Model, lagged_flow, state_directions
+from apm_fem.model.parameters import Model, has_source, lagged_flow, state_directions
 from apm_fem.model.poisson_cells import MAX_GROUPS, PoissonCells
 from apm_fem.model.poisson_series import PoissonSeries, expansion
 from apm_fem.model.rate_structure import pair_rule, state_groups
@@ -165,6 +165,11 @@ class SystemModel:
         return self.system.velocities
 
     @property
+    def speed(self) -> float:
+        """Return the greatest speed of any state."""
+        return float(np.linalg.norm(self.velocities, axis=1).max())
+
+    @property
     def diffusion_tensors(self) -> Floats:
         return self.system.diffusion_tensors
 
@@ -195,6 +200,12 @@ def as_model(model: AnyModel | System) -> AnyModel:
 
 def flips_of(model: AnyModel) -> Model | Closure:
     return model if isinstance(model, Model) else model.flips
+
+
+def has_explicit_flows(model: AnyModel, field: Any = None) -> bool:
+    """Return whether the S of `lagged_flows` can be nonzero. `field` replaces the model's own."""
+    flips = flips_of(model)
+    return isinstance(flips, Closure) or has_source(flips, field)
 
 
 def lagged_flows(model: AnyModel, densities: Floats, bias: Any = None) -> tuple[Any, Any]:

@@ -47,7 +47,7 @@ def _of_equations(case: EquationProblem) -> float:
     else:
         vertices = case.box().vertex_count
     unknowns = vertices * 4**case.subdivide * case.degree**2 * case.states
-    is_assembled = case.scheme == "paper" and (case.assembled or case.degree > 1)
+    is_assembled = case.assembled or (case.scheme == "paper" and case.degree > 1)
     each = _SECONDS_PER_UNKNOWN_AND_STEP["assembled" if is_assembled else case.scheme]
     dt = case.dt or (PAPER_STEP if case.scheme == "paper" else min(4 * case.tol**0.25, 0.5))
     restricted = 2 if case.max_occupancy or case.repulsion else 1

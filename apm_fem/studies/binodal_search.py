@@ -130,7 +130,13 @@ class DiagramPoint:
 
     def _half_liquid(self, start: Start) -> Callable[[Floats, Floats], Any]:
         q, is_band = self.case.q, self.kind == "band"
-        order = max(liquid_magnetisation(self.case.start_model(), start.liquid) or 0.0, 0.5)
+        order = max(
+            liquid_magnetisation(
+                self.case.potts_model(flip_law="exponential", r=0.0, field=None), start.liquid
+            )
+            or 0.0,
+            0.5,
+        )
         liquid = ordered_densities(q, start.liquid, start.liquid * min(order, 0.95))
         period = start.period * (0.75**0.5 if q == 6 and not is_band else 1)
 

@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 
 from apm_fem.arrays import Floats
 from apm_fem.model.parameters import Model, has_field, lagged_flow, ordered_densities
+from apm_fem.model.system_model import AnyModel, lagged_flows
 from apm_fem.theory.homogeneous import relaxed_states, uniform_rates
 from apm_fem.theory.onsets import ordering_rate_of
 
@@ -30,6 +31,23 @@ def largest_step(model: Model, density: float, field: Floats | None = None) -> f
     """
     rate = _table(model, _FieldKey(field)).rate(density)
     return 1 / rate if rate > 0 else math.inf
+
+
+def largest_step_at(model: AnyModel, densities: Floats) -> float:
+    """Return the dt at which the scheme fails for the worst of these densities, of shape (points, q).
+
+    A step must also be shorter than a radian of any oscillation that the flips drive.
+    """
+    (first, second), unit = model.pairs.T, np.eye(model.q)
+    contrasts = unit[first] - unit[second]
+    with np.errstate(all="ignore"):
+        lagged = np.einsum("np,ps,pt->nst", lagged_flows(model, densities)[0], contrasts, contrasts)
+        jacobians = model.flip_jacobian(densities)
+    if not np.isfinite(lagged + jacobians).all():
+        return 0.0
+    growth = np.linalg.eigvals([lagged, lagged - jacobians / 2]).real.max()
+    rate = max(growth, np.linalg.eigvals(jacobians).imag.max())
+    return float(1 / rate) if rate > 0 else math.inf
 
 
 class _FieldKey:

@@ -28,12 +28,18 @@ def fraction_of_b(folder):
 
 def test_keywords_come_from_flags_case_files_and_sweeps(undrawn):
     Path("own.py").write_text(FILE)
-    Path("case.toml").write_text('model = "own.py:model"\nL = 4\nN = 2\ntmax = 30\n[set]\nbeta = 3\nrate = 9')
+    Path("case.toml").write_text(
+        'model = "own.py:model"\nL = 4\nN = 2\ntmax = 30\n[set]\nbeta = 3\nrate = 9'
+    )
     assert main(["run", "case.toml", "--set", "rate=0.5", "--out", "flags", "--quiet"]) == 0
     assert fraction_of_b("flags") == pytest.approx(1.5 / 2.5)
     assert apm_fem.open_run("flags").case["set"] == {"beta": 3, "rate": 0.5}
-    grid = apm_fem.sweep("case.toml", vary=["beta=1,2", "back=true"], set={"rate": 2}, ranks=1, quiet=True)
-    assert [fraction_of_b(point["out"]) for point in grid["points"]] == pytest.approx([2 / 3, 4 / 5])
+    grid = apm_fem.sweep(
+        "case.toml", vary=["beta=1,2", "back=true"], set={"rate": 2}, ranks=1, quiet=True
+    )
+    assert [fraction_of_b(point["out"]) for point in grid["points"]] == pytest.approx(
+        [2 / 3, 4 / 5]
+    )
 
 
 @pytest.mark.parametrize(("solver", "size"), [(run, {"N": 2}), (mc, {})])
@@ -43,10 +49,16 @@ def test_a_run_resumes_and_repeats_without_its_file(solver, size):
     whole, first = solver(**case, tmax=4), solver(**case, tmax=2)
     assert not {"beta", "epsilon", "flip_rule"} & first.case.keys()
     Path("own.py").write_text(FILE.replace("1.0 * back", "2.0"))
-    assert "content of model has changed" in solver(first.folder / "case.toml").summary["warnings"][0]
+    assert (
+        "content of model has changed" in solver(first.folder / "case.toml").summary["warnings"][0]
+    )
     Path("own.py").unlink()
-    assert solver(first.folder / "case.toml", tmax=4).densities() == pytest.approx(whole.densities())
-    assert apm_fem.resume(first.folder, tmax=4, quiet=True).densities() == pytest.approx(whole.densities())
+    assert solver(first.folder / "case.toml", tmax=4).densities() == pytest.approx(
+        whole.densities()
+    )
+    assert apm_fem.resume(first.folder, tmax=4, quiet=True).densities() == pytest.approx(
+        whole.densities()
+    )
     with pytest.raises(InputError, match="--set cannot change it"):
         solver(first.folder / "case.toml", set={"rate": 2})
 
@@ -57,7 +69,10 @@ def test_a_model_object_stands_for_its_settings():
     wanted = run(**settings, **size)
     for model, more in [(Model(**settings), {}), (Model(**settings | {"beta": 1}), {"beta": 0.6})]:
         found = run(model=model, **more, **size)
-        assert (found.case, found.densities().tolist()) == (wanted.case, wanted.densities().tolist())
+        assert (found.case, found.densities().tolist()) == (
+            wanted.case,
+            wanted.densities().tolist(),
+        )
 
 
 @pytest.mark.parametrize(

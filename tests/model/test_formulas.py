@@ -31,17 +31,13 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-def test_on_numbers_on_arrays_and_as_source(function):
+def test_on_numbers_and_on_arrays(function):
     formula = trace(function, ("x", "y"))
     x, y = np.reshape(np.meshgrid([-1.5, 0, 0.5, 1, 2.5], [0.5, 1, 1.7, 3]), (2, -1))
     points = list(zip(x.tolist(), y.tolist()))
     expected = pytest.approx([float(function(*point)) for point in points], rel=1e-14)
     assert [formula(*point) for point in points] == expected
     assert formula(x, y) + 0 * x == expected
-    source, constants = formula.python_source("function")
-    exec(source, namespace := {"math": math})
-    with np.errstate(divide="ignore"):
-        assert [namespace["function"](*point, constants) for point in zip(x, y)] == expected
 
 
 def test_a_complex_step_passes_two_kinks_that_cancel():

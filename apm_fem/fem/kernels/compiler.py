@@ -18,7 +18,7 @@ import numpy as np
 from apm_fem.errors import InputError
 from apm_fem.launch.environment import cache_folder, private_folder
 from apm_fem.launch.locks import take_lock
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 _HERE = Path(__file__).parent
 # Fast math, the default of Intel's icx, is turned off first, because that resets the other two.
@@ -35,7 +35,7 @@ class Kernels:
     """
 
     def __init__(
-        self, name: str, model: Model, precision: Any, law: str = "", /, **macros: int
+        self, name: str, model: AnyModel, precision: Any, law: str = "", /, **macros: int
     ) -> None:
         self.padded_q = max(4, 1 << (model.q - 1).bit_length())
         definitions = {

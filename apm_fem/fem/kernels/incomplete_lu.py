@@ -11,7 +11,7 @@ from scipy import sparse
 from apm_fem.arrays import Floats, Indices
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 # These two values minimise the iteration counts of the cases in benchmarks/.
 _RELAXATION = 0.5
@@ -29,7 +29,7 @@ class IncompleteLU:
     """
 
     def __init__(
-        self, model: Model, subdomain: LocalMatrices, fill: "FillPattern", flip_step: float = 0.0
+        self, model: AnyModel, subdomain: LocalMatrices, fill: "FillPattern", flip_step: float = 0.0
     ) -> None:
         self._kernels = Kernels(
             "incomplete_lu.c", model, np.float32, FLIPS=int(flip_step > 0), MARGIN=_MARGIN
@@ -129,7 +129,7 @@ class FillPattern(NamedTuple):
 class BlockLU:
     """A `BlockLU` is an incomplete factorisation with q x q blocks, which couple the states."""
 
-    def __init__(self, model: Model, subdomain: LocalMatrices, fill: FillPattern) -> None:
+    def __init__(self, model: AnyModel, subdomain: LocalMatrices, fill: FillPattern) -> None:
         self._mass, self._kernels = subdomain.mass.data, Kernels("block_lu.c", model, np.float32)
         rows = np.repeat(np.arange(subdomain.size), np.diff(fill.starts))
         lower = fill.columns < rows

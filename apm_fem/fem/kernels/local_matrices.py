@@ -15,7 +15,7 @@ from apm_fem.fem import backend, weak_form
 from apm_fem.fem.backend import ufl
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.space import HALO_LAYERS, LocalSpace
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 GhostedValues = tuple[Floats, Floats]
 """These are a function's owned rows, and its ghost rows in the overlap."""
@@ -37,7 +37,7 @@ class LocalMatrices:
     is greater.
     """
 
-    def __init__(self, model: Model, space: LocalSpace, layers: int = HALO_LAYERS) -> None:
+    def __init__(self, model: AnyModel, space: LocalSpace, layers: int = HALO_LAYERS) -> None:
         kernels = Kernels("assembly.c", model, np.float64)
         kernels.bind(
             "Element",
@@ -118,7 +118,7 @@ def _sparsity(
     return cells, starts.copy(), columns[: starts[-1]].copy()
 
 
-def _element_tensors(model: Model, space: LocalSpace) -> list[tuple[int, Floats]]:
+def _element_tensors(model: AnyModel, space: LocalSpace) -> list[tuple[int, Floats]]:
     """Compile the element tensors of the mass and of each state's transport, on a mesh of one cell."""
     degree = space.degree
     points = lagrange.lattice(degree)[: space.cell_points.shape[1], 1:] / degree

@@ -12,7 +12,7 @@ from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.flips import LawKernels
 from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 _BATCH = 16  # rows between two refills of the window
 
@@ -25,7 +25,7 @@ class P1Matrix:
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         subdomain: LocalMatrices,
         fans: "TriangleFans",
         dt: float,
@@ -99,7 +99,7 @@ class TriangleFans(NamedTuple):
     window: int
 
     @classmethod
-    def of(cls, model: Model, subdomain: LocalMatrices) -> "TriangleFans":
+    def of(cls, model: AnyModel, subdomain: LocalMatrices) -> "TriangleFans":
         kernels = Kernels("p1_fans.c", model, np.float64)
         kernels.bind("Fans", nodes=subdomain.size)
         corners, mass = np.ascontiguousarray(subdomain.cells, np.int32), subdomain.mass

@@ -13,7 +13,7 @@ from apm_fem.fem import backend, weak_form
 from apm_fem.fem.kernels.compiler import Kernels
 from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.model.hopping import Hopping
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 
 class RestrictedFlux:
@@ -24,7 +24,7 @@ class RestrictedFlux:
     """
 
     def __init__(
-        self, model: Model, hopping: Hopping, subdomain: LocalMatrices, degree: int
+        self, model: AnyModel, hopping: Hopping, subdomain: LocalMatrices, degree: int
     ) -> None:
         self._constant = float(hopping.constant)
         nodes = lagrange.lattice(degree)[:, 1:] / degree
@@ -68,7 +68,7 @@ class RestrictedFlux:
 class P1Hopping:
     """A `P1Hopping` assembles the transport matrix of the paper's step on linear triangles."""
 
-    def __init__(self, model: Model, hopping: Hopping, subdomain: LocalMatrices) -> None:
+    def __init__(self, model: AnyModel, hopping: Hopping, subdomain: LocalMatrices) -> None:
         self.subdomain, self._constant = subdomain, float(hopping.constant)
         soft = int(hopping.kind == "soft")
         self._kernels = Kernels("restricted_p1.c", model, np.float64, SOFT=soft)
@@ -89,7 +89,7 @@ class P1Hopping:
 
 
 def _cell_arrays(
-    model: Model, subdomain: LocalMatrices, padded_q: int, slopes: Floats | None = None
+    model: AnyModel, subdomain: LocalMatrices, padded_q: int, slopes: Floats | None = None
 ) -> dict[str, Any]:
     """Return the cells' geometry and the model's coefficients, as members of a kernel's struct.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.fem.kernels.compiler import Kernels
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 DEPTH = 8
 """An extrapolation combines this many increments."""
@@ -15,7 +15,7 @@ DEPTH = 8
 class VectorOperations:
     """The `VectorOperations` act on this rank's rows of densities, of shape (len(weights), q)."""
 
-    def __init__(self, model: Model, weights: Floats) -> None:
+    def __init__(self, model: AnyModel, weights: Floats) -> None:
         self._weights, self._kernels = weights, Kernels("vectors.c", model, np.float64, DEPTH=DEPTH)
         self._kernels.bind("Shape", rows=len(weights))
 

@@ -9,6 +9,7 @@ error estimate.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ from apm_fem.fem import options
 from apm_fem.fem.backend import MPI
 from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
+from apm_fem.fem.schemes.assembled import AssembledStages
 from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
-from apm_fem.fem.schemes.stage_solvers import Stage, StageFailed, stage_solver
+from apm_fem.fem.schemes.stage_solvers import Stage, StageFailed, StageSolver, stage_solver
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 _SAFETY, _MAX_GROWTH = 0.9, 3.0
 
@@ -96,7 +98,9 @@ def _row_weights(is_linear: bool) -> Floats:
     return np.column_stack([slopes, np.r_[1 + is_linear * FIRST_SLOPE_FACTORS, 0, 0]])
 
 
-def stable_step(comm: Any, model: Model, densities: Floats, field: Floats | None = None) -> float:
+def stable_step(
+    comm: Any, model: AnyModel, densities: Floats, field: Floats | None = None
+) -> float:
     """Return the longest step that the flips allow. It does not depend on the number of ranks."""
     rows = NodalFlips(model, field).candidate_rows(densities)
     densities = np.vstack(comm.allgather(densities[rows]))
@@ -123,7 +127,7 @@ class AccurateScheme(Scheme):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         integrator: IntegratorState,
         densities: Floats,
@@ -133,12 +137,19 @@ class AccurateScheme(Scheme):
         rtol: float,
         warn: Warn,
         field: Floats | None = None,
+        assembled: bool = False,
     ) -> None:
         super().__init__(model, space, integrator, densities, previous, field, warn)
         self._tol, self._flips = tol, NodalFlips(model, self.field)
         is_linear = hopping_of(model) is None
         self._first_solved = int(is_linear)  # the first stage that needs a solve
-        self._solver = stage_solver(model, space, rtol, range(self._first_solved, STAGES))
+        self._solver: StageSolver
+        self._flip_term: Callable[..., None] = self._flips
+        if assembled:
+            self._solver = stages = AssembledStages(model, space, rtol, self.field)
+            self._flip_term = stages.flip_term
+        else:
+            self._solver = stage_solver(model, space, rtol, range(self._first_solved, STAGES))
         self._weights = _row_weights(is_linear)
         self._rows = np.zeros((2 * STAGES + 1, densities.size))
         self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
@@ -204,7 +215,7 @@ class AccurateScheme(Scheme):
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
         # A change of mass shows that the solves were less exact than the solver took them to be.
         if self._solver.tighten_if(
-            lambda: abs(self._mass_and_extremes(change)[0]) > self._mass_error_bound()
+            lambda: np.abs(self._species_masses(change)).max() > self._mass_error_bound()
         ):
             return self._attempt(dt, size)
         return change, error
@@ -217,12 +228,12 @@ class AccurateScheme(Scheme):
         rows[-1] = self.densities.ravel()
         for stage, (transport, flips) in enumerate(self._slopes):
             if stage < first:
-                self._flips(self.densities, flips)
+                self._flip_term(self.densities, flips)
             else:
                 shift = dt * DIAGONAL * (stage > 0)
                 system = Stage(stage, rows, weights[stage], base, shift, transport, allowed, size)
                 self._stage_tolerances[stage] = dt * solver.solve_stage(system)
-                self._flips(
+                self._flip_term(
                     base,
                     flips,
                     (shift, transport),

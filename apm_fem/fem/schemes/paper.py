@@ -5,6 +5,8 @@ computes.
 """
 
 import math
+import weakref
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -16,17 +18,21 @@ from apm_fem.errors import InputError, NumericalError
 from apm_fem.fem import krylov, options, weak_form
 from apm_fem.fem.backend import MPI, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
+from apm_fem.fem.kernels.flips import NodalFlips
+from apm_fem.fem.schemes.assembled import AssembledStep
 from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
-from apm_fem.fem.schemes.step_solvers import AssembledStep, StepSolver, TunedStep
+from apm_fem.fem.schemes.step_solvers import StepSolver, TunedStep
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import Hopping, hopping_of
 from apm_fem.model.parameters import Model
-from apm_fem.theory.step_limit import extreme_rows, largest_step
+from apm_fem.model.system_model import AnyModel, flips_of
+from apm_fem.theory.step_limit import extreme_rows, largest_step, largest_step_at
 
 _MARGIN = 0.8  # An automatic step is at most this fraction of the stability limit.
 _PER_OCTAVE = 8  # The flips' limit is computed at this many densities for each factor of two.
 _LOBPCG_ITERATIONS = 30  # These leave the greatest eigenvalue within about a percent.
 _MAX_OSCILLATIONS = 10
+_STEPS_PER_SAMPLE = 16
 
 
 class PaperScheme(Scheme):
@@ -40,7 +46,7 @@ class PaperScheme(Scheme):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         integrator: IntegratorState,
         densities: Floats,
@@ -54,7 +60,11 @@ class PaperScheme(Scheme):
     ) -> None:
         super().__init__(model, space, integrator, densities, previous, field, warn)
         self._rtol, self._automatic = rtol, automatic
-        self._limit = StepLimit(model, space, self.field)
+        self._limit: Callable[[float, float], float]
+        if isinstance(flips := flips_of(model), Model):
+            self._limit = StepLimit(model, flips, space, self.field)
+        else:
+            self._limit = _SampledLimit(self)
         if not integrator.steps:
             limit = self._limit(self.min_density, self.max_density)
             if automatic:
@@ -166,16 +176,39 @@ class StepLimit:
     It covers both flips and restricted hops, and is the same on all ranks.
     """
 
-    def __init__(self, model: Model, space: LocalSpace, field: Floats | None) -> None:
+    def __init__(
+        self, model: AnyModel, flips: Model, space: LocalSpace, field: Floats | None
+    ) -> None:
         if field is not None:
             field = np.vstack(space.comm.allgather(extreme_rows(field) if len(field) else field))
-        self._of_flips, self._hopping = _FlipLimit(model, field), hopping_of(model)
+        self._of_flips, self._hopping = _FlipLimit(flips, field), hopping_of(model)
         self._hop_rate = _fastest_hop_rate(model, space) if self._hopping else 0.0
 
     def __call__(self, low: float, high: float) -> float:
         limit = self._of_flips(low, high)
         rate = self._hop_rate * _lagged_excess(self._hopping, low, high) if self._hopping else 0
         return min(limit, 2 / rate) if rate > 0 else limit
+
+
+class _SampledLimit:
+    """A `_SampledLimit` is the step limit of general flips, whose steady states are not known.
+
+    It looks at the nodes where the flips are fastest. That costs several evaluations of the flips,
+    so it is repeated only now and then, once the first steps are over.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._flips = weakref.proxy(scheme), NodalFlips(scheme.model)
+        self._limit, self._sampled = math.inf, -1
+
+    def __call__(self, low: float, high: float) -> float:
+        scheme, steps = self._scheme, self._scheme.integrator.steps
+        is_due = steps % _STEPS_PER_SAMPLE == 0 or steps < _STEPS_PER_SAMPLE or self._sampled < 0
+        if is_due and steps != self._sampled:
+            own = scheme.densities[self._flips.candidate_rows(scheme.densities)]
+            states = np.vstack(scheme.space.comm.allgather(own))
+            self._limit, self._sampled = largest_step_at(scheme.model, states), steps
+        return self._limit
 
 
 def _lagged_excess(hopping: Hopping, low: float, high: float) -> float:
@@ -188,7 +221,7 @@ def _lagged_excess(hopping: Hopping, low: float, high: float) -> float:
     return float(-density * hopping.slope(density) - hopping.factor(density))
 
 
-def _fastest_hop_rate(model: Model, space: LocalSpace) -> float:
+def _fastest_hop_rate(model: AnyModel, space: LocalSpace) -> float:
     """Return the greatest |z|^2 / Re z over the damping rates z of free transport.
 
     Either the mesh's shortest waves set it, or the longest ones, for which it is v^2 / D.

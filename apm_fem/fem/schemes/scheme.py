@@ -1,5 +1,6 @@
 """This module holds what all time schemes have in common: their state, and the checks of a step."""
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from apm_fem.errors import NumericalError, require
 from apm_fem.fem.kernels.vectors import VectorOperations
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.parameters import Model, require_law_with_fields
+from apm_fem.model.system_model import AnyModel, States
 
 Warn = Callable[[str, str], None]
 """A `Warn` takes a warning's kind and its text. Each kind is shown only once."""
@@ -29,7 +31,7 @@ class IntegratorState:
     """An `IntegratorState` and the last two densities are all that a scheme needs to restart.
 
     Checkpoints store its attributes by name. `mass_correction` is the relative mass that had to be
-    restored, summed over the steps in absolute value.
+    restored, summed over the steps in absolute value. `species_masses` is empty if there is only one species.
     """
 
     dt: float
@@ -38,6 +40,7 @@ class IntegratorState:
     previous_t: float = 0.0
     steps: int = 0
     mass_correction: float = 0.0
+    species_masses: list[float] = dataclasses.field(default_factory=list)
 
 
 class Scheme(ABC):
@@ -55,7 +58,7 @@ class Scheme(ABC):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         integrator: IntegratorState,
         densities: Floats,
@@ -66,8 +69,13 @@ class Scheme(ABC):
         self.model, self.space, self.integrator = model, space, integrator
         self.densities, self.previous = densities, previous
         self._warn, self._vectors = warn, VectorOperations(model, space.weights)
+        self._states = States.of(model)
+        self._membership = self._states.membership
+        if len(self._states.species) > 1 and not integrator.species_masses:
+            integrator.species_masses = self._species_masses(densities).tolist()
         self.field = None
         if field is not None:
+            assert isinstance(model, Model), "Only the Potts model takes an external field."
             require_law_with_fields(model)
             self.field = np.ascontiguousarray(field, float).reshape(densities.shape)
         self._check_range(
@@ -97,11 +105,13 @@ class Scheme(ABC):
 
         def massless(t: float) -> Floats:
             values = source(t)  # Interpolation gives it a little mass.
-            return values - self.space.mass(values) / (self.space.area * self.model.q)
+            return values - self._spread(self._species_masses(values))
 
         self.densities = self.previous = start
         self.source = massless
         self.integrator.mass, low, high = self._mass_and_extremes(start)
+        if self.integrator.species_masses:
+            self.integrator.species_masses = self._species_masses(start).tolist()
         self._check_range(start, low, high, at_start=True)
 
     @contextmanager
@@ -139,14 +149,19 @@ class Scheme(ABC):
                 "The densities are no longer finite (NaN or overflow). Lower --dt or --tol, or "
                 "refine the mesh with --subdivide."
             )
-        if abs(mass_error) > self._mass_error_bound():
-            raise NumericalError(
-                f"One step changed the mass by {-mass_error / integrator.mass:.2g} of itself, but "
-                f"the solver's tolerance explains only {self._mass_error_bound() / integrator.mass:.2g}. "
-                "The equations conserve mass, so this step is wrong. Try without --petsc-options, or "
-                "a lower --dt."
+        if integrator.species_masses:
+            errors = integrator.species_masses - self._species_masses(new)
+            worst = int(np.abs(errors).argmax())
+            names = ", ".join(self._states.names[s] for s in self._states.species[worst])
+            self._require_conserved(
+                errors[worst], f"the mass of the species {names}", "the whole mass"
             )
-        new += mass_error / (space.area * self.model.q)
+            new += self._spread(errors)
+            restored = float(np.abs(errors).sum())
+        else:
+            self._require_conserved(mass_error, "the mass", "itself")
+            new += mass_error / (space.area * self.model.q)
+            restored = abs(mass_error)
         self._check_range(new, low + mass_error / space.area, high + mass_error / space.area)
         self.previous, self.densities = self.densities, new
         integrator.previous_t, integrator.t, integrator.steps = (
@@ -154,7 +169,23 @@ class Scheme(ABC):
             t,
             integrator.steps + 1,
         )
-        integrator.mass_correction += abs(mass_error) / integrator.mass
+        integrator.mass_correction += restored / integrator.mass
+
+    def _require_conserved(self, error: float, what: str, unit: str) -> None:
+        mass, bound = self.integrator.mass, self._mass_error_bound()
+        if abs(error) > bound:
+            raise NumericalError(
+                f"One step changed {what} by {-error / mass:.2g} of {unit}, but the solver's "
+                f"tolerance explains only {bound / mass:.2g}. The equations conserve mass, so this "
+                "step is wrong. Try without --petsc-options, or a lower --dt."
+            )
+
+    def _species_masses(self, densities: Floats) -> Floats:
+        return self.space.comm.allreduce(self.space.weights @ densities @ self._membership)
+
+    def _spread(self, masses: Floats) -> Floats:
+        """Return the uniform densities, of shape (q,), that have these masses of the species."""
+        return self._membership @ (masses / self._membership.sum(axis=0)) / self.space.area
 
     def _mass_error_bound(self) -> float:
         """Return the most mass that a correct last step can have lost or gained.

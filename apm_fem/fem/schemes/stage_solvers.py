@@ -1,6 +1,6 @@
 """This module solves the implicit stages of the accurate scheme.
 
-`StageSolver` is the interface, and `stage_solver` chooses among its three implementations. M is the
+`StageSolver` is the interface, and `stage_solver` chooses among its three tuned implementations. M is the
 mass matrix, and T the transport.
 """
 
@@ -22,7 +22,7 @@ from apm_fem.fem.kernels.vectors import VectorOperations
 from apm_fem.fem.krylov import IterativeRefinement, Kernel, sample_indices, user_chose_krylov
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import Hopping, hopping_of
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel
 
 _GUESS_AGES = (1, 2, 3)  # A first guess combines the slopes of this many solves ago.
 _REFIT_INTERVAL = 8  # steps between fits of that combination
@@ -31,7 +31,7 @@ _REFIT_INTERVAL = 8  # steps between fits of that combination
 _MAX_MISMATCH, _MAX_MISMATCHED_SOLVES = 0.15, 5
 _ROUNDING = 1e-12
 
-_MAX_NEWTON_ITERATIONS = 15
+MAX_NEWTON_ITERATIONS = 15
 _MAX_NEWTON_MISMATCH = 0.1  # relative, between a stage's shift and that of the factors
 _SLOWEST_CONTRACTION = 0.1  # A Newton iteration that reduces the residual less renews the Jacobian.
 _REDUCTION = 3e-3  # Each linear solve is asked for this much, as an old Jacobian gives no more.
@@ -89,7 +89,7 @@ class StageSolver(Protocol):
         """
 
 
-def stage_solver(model: Model, space: LocalSpace, rtol: float, stages: range) -> StageSolver:
+def stage_solver(model: AnyModel, space: LocalSpace, rtol: float, stages: range) -> StageSolver:
     """Return the fastest solver for this model and mesh. Each step will solve for `stages`."""
     if hopping := hopping_of(model):
         return RestrictedTransport(model, hopping, space, rtol, stages)
@@ -105,7 +105,7 @@ class _IterativeTransport(ABC):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         subdomain: LocalMatrices,
         multiply: Kernel,
@@ -147,7 +147,7 @@ class _IterativeTransport(ABC):
 class FreeTransport(_IterativeTransport):
     """A `FreeTransport` solves the linear stages of free hops on any mesh, with transport.c."""
 
-    def __init__(self, model: Model, space: LocalSpace, rtol: float, stages: range) -> None:
+    def __init__(self, model: AnyModel, space: LocalSpace, rtol: float, stages: range) -> None:
         self._subdomain = subdomain = LocalMatrices(model, space, layers=2)
         self._double, self._single = (
             _transport_kernels(model, subdomain, kind) for kind in (np.float64, np.float32)
@@ -191,7 +191,7 @@ class FreeTransport(_IterativeTransport):
         )
 
 
-def _transport_kernels(model: Model, subdomain: LocalMatrices, precision: type) -> Kernels:
+def _transport_kernels(model: AnyModel, subdomain: LocalMatrices, precision: type) -> Kernels:
     kernels = Kernels("transport.c", model, precision)
     padding, starts = [(0, 0), (0, kernels.padded_q - model.q)], subdomain.mass.indptr[:-1]
     row_sums, sizes = (
@@ -223,7 +223,7 @@ class RestrictedTransport(_IterativeTransport):
     """
 
     def __init__(
-        self, model: Model, hopping: Hopping, space: LocalSpace, rtol: float, stages: range
+        self, model: AnyModel, hopping: Hopping, space: LocalSpace, rtol: float, stages: range
     ) -> None:
         subdomain = LocalMatrices(model, space, layers=2)
         fill, self._rate = FillPattern.of(subdomain, rounds=2), subdomain.transport_rate
@@ -251,7 +251,7 @@ class RestrictedTransport(_IterativeTransport):
         refinement, whole_base, last_norm = self._refinement, (base, self._fetch(base)), math.inf
         target = refinement.in_residual_units(max(target, 2e-15 * self._rate * size))
         self._shift = shift
-        for _ in range(_MAX_NEWTON_ITERATIONS):
+        for _ in range(MAX_NEWTON_ITERATIONS):
             norm = refinement.residual_norm(
                 slope, lambda x, out: self._flux.residual(whole_base, shift, x, out)
             )
@@ -292,7 +292,7 @@ class CirculantTransport:
     rtol = 0.0
 
     @classmethod
-    def of(cls, model: Model, space: LocalSpace) -> "CirculantTransport | None":
+    def of(cls, model: AnyModel, space: LocalSpace) -> "CirculantTransport | None":
         """Return a solver if one rank holds a torus whose mesh repeats, and otherwise None.
 
         Linear elements also give None, since their rows are too short for the transform to pay.
@@ -308,7 +308,7 @@ class CirculantTransport:
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         subdomain: LocalMatrices,
         shape: Indices,
@@ -373,7 +373,11 @@ class CirculantTransport:
     def _solves(self, subdomain: LocalMatrices) -> bool:
         """Return whether a trial solve is right: the nodes may repeat while the triangles do not."""
         base = np.random.default_rng(0).random((subdomain.size, subdomain.transport.shape[1]))
-        slope, shift, mass = np.empty_like(base), 1 / subdomain.transport_rate, subdomain.mass
+        slope, shift, mass = (
+            np.empty_like(base),
+            1 / (subdomain.transport_rate or 1),
+            subdomain.mass,
+        )
         self.solve(base, shift, slope)
         self.iterations = 0
         transport = sparse.csr_matrix((subdomain.transport[:, 0], mass.indices, mass.indptr))

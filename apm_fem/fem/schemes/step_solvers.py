@@ -5,16 +5,11 @@ unknowns are the new densities, dt is fixed, and the flips change the matrix at 
 """
 
 import math
-from contextlib import suppress
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import NumericalError
-from apm_fem.fem import krylov, options, weak_form
-from apm_fem.fem.backend import PETSc, assemble_into, compile_form, dolfinx, ufl
-from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.kernels.incomplete_lu import FillPattern, IncompleteLU
 from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.p1_matrix import P1Matrix, TriangleFans
@@ -23,7 +18,7 @@ from apm_fem.fem.kernels.vectors import DEPTH, VectorOperations
 from apm_fem.fem.krylov import CHANGE_TOLERANCE, IterativeRefinement, sample_indices
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
-from apm_fem.model.parameters import Model, has_source, lagged_flow
+from apm_fem.model.system_model import AnyModel, has_explicit_flows
 
 _REFRESH_INTERVAL = 4  # steps between updates of the preconditioner and the predictor
 
@@ -51,104 +46,8 @@ class StepSolver(Protocol):
         """Make PETSc read every option that it will use, so that the others can be refused."""
 
 
-class AssembledStep:
-    """An `AssembledStep` lets DOLFINx assemble the whole weak form anew at each step.
-
-    It is the reference for `TunedStep`, and serves higher degrees and PETSc options that need a
-    matrix. Its first guess is the old densities.
-    """
-
-    tolerance = 0.0
-
-    def __init__(
-        self,
-        model: Model,
-        space: LocalSpace,
-        dt: float,
-        rtol: float,
-        field: Floats | None = None,
-    ) -> None:
-        self._model, self._comm, self._dt = model, space.comm, dt
-        self._bias = None
-        if has_source(model, field):
-            H = np.array(model.field if field is None else field)
-            self._bias = H[..., model.pairs[:, 0]] - H[..., model.pairs[:, 1]]
-        self.iterations = 0
-        states, unknowns = space.blocked(model.q)
-        pairs, pair_unknowns = space.blocked(len(model.pairs))
-        self._old, self._rhs_values, self._K = map(dolfinx.fem.Function, (states, states, pairs))
-        self._at_state_nodes = space.ghost_scatter(unknowns, model.q)
-        self._at_pair_nodes = space.ghost_scatter(pair_unknowns, len(model.pairs))
-
-        rho, w = ufl.TrialFunction(states), ufl.TestFunction(states)
-        step = dolfinx.fem.Constant(space.mesh, float(dt))
-        transport = weak_form.all_transport(model, space, rho, w, lagged=self._old)
-        flips = weak_form.flips(model, self._K, rho, w)
-        self._lhs = compile_form(space.comm, weak_form.mass(rho, w) + step * (transport - flips))
-        self._rhs = compile_form(space.comm, weak_form.mass(self._rhs_values, w))
-
-        with options.as_input_error():
-            self._matrix = space.matrix(unknowns, model.q, krylov.matrix_type())
-        self._ksp = PETSc.KSP().create(space.comm)
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setTolerances(rtol=rtol)
-        krylov.apply_options(self._ksp)
-        self._rtol = min(self._ksp.rtol, krylov.CHANGE_TOLERANCE)
-
-    def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
-        model, pairs = self._model, self._model.pairs.T
-        own, other = (densities[:, states] for states in pairs)
-        K, S = lagged_flow(model, own, other, densities.sum(axis=1)[:, None], self._bias)
-        rhs_values = densities if forcing is None else densities + forcing
-        if self._bias is not None:
-            into, out_of = np.eye(model.q)[pairs]
-            rhs_values = rhs_values + self._dt * S @ (into - out_of)
-        self._K.x.array[:] = self._at_pair_nodes(K).ravel()
-        self._old.x.array[:] = self._at_state_nodes(densities).ravel()
-        self._rhs_values.x.array[:] = self._at_state_nodes(rhs_values).ravel()
-
-        assemble_into(self._matrix, self._lhs)
-        self._at_state_nodes.rows.flat = dolfinx.fem.assemble_vector(self._rhs).array
-        rhs = self._at_state_nodes.add_to_owners()
-
-        result = np.array(densities)
-        self._refine(as_vector(self._comm, result), as_vector(self._comm, rhs))
-        return result
-
-    def read_options(self, densities: Floats) -> None:
-        # Preconditioners read some options only in their first solve.
-        with suppress(NumericalError):  # The first step will meet the same error.
-            self(densities * np.linspace(0.99, 1.01, self._model.q))
-        self.iterations = 0
-
-    def _refine(self, x: Any, rhs: Any) -> None:
-        """Correct `x` until the true residual is small. PETSc's preconditioned one may be far less."""
-        residual, correction = rhs.duplicate(), rhs.duplicate()
-
-        def residual_norm() -> float:
-            self._matrix.mult(x, residual)
-            residual.aypx(-1, rhs)
-            return float(residual.norm())
-
-        norm = residual_norm()
-        rounding = 4e-16 * self._matrix.norm(PETSc.NormType.INFINITY) * x.norm()
-        wanted = min(self._rtol * rhs.norm(), krylov.CHANGE_TOLERANCE * norm)
-        target = max(wanted, rounding, self._ksp.atol)
-        self.tolerance = target + rounding
-        for _ in range(krylov.MAX_REFINEMENTS):
-            if norm <= target:
-                return
-            reduction = target / norm
-            # A NaN reduction becomes 0.5, so that the solve itself reports the failure.
-            self._ksp.setTolerances(rtol=reduction / 2 if reduction < 1 else 0.5)
-            self.iterations += krylov.solve(self._ksp, residual, correction)
-            x.axpy(1, correction)
-            norm = residual_norm()
-        raise krylov.stalled(norm / target)
-
-
 class TunedStep:
-    """A `TunedStep` solves the same system without assembly, on linear triangles only.
+    """A `TunedStep` solves a step without assembly, on linear triangles only.
 
     Its first guess comes from a `Predictor`.
     """
@@ -157,7 +56,7 @@ class TunedStep:
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         space: LocalSpace,
         dt: float,
         rtol: float,
@@ -180,7 +79,7 @@ class TunedStep:
         self._fetch = space.ghost_scatter(subdomain.overlap, model.q)
         self._field = None if field is None else (field, self._fetch(field).copy())
         self._rhs_values = None
-        if has_source(model, field):
+        if has_explicit_flows(model, field):
             self._rhs_values = np.empty((space.owned, model.q)), np.empty_like(self._fetch.rows)
         hopping = hopping_of(model)
         self._hops = P1Hopping(model, hopping, subdomain) if hopping else None

@@ -90,8 +90,9 @@ def make_scheme(
     state = case.build_model(), space, integrator, densities, previous
     own_field = None if field is None else space.from_stored(field)
     common: dict[str, Any] = {"rtol": case.rtol, "warn": warn, "field": own_field}
+    common["assembled"] = case.assembled
     if case.scheme == "paper":
-        return PaperScheme(*state, automatic=case.dt is None, assembled=case.assembled, **common)
+        return PaperScheme(*state, automatic=case.dt is None, **common)
     require(
         not user_chose_preconditioner(),
         "The accurate scheme brings its own preconditioner. Drop the -pc_ options and preonly.",
@@ -115,7 +116,7 @@ def require_room(case: EquationProblem, comm: Any, vertices: float) -> None:
     hosts = len(set(comm.allgather(socket.gethostname())))
     q, nodes = case.states, vertices * 4**case.subdivide * case.degree**2
     neighbours = {1: 7, 2: 11.5, 3: 17, 4: 23.5}[case.degree]
-    if case.scheme == "accurate":
+    if case.scheme == "accurate" and not case.assembled:
         restricted = (
             8 * (q + 1) * max(4, 1 << (q - 1).bit_length()) if hopping_of(case.build_model()) else 0
         )
