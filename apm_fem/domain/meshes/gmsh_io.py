@@ -17,7 +17,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -113,7 +113,8 @@ def _process_restored() -> Iterator[None]:
         for number, handler in handlers.items():
             sigaction(number, handler, None)
         locale.setlocale(locale.LC_ALL, language)
-        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        with suppress(ValueError, OSError):  # macOS refuses even the present limit.
+            resource.setrlimit(resource.RLIMIT_STACK, stack)
         for name in ("PATH", "PYTHONPATH", "PETSC_OPTIONS"):
             if name in os.environ:
                 os.putenv(name, os.environ[name])
