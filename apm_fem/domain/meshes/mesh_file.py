@@ -108,7 +108,7 @@ def _required_torus_of_links(mesh: Triangulation) -> Region:
         return found
     tolerance, translations = match_tolerance(mesh.points, mesh.triangles), _translations(mesh)
     require(
-        len(translations) and np.linalg.matrix_rank(translations, tolerance) == 2,
+        _at_most_one_period(translations, tolerance) is None,
         f"The file does not give two periods that span the mesh. Add {_FLAG}, "
         "or use gmsh's Periodic Curve on all sides and format 4.1. If the other sides are walls, "
         "add --walls all.",
@@ -121,7 +121,9 @@ def _required_torus_of_links(mesh: Triangulation) -> Region:
     raise InputError(
         f"Its periodic links are mirrored or rotated, and no torus fits them: one ties "
         f"{point_text(start)} to {point_text(end)}. Give each Periodic Curve a Translate{{...}}, "
-        f"or let both curves run the same way. Or add {_FLAG}."
+        f"or let both curves run the same way. Or add {_FLAG}. Sides can be glued only by a "
+        "translation, so mesh the whole of a ring or disc rather than a sector. If the sides are "
+        "meant as walls, remove their Periodic Curve."
     )
 
 
@@ -152,8 +154,10 @@ def _walled_region(mesh: Triangulation, walls: str, periods: ArrayLike | None) -
     """
     points = mesh.points[np.unique(mesh.triangles)]
     tolerance = match_tolerance(mesh.points, mesh.triangles)
-    linked = _linked_periods(mesh, tolerance)
-    kept = linked if periods is None else np.reshape(np.array(periods, float), (-1, 2))
+    if periods is None:
+        kept = _linked_periods(mesh, tolerance)
+    else:
+        kept = np.reshape(np.array(periods, float), (-1, 2))
     if walls != "all":
         across = "xy".index(walls)
         along = kept[np.abs(kept[:, across]) < tolerance]
@@ -176,17 +180,18 @@ def _walled_region(mesh: Triangulation, walls: str, periods: ArrayLike | None) -
 
 
 def _linked_periods(mesh: Triangulation, tolerance: float) -> Floats:
-    translations = _translations(mesh)
+    found = _at_most_one_period(_translations(mesh), tolerance)
+    return _required_torus_of_links(mesh).sides if found is None else found
+
+
+def _at_most_one_period(translations: Floats, tolerance: float) -> Floats | None:
+    """Return no row if nothing is linked, one if all links have one period, and otherwise None."""
     lengths = np.linalg.norm(translations, axis=1)
     if not (lengths > tolerance).any():
         return np.zeros((0, 2))
     first = translations[lengths.argmax()]
-    if (
-        np.minimum(*(np.abs(translations - way * first).max(axis=1) for way in (1, -1))).max()
-        < tolerance
-    ):
-        return first[None]
-    return _required_torus_of_links(mesh).sides
+    gaps = np.minimum(*(np.abs(translations - way * first).max(axis=1) for way in (1, -1)))
+    return first[None] if gaps.max() < tolerance else None
 
 
 def _require_no_contradiction(given: Region, mesh: Triangulation) -> None:
