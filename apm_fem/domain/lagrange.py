@@ -83,7 +83,8 @@ def is_curved(degree: int, cell_points: Floats) -> Indices:
     corners = cell_points[:, :3]
     straight = lattice(degree) / degree @ corners
     size = np.ptp(corners, axis=1).max(axis=1)
-    return np.abs(cell_points - straight).max(axis=(1, 2)) > 1e-10 * size
+    rounding = 1e-14 * np.abs(corners[:, 0]).max(axis=1)  # It matters far from the origin.
+    return np.abs(cell_points - straight).max(axis=(1, 2)) > 1e-10 * size + rounding
 
 
 def local_areas(degree: int, cell_points: Floats, barycentric: Floats) -> Floats:

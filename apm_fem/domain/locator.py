@@ -1,5 +1,7 @@
 """Point location: finding the cell that holds a point, in any periodic image."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
@@ -18,8 +20,8 @@ def locate(
     """Return the best cell for each point, the barycentric coordinates in it, and their depth.
 
     `cells` indexes `mesh_points`, and lists either the corners of each cell or all its nodes of
-    this `degree`. The depth is the least barycentric coordinate in the straight triangle. It is
-    negative for a point outside the mesh, which gets a nearby cell.
+    this `degree`. The depth is the least barycentric coordinate. It is negative for a point
+    outside the mesh, which gets a nearby cell.
     """
     found, barycentric, depths = _search(region, mesh_points, cells[:, :3], points)
     if cells.shape[1] > 3:
@@ -27,8 +29,61 @@ def locate(
         curved = (depths > -1) & lagrange.is_curved(degree, cell_points)
         cell_points, straight = cell_points[curved], barycentric[curved]
         images = np.einsum("cn,cnx->cx", straight, cell_points[:, :3])
-        barycentric[curved] = lagrange.barycentric_in(degree, cell_points, images, straight)
+        barycentric[curved], depths[curved] = _in_curved(degree, cell_points, images, straight)
+        # The straight triangle that holds a point need not belong to the curved cell that does.
+        missing = np.flatnonzero(depths < -ROUNDING)
+        for rows, cell, images in _curved_near(region, mesh_points, cells, points[missing], degree):
+            cell_points, point = mesh_points[cells[cell]], missing[rows]
+            centres = cell_points[:, :3].mean(axis=1)
+            straight = _barycentric((cell_points[:, :3] - centres[:, None]).T, (images - centres).T)
+            trial, depth = _in_curved(degree, cell_points, images, straight.T)
+            better = depth > depths[point]
+            point = point[better]
+            found[point], barycentric[point] = cell[better], trial[better]
+            depths[point] = depth[better]
     return found, barycentric, depths
+
+
+def _in_curved(
+    degree: int, cell_points: Floats, points: Floats, guess: Floats
+) -> tuple[Floats, Floats]:
+    """Return the barycentric coordinates of point i in curved cell i, and its depth.
+
+    A point for which Newton's method fails lies well outside. It keeps `guess`, at the depth -1.
+    """
+    found = lagrange.barycentric_in(degree, cell_points, points, guess)
+    residual = points - np.einsum("cn,cnx->cx", lagrange.basis(degree, found), cell_points)
+    size = lagrange.edge_lengths(cell_points).min(axis=1)
+    converged = np.linalg.norm(residual, axis=1) < MESH_ROUNDING * size
+    return np.where(converged[:, None], found, guess), np.where(converged, found.min(axis=1), -1)
+
+
+def _curved_near(
+    region: Region, mesh_points: Floats, cells: Indices, points: Floats, degree: int
+) -> Iterator[tuple[Indices, Indices, Floats]]:
+    """Yield distinct rows of `points`, a curved cell that may hold each, and its image there."""
+    if not len(points):
+        return
+    curved = np.flatnonzero(lagrange.is_curved(degree, mesh_points[cells]))
+    if not len(curved):
+        return
+    cell_points = mesh_points[cells[curved]]
+    centres = cell_points[:, :3].mean(axis=1)
+    # A curved edge may reach a little further than its nodes.
+    radii = 1.25 * np.linalg.norm(cell_points - centres[:, None], axis=2).max(axis=1)
+    # The index measures distances as if the periods were perpendicular.
+    radii /= np.sqrt(1 - abs(region.sides[0] @ region.sides[1]) / region.lengths.prod())
+    index = PointIndex(region, centres)
+    rows, count = np.arange(len(points)), 0
+    while len(rows) and count < len(curved):
+        count = min(4 * count + 8, len(curved))
+        distances, candidates = (x.reshape(-1, count) for x in index.nearest(points[rows], count))
+        is_last = (distances[:, -1] > radii.max()) | (count == len(curved))
+        for distance, cell in zip(distances.T, candidates.T):
+            if (near := is_last & (distance <= radii[cell])).any():
+                row, centre = rows[near], centres[cell[near]]
+                yield row, curved[cell[near]], centre + region.shortest(points[row] - centre)
+        rows = rows[~is_last]
 
 
 def _search(

@@ -32,7 +32,7 @@ class Nodes:
 
     `points`, of shape (points, 2), begins with the mesh's vertices and lists periodic images
     separately. `cells`, of shape (cells, nodes per cell), gives the points of each triangle in the
-    order of `lagrange.lattice`. A cell is curved if its nodes follow a round wall. `unknown` gives
+    order of `lagrange.lattice`. A cell is curved if its nodes follow a curved wall. `unknown` gives
     each point's unknown. Periodic images have the same one, and unknowns are numbered in the order
     of their first points. On a lattice with walls, every unknown has the weight `site_area`,
     whatever cells surround it.
@@ -117,7 +117,7 @@ class Nodes:
     @property
     def geometry(self) -> Indices:
         """These points determine each cell's shape: its corners, or all if it may be curved."""
-        return self.cells if len(self.region.circles) else self.triangles
+        return self.cells if len(self.region.circles) or self._is_curved_file else self.triangles
 
     @cached_property
     def areas(self) -> Floats:
@@ -181,6 +181,13 @@ class Nodes:
     @cached_property
     def _offsets(self) -> Indices:
         return block_offsets(self.comm, len(self.representatives))
+
+    @cached_property
+    def _is_curved_file(self) -> bool:
+        if self.degree == 1 or self.region.outline != "mesh":
+            return False
+        curved = lagrange.is_curved(self.degree, self._at(self.cells, self.points))
+        return bool(self.comm.allreduce(int(curved.sum())))
 
     def _at(self, numbers: Indices, values: Any) -> Any:
         """Return the rows of `values`, which has one for each point, at these global numbers."""

@@ -130,9 +130,11 @@ def _refined_block(comm: Any, mesh: Mesh, refinement: int) -> _TriangleBlock:
     offsets = len(lattice) * np.arange(len(numbers))
     triangles = (offsets[:, None, None] + small).reshape(-1, 3)[kept]
     if (folded := lagrange.signed_areas(points.take(triangles, axis=0)) <= 0).any():
+        is_file = mesh.region.outline == "mesh"
+        cure = "Use shorter edges along that wall." if is_file else "Raise --N or --grading."
         raise InputError(
             f"The cell at {point_text(points[triangles[folded.argmax(), 0]].round(4))} is bent too "
-            "much by a wall to be subdivided. Raise --N or --grading."
+            f"much by a wall to be subdivided. {cure}"
         )
 
     def map_points(barycentric: Floats) -> Floats:

@@ -1,3 +1,4 @@
+import resource
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -109,3 +110,11 @@ def test_threads_get_their_own_meshes():
 def test_meshing_leaves_the_process_as_it_was():
     process = spawn(sys.executable, "-c", PROCESS_STATE, env={"PETSC_OPTIONS": "-log_view"})
     assert finish(process)[1:] == ("", "[]\n")
+
+
+def test_a_mesh_is_made_where_the_stack_limit_cannot_be_set(monkeypatch):
+    def as_on_macos(*_):
+        raise ValueError("current limit exceeds maximum limit")
+
+    monkeypatch.setattr(resource, "setrlimit", as_on_macos)
+    assert Box("square", 4, 4).mesh().areas.sum() == pytest.approx(16)

@@ -29,7 +29,13 @@ from apm_fem.domain.region import point_text
 from apm_fem.errors import InputError, require
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>\S+)\s+(?P<binary>[01])\s+(?P<size>[48])\s+")
-_TRIANGLE = "Triangle 3"
+_TRIANGLES = {"Triangle 3": 3, "Triangle 6": 6}
+_CURES = {
+    "Triangle": "Mesh it at order 2 (gmsh -2 -order 2), which keeps curved walls for any --degree.",
+    "Quadrilateral": "Remove Recombine and Mesh.RecombineAll from the script, and mesh it again.",
+}
+# An edge is straight if its mid-side node is within this fraction of its length from the chord.
+_STRAIGHT = 1e-6
 # With these variables, a gmsh built with MPI or PETSc would join the caller's job or take its options.
 _FOREIGN_VARIABLES = ("PETSC_OPTIONS", "PMI", "OMPI_", "SLURM_")
 
@@ -38,12 +44,15 @@ class Triangulation(NamedTuple):
     """A `Triangulation` is the unchecked content of a mesh file.
 
     `points` has the shape (points, 2), and `triangles` (cells, 3). `links`, of shape (links, 2),
-    has a row for each pair of points that the file declares periodic.
+    has a row for each pair of points that the file declares periodic. If any edge is curved,
+    `bulges`, of shape (cells, 3, 2), leads from the middle of the chord opposite each corner to
+    the mid-side node.
     """
 
     points: Floats
     triangles: Indices
     links: Indices
+    bulges: Floats | None = None
 
 
 def triangulation(
@@ -132,21 +141,40 @@ def _checked_triangulation(found: dict[str, Any], links: Any) -> Triangulation:
     require(found["cells"], "The mesh has no triangles. Mesh the surface (gmsh -2) and save it.")
     for name, corners in found["cells"].items():
         require(
-            name == _TRIANGLE,
+            name in _TRIANGLES,
             f"The mesh has a cell of type {name!r} at "
             f"{point_text(coordinates[indices(corners[0])])}. "
-            "Only triangles with 3 nodes are supported.",
+            "Only triangles with 3 or 6 nodes are supported. "
+            + _CURES.get(name.split()[0], "Mesh only a plane surface (gmsh -2)."),
         )
-    triangles = indices(found["cells"][_TRIANGLE]).reshape(-1, 3)
+    require(
+        len(found["cells"]) == 1,
+        "The mesh mixes triangles with 3 and 6 nodes. Mesh all of it at one order "
+        "(gmsh -2 -order 2).",
+    )
+    ((name, numbers),) = found["cells"].items()
+    cells = indices(numbers).reshape(-1, _TRIANGLES[name])
     # Format 2.2 repeats a triangle for each physical group that holds it.
-    corners = np.sort(triangles, axis=1)
+    corners = np.sort(cells[:, :3], axis=1)
     order = np.lexsort(corners.T)
     distinct = np.r_[True, np.diff(corners[order], axis=0).any(axis=1)]
-    extent = np.ptp(coordinates[triangles.ravel()], axis=0)
+    extent = np.ptp(coordinates[cells.ravel()], axis=0)
     require(not extent[2] > 1e-9 * extent.max(), "The mesh must lie in a plane z = constant.")
     links = np.asarray(links, dtype=tags.dtype).reshape(-1, 2)
     links = indices(links[np.isin(links, tags).all(axis=1)])
-    return Triangulation(coordinates[:, :2], triangles[np.sort(order[distinct])], links)
+    points, cells = coordinates[:, :2], cells[np.sort(order[distinct])]
+    bulges = _bulges(points[cells]) if cells.shape[1] == 6 else None
+    return Triangulation(points, cells[:, :3], links, bulges)
+
+
+def _bulges(cell_points: Floats) -> Floats | None:
+    """Return `Triangulation.bulges`, given the six nodes of each triangle in gmsh's order."""
+    require(np.isfinite(cell_points).all(), "The mesh has coordinates that are not finite.")
+    start, end = cell_points[:, [1, 2, 0]], cell_points[:, [2, 0, 1]]
+    chords, bulges = end - start, cell_points[:, [4, 5, 3]] - (start + end) / 2
+    across = chords[..., 0] * bulges[..., 1] - chords[..., 1] * bulges[..., 0]
+    bulges[np.abs(across) <= _STRAIGHT * (chords**2).sum(axis=2)] = 0
+    return bulges if bulges.any() else None
 
 
 def is_binary(content: bytes) -> bool:

@@ -54,7 +54,7 @@ def read_mesh(path: Path, periods: ArrayLike | None = None, walls: str | None = 
                 if file_format == GMSH_MESH
                 else _torus_of_rectangle(found)
             )
-        mesh = Mesh(found.points, found.triangles, region, any_walls=bool(walls))
+        mesh = Mesh(found.points, found.triangles, region, bool(walls), found.bulges)
         if periods is not None and region.periodic.all():
             _require_no_contradiction(region, found)
         return mesh
@@ -174,6 +174,10 @@ def _walled_region(mesh: Triangulation, walls: str, periods: ArrayLike | None) -
         require(np.linalg.norm(kept) > tolerance, "The period is zero. Leave --periods out.")
         axes = _in_order(np.array([kept[0], [-kept[0, 1], kept[0, 0]]])) / np.linalg.norm(kept)
         periodic = np.abs(axes @ kept[0]) > tolerance
+    if mesh.bulges is not None:  # A curved wall may reach beyond the vertices.
+        corners = mesh.points[mesh.triangles]
+        middles = (corners[:, [1, 2, 0]] + corners[:, [2, 0, 1]]) / 2 + mesh.bulges
+        points = np.vstack([points, middles[mesh.bulges.any(axis=2)]])
     coordinates = points @ axes.T
     lengths = np.where(periodic, np.linalg.norm(kept), np.ptp(coordinates, axis=0))
     return Region(lengths[:, None] * axes, periodic.tolist(), coordinates.min(axis=0) @ axes)
