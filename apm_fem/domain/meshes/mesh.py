@@ -32,23 +32,34 @@ class Mesh:
     glued.
 
     The mesh of a torus may have holes. Other walls that the region does not declare are refused,
-    unless `any_walls` is set.
+    unless `any_walls` is set. `bulges` curves the edges, and is as in `Triangulation`.
     """
 
     def __init__(
-        self, points: Floats, triangles: Indices, region: Region, any_walls: bool = False
+        self,
+        points: Floats,
+        triangles: Indices,
+        region: Region,
+        any_walls: bool = False,
+        bulges: Floats | None = None,
     ) -> None:
         used, triangles = np.unique(triangles, return_inverse=True)
         self.region = region
         self.points = np.array(points[used], dtype=float)
         self.triangles = triangles.reshape(-1, 3)
         self.tolerance = match_tolerance(self.points, self.triangles)
+        if bulges is not None:
+            bulges = np.where(self.areas[:, None, None] < 0, bulges[:, ::-1], bulges).reshape(-1, 2)
         self._orient_triangles()
         _, first, counts = np.unique(
             self._edge_keys(self.edges()), return_index=True, return_counts=True
         )
         self.border = first[counts == 1]
         self._glue(any_walls or not region.is_torus)
+        # Unless a wall is curved, straight cells cover the same region.
+        if bulges is not None and bulges[self.walls].any():
+            self.region = Region(**self.region.as_data() | {"outline": "mesh"})
+            self._arcs = _Parabolas(self._matched(bulges))
         self._require_room_for_arcs()
 
     def map_points(self, barycentric: Floats, cells: Indices | slice = slice(None)) -> Floats:
@@ -179,7 +190,7 @@ class Mesh:
         if not self.region.periodic.any():
             return InputError(
                 f"The mesh has a crack: the edge from {point_text(start)} to {point_text(end)} "
-                "touches triangles that do not coverage it. Mesh the parts together."
+                "touches triangles that do not have it in common. Mesh the parts together."
             )
         return InputError(
             f"The mesh is not periodic under {self.region}: the border edge from "
@@ -187,17 +198,30 @@ class Mesh:
             f"({len(edges)} of {len(self.border)} have none). Check the periods, and {_ALIKE}.{cure}"
         )
 
+    def _matched(self, bulges: Floats) -> Floats:
+        """Give the two cells at each edge, glued or not, exactly the same bulge."""
+        middles = self.points[self.edges()].mean(axis=1)
+        first, second = PointIndex(self.region, middles).close_pairs(self.tolerance).T
+        gaps = np.linalg.norm(bulges[first] - bulges[second], axis=1)
+        if (apart := first[gaps > self.tolerance]).size:
+            raise InputError(
+                f"The two triangles at the edge through {point_text(middles[apart[0]].round(4))} "
+                f"curve it differently. Mesh the parts together, and {_ALIKE}."
+            )
+        bulges[second] = bulges[first]
+        return bulges
+
     def _require_room_for_arcs(self) -> None:
         cells = np.unique(self._arcs.rows // 3)
         if not len(cells):
             return
         nodes = lagrange.lattice(4) / 4
         cell_points = self.map_points(nodes, cells)
-        thinness = lagrange.local_areas(4, cell_points, nodes).min(axis=1) / self.areas[cells]
+        samples = lagrange.lattice(self._arcs.SAMPLES) / self._arcs.SAMPLES
+        thinness = lagrange.local_areas(4, cell_points, samples).min(axis=1) / self.areas[cells]
         require(
             thinness.min() > _THINNEST_CURVED_CELL,
-            f"The gap between two walls at {point_text(cell_points[thinness.argmin(), 0].round(4))} "
-            "is too narrow for the mesh. Move the obstacle, or raise --N or --grading.",
+            self._arcs.TOO_THIN.format(point_text(cell_points[thinness.argmin(), 0].round(4))),
         )
 
 
@@ -230,6 +254,12 @@ class _Arcs:
     `Mesh.edges()`.
     """
 
+    SAMPLES = 4  # A cell's Jacobian is checked at the nodes of this degree.
+    TOO_THIN = (
+        "The gap between two walls at {} is too narrow for the mesh. Move the obstacle, or raise "
+        "--N or --grading."
+    )
+
     def __init__(self, walls: Indices, ends: Floats, circles: Floats, tolerance: float) -> None:
         chords, centres = ends @ [1, 1j], np.full(len(walls), np.nan, complex)
         for x, y, radius in circles:
@@ -249,12 +279,33 @@ class _Arcs:
         slots[cells] = np.arange(len(cells))
         for corner in range(3):
             chosen = (self.rows % 3 == corner) & (slots[self.rows // 3] >= 0)
-            start, end = self._arms[chosen].T[:, :, None]
             first, second = barycentric[:, (corner + 1) % 3], barycentric[:, (corner + 2) % 3]
             along = (1 + second - first) / 2
-            bulge = start * (end / start) ** along - (start + along * (end - start))
+            bulge = self._off_chord(chosen, along)
             shift = bulge * first * second / np.maximum(along * (1 - along), 1e-300)
             points[slots[self.rows[chosen] // 3]] += np.stack([shift.real, shift.imag], axis=-1)
+
+    def _off_chord(self, chosen: Indices, along: Floats) -> Floats:
+        """Return the complex steps from the chords to the curves, of shape (chosen, along)."""
+        start, end = self._arms[chosen].T[:, :, None]
+        return start * (end / start) ** along - (start + along * (end - start))
+
+
+class _Parabolas(_Arcs):
+    """`_Parabolas` holds the curved edges of 6-node triangles, given each edge's bulge."""
+
+    SAMPLES = 12
+    TOO_THIN = (
+        "The triangle at {} is turned inside out, or nearly so, by its curved edges. Use shorter "
+        "edges along that wall, or set gmsh's Mesh.HighOrderOptimize = 2."
+    )
+
+    def __init__(self, bulges: Floats) -> None:
+        self.rows = np.flatnonzero(bulges.any(axis=1))
+        self._bulges = bulges[self.rows] @ [1, 1j]
+
+    def _off_chord(self, chosen: Indices, along: Floats) -> Floats:
+        return np.outer(self._bulges[chosen], 4 * along * (1 - along))
 
 
 class _Loop(NamedTuple):

@@ -76,7 +76,7 @@ class Probe:
         the profile, moved onto that of `pattern`, and the rms of what the profile leaves out.
         """
         if not travels(pattern):
-            return densities * np.sqrt(self._scheme.space.weights)[:, None]
+            return densities * np.sqrt(np.abs(self._scheme.space.weights))[:, None]
         values = self._on_grid(densities)
         profile = self._slab.profile(values, pattern.profile.winding)
         variance = self._slab.mean((values - self._slab.mean(values)) ** 2).sum()
