@@ -10,7 +10,7 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.region import Region
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError, require
 from apm_fem.model.parameters import Model, ordered_densities
 from apm_fem.theory.homogeneous import liquid_magnetisation
@@ -21,6 +21,7 @@ _HEADROOM_USED = 0.7  # The dense phase goes this far from the mean density towa
 # A stripe undulates by this fraction of its period or its length, whichever is less.
 _RIPPLE = 0.02
 _EDGE_WIDTH = 2.0
+_GREATEST_CUT = 0.05  # the fraction of a droplet that walls may cut away
 _STREAM = 0xD409  # This keeps a droplet's particles independent of other draws from the same seed.
 
 
@@ -182,6 +183,29 @@ class Droplet:
         require(
             self.density <= (model.max_occupancy or math.inf),
             f"The droplet's density {self.density:g} exceeds max_occupancy = {model.max_occupancy}.",
+        )
+
+    def require_open_place(self, nodes: Nodes) -> None:
+        """Refuse a droplet of which obstacles, or the holes of a mesh, would cut away a part."""
+        region = nodes.region
+        radius = min(self.radius, region.girth / 2)
+        if region.is_filled:
+            return
+        if region.outline == "mesh":  # Only the nodes know its shape, and only roughly.
+            area = nodes.comm.allreduce(float(nodes.weights[self._distances(nodes) < radius].sum()))
+            largest = nodes.comm.allreduce(float(nodes.weights.max(initial=0)), op=max)
+            rim = 2 * np.sqrt(largest) / radius
+            closed, allowed = 1 - area / (np.pi * radius**2), _GREATEST_CUT + min(rim, 0.5) / 2
+        else:
+            turns = np.arange(400)  # These make an even spiral over the disc.
+            spiral = radius * np.sqrt((turns + 0.5) / len(turns)) * np.exp(2.4j * turns)
+            points = region.centre + np.column_stack([spiral.real, spiral.imag])
+            closed, allowed = 1 - region.contains(points).mean(), _GREATEST_CUT
+        require(
+            closed <= allowed,
+            f"The droplet of radius {radius:.3g} is put in the middle, at {point_text(region.centre)}, "
+            f"but {closed:.0%} of it would lie in an obstacle or beyond a wall. Move the obstacle, "
+            "lower --droplet-radius, or give the start as a function or a table.",
         )
 
     def in_densities(self, densities: Floats, model: Model, nodes: Nodes) -> Floats:

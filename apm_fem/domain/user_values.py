@@ -24,6 +24,7 @@ from apm_fem.model.users_code import user_code_error
 
 # Coordinates may be off by this fraction of the largest one, since ParaView prints five digits.
 _PRINTING_ERROR = 1e-4
+_WIDEST_TABLE = 1.25  # in units of the distance between two walls
 _MARGIN = 24  # A spline is not affected by data that lie this many grid points away.
 
 
@@ -123,12 +124,42 @@ def _read_on_root(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
     )
 
 
+def _read(path: Path, symbol: str, q: int) -> Floats:
+    names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
+    return read_table(path, names, refused=rf"{symbol}_\d+")
+
+
+def extent_warning(path: Path, symbol: str, q: int, region: Region) -> str | None:
+    """Return a warning if a table reaches so far beyond a wall that it seems made for another box."""
+    points = _read(path, symbol, q)[:, :2]
+    if (np.ptp(region.fractions(points), axis=0)[~region.periodic] < _WIDEST_TABLE).all():
+        return None
+    return (
+        f"{path.name} {_extent(points)}, far beyond the walls of this box. Only its part inside "
+        "them is used. Check --L."
+    )
+
+
+def _extent(points: Floats) -> str:
+    return f"reaches from {point_text(points.min(axis=0))} to {point_text(points.max(axis=0))}"
+
+
+def _require_not_folded(torus: Region, points: Floats, shape: tuple[int, ...]) -> None:
+    """Refuse a grid of a larger box, whose parts fall between each other when it is wrapped."""
+    along, across = torus.fractions(points - points[0]).T * np.array(shape[::-1])[:, None]
+    rows = np.round(across)
+    steps = np.diff(np.unique(rows)), np.diff(np.unique(np.round(along[rows == 0])))
+    require(
+        all(np.median(step) == 1 for step in steps if len(step)),
+        f"Its grid {_extent(points)}, which is more than the box (periods: {torus}). Check --L.",
+    )
+
+
 def _from_table(
     path: Path, symbol: str, q: int, region: Region, spacing: float, positions: Floats
 ) -> Floats:
     """Take the table's values as they are if it lists every node, or else interpolate its grid."""
-    names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
-    table = read_table(path, names, refused=rf"{symbol}_\d+")
+    table = _read(path, symbol, q)
     points, values = table[:, :2], table[:, 2:]
     with naming(path):
         distances, nearest = PointIndex(region, positions).nearest(points)
@@ -145,6 +176,7 @@ def _from_table(
                 f"{len(positions)} are missing, such as {point_text(positions[missing[0]])}) nor "
                 f"a full regular grid over the box (periods: {region}). Check the box and the rows."
             )
+        _require_not_folded(torus, points, grid.shape[:2])
         return _interpolate_grid(grid, torus, points, region, positions)
 
 

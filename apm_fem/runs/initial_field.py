@@ -27,10 +27,10 @@ from apm_fem.domain.interpolation import resampled
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
 from apm_fem.domain.user_files import naming
-from apm_fem.domain.user_values import from_function, read_field, read_initial_state
+from apm_fem.domain.user_values import extent_warning, from_function, read_field, read_initial_state
 from apm_fem.errors import DoesNotExist, InputError, require
 from apm_fem.launch.communicators import from_root, on_all
-from apm_fem.launch.console import Console
+from apm_fem.launch.job import Job
 from apm_fem.storage.reader import RunReader
 from apm_fem.theory.dispersion import eigenmodes
 from apm_fem.theory.homogeneous import state_densities
@@ -77,11 +77,13 @@ def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet
     means = nodes.mean(densities)
     flock = case.state if isinstance(case.init, str) else int(means.argmax()) + 1
     nearly_full = means.sum() + 0.7 * ((case.max_occupancy or np.inf) - means.sum())
-    return Droplet(
+    droplet = Droplet(
         case.droplet_state or opposite_state(flock, case.states),
         case.droplet_radius or float(np.sqrt(nodes.region.area / (20 * np.pi))),
         case.droplet_density or float(min(2 * means.sum(), nearly_full)),
     )
+    droplet.require_open_place(nodes)
+    return droplet
 
 
 def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
@@ -101,14 +103,20 @@ def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
     return field
 
 
-def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console) -> None:
+def warn_of_start(case: StartSettings, region: Region, job: Job) -> None:
+    """Warn of a table or a stripe that does not fit the region well."""
+    for path, symbol in [(case.init_file, "rho"), (case.field_file, "H")]:
+        may_be_cut = path and not region.periodic.all() and from_root(job.comm, path.is_file)
+        find = partial(extent_warning, path, symbol, case.states, region)
+        if may_be_cut and (text := from_root(job.comm, find)):
+            job.console.warn(f"extent of {symbol}", text)
     if case.init in ("band", "lane") and region.periodic.all():
         winding = closing_winding(
             region, stripe_normal(str(case.init), case.start_model(), case.state)
         )
         if all(winding):
             period = 2 * np.pi / np.linalg.norm(region.wavevector(winding))
-            console.warn(
+            job.console.warn(
                 "oblique",
                 f"A {case.init} of state {case.state} lies obliquely in this box, and closes only after "
                 f"the windings {winding}. So its period is {period:.4g}, which may "

@@ -51,6 +51,7 @@ class Mesh:
         if bulges is not None:
             bulges = np.where(self.areas[:, None, None] < 0, bulges[:, ::-1], bulges).reshape(-1, 2)
         self._orient_triangles()
+        self._require_one_sheet()
         _, first, counts = np.unique(
             self._edge_keys(self.edges()), return_index=True, return_counts=True
         )
@@ -104,9 +105,19 @@ class Mesh:
             raise _flat_triangle(self.points[self.triangles[flat.argmax(), 0]])
         self.triangles[areas < 0] = self.triangles[areas < 0, ::-1]
 
+    def _require_one_sheet(self) -> None:
+        """Refuse two triangles on the same side of an edge. Any other overlap has a wall inside it."""
+        start, end = self.edges().T
+        keys = np.sort(start * len(self.points) + end)
+        for key in keys[1:][keys[1:] == keys[:-1]]:
+            start, end = self.points[list(divmod(key, len(self.points)))]
+            raise InputError(
+                f"The mesh's triangles overlap: two lie on the same side of the edge from "
+                f"{point_text(start)} to {point_text(end)}. A surface may have been added twice."
+            )
+
     def _glue(self, any_walls: bool) -> None:
         edges, region = self.edges(), self.region
-        require(len(self.border), "The mesh has no border to glue: its triangles overlap.")
         original = self._first_images(np.unique(edges[self.border]))
         self.walls = self.border[self._lacks_partner(edges[self.border])]
         if len(self.walls):
@@ -189,8 +200,9 @@ class Mesh:
         start, end = self.points[edges[0]]
         if not self.region.periodic.any():
             return InputError(
-                f"The mesh has a crack: the edge from {point_text(start)} to {point_text(end)} "
-                "touches triangles that do not have it in common. Mesh the parts together."
+                f"The mesh has a crack or an overlap: the edge from {point_text(start)} to "
+                f"{point_text(end)} touches triangles that do not have it in common. Mesh the parts "
+                "together, after fusing any that overlap."
             )
         return InputError(
             f"The mesh is not periodic under {self.region}: the border edge from "

@@ -38,7 +38,7 @@ from apm_fem.runs.equations.time_error import (
     strongest_wave,
     trial_error,
 )
-from apm_fem.runs.initial_field import equations_start, external_field, warn_of_oblique_stripe
+from apm_fem.runs.initial_field import equations_start, external_field, warn_of_start
 from apm_fem.runs.observables import Observables
 from apm_fem.runs.solver import Measurement, Row
 from apm_fem.storage.checkpoint import Checkpoint
@@ -78,7 +78,7 @@ class EquationSolver:
         self._band_speed: float = state.pop("band_speed", 0.0)
         self._cached_growth: tuple[Any, float] = None, 0.0
         self.scheme, nodes = (
-            self._resumed(saved, IntegratorState(**state)) if saved else self._started(mesher)
+            self._resumed(saved, IntegratorState(**state)) if saved else self._started(job, mesher)
         )
         self.nodes, scheme = nodes, self.scheme
         self.step = scheme.step
@@ -179,7 +179,7 @@ class EquationSolver:
         shape = partial(self._probe.shape, pattern=pattern)
         return max(damped, trial_error(scheme, shape, self._should_stop))
 
-    def _started(self, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Nodes]:
+    def _started(self, job: Job, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Nodes]:
         case, comm = self._case, self._comm
         if case.field_varies:
             require_law_with_fields(case.model())
@@ -187,7 +187,7 @@ class EquationSolver:
         space = LocalSpace(comm, nodes)
         self.external_field = field = external_field(case, nodes)
         start, self._droplet_state = equations_start(case, nodes)
-        warn_of_oblique_stripe(case, space.region, self._console)
+        warn_of_start(case, space.region, job)
         report_walls(case, space.region, self._console)
         return start_scheme(case, space, self._console.warn, start, field), nodes
 

@@ -23,7 +23,7 @@ from apm_fem.launch.communicators import SerialCommunicator, from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
-from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
+from apm_fem.runs.initial_field import external_field, warn_of_start
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
 from apm_fem.runs.solver import Measurement, Row, is_multiple
@@ -51,6 +51,7 @@ class LatticeSolver:
             ensemble = on_all(
                 comm, lambda: Ensemble(case, comm, particles, start.state, None, field, start.seed)
             )
+            warn_of_start(case, case.lattice().region, job)
             if start.warning:
                 job.console.warn("start", start.warning)
             self._histories = {number: History([], []) for number in ensemble.numbers}
@@ -65,7 +66,6 @@ class LatticeSolver:
             comm,
             lambda: ensemble.each(lambda n, one: self._observables(self.t, 1.0 * one.counts, n)),
         )
-        warn_of_oblique_stripe(case, self.nodes.region, job.console)
         rates = ensemble.rates
         events = rates.total_hop + rates.q * rates.flip
         if ensemble.method == "literal":
