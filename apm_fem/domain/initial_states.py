@@ -10,18 +10,20 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain.nodes import Nodes
-from apm_fem.domain.region import Region
+from apm_fem.domain.region import Region, point_text
 from apm_fem.errors import InputError, require
-from apm_fem.model.parameters import ordered_densities
-from apm_fem.model.system_model import AnyModel
+from apm_fem.model.parameters import Model, ordered_densities
+from apm_fem.model.system_model import AnyModel, States, SystemModel
 from apm_fem.theory.homogeneous import liquid_magnetisation
 
 _LIQUID_FRACTION = 1 / 3
 _DROPLET_FRACTION = 0.05
+_MAJORITY = 0.8  # the fraction of its species that the state of a system's liquid holds
 _HEADROOM_USED = 0.7  # The dense phase goes this far from the mean density toward a hard core.
 # A stripe undulates by this fraction of its period or its length, whichever is less.
 _RIPPLE = 0.02
 _EDGE_WIDTH = 2.0
+_GREATEST_CUT = 0.05  # the fraction of a droplet that walls may cut away
 _STREAM = 0xD409  # This keeps a droplet's particles independent of other draws from the same seed.
 
 
@@ -60,7 +62,7 @@ def named_state(
         dense, thin = _below_hard_core(dense, thin, fraction, density, model.max_occupancy)
     inside = dense_fraction(points)[:, None]
     if name == "droplet":
-        droplet = _liquid(model, dense, opposite_state(state, q))
+        droplet = _liquid(model, dense, opposite_state(state, model))
         return inside * droplet + (1 - inside) * _liquid(model, thin, state)
     return inside * _liquid(model, dense, state) + (1 - inside) * thin / q
 
@@ -68,6 +70,11 @@ def named_state(
 def stripe_normal(kind: str, model: AnyModel, state: int) -> Floats:
     """Return the unit normal of a band or a lane whose liquid has this `state`."""
     x, y = model.directions[state - 1]
+    require(
+        x or y,
+        f"The state {States.of(model).names[state - 1]} has no heading, so it cannot make a {kind}. "
+        "Choose another --state, or --init bubble.",
+    )
     return np.array([x, y] if kind == "band" else [-y, x])
 
 
@@ -98,7 +105,17 @@ def with_noise(densities: Floats, amplitude: float, seed: int, first_row: int = 
 
 
 def _liquid(model: AnyModel, density: float, state: int) -> Floats:
-    """Return the homogeneous ordered state, or a half-ordered state if there is none."""
+    """Return the homogeneous ordered state, or a half-ordered state if there is none.
+
+    A system's liquid is only a guess, in which `state` has most of its species' particles.
+    """
+    if isinstance(model, SystemModel):
+        densities = np.full(model.q, density / model.q)
+        (species,) = (list(one) for one in States.of(model).species if state - 1 in one)
+        if len(species) > 1:
+            densities[species] *= len(species) * (1 - _MAJORITY) / (len(species) - 1)
+            densities[state - 1] = _MAJORITY * len(species) * density / model.q
+        return densities
     magnetisation = liquid_magnetisation(model, density, state)
     if magnetisation is None or magnetisation <= 0:  # A field may turn this liquid round.
         magnetisation = 0.5
@@ -191,6 +208,29 @@ class Droplet:
             f"The droplet's density {self.density:g} exceeds max_occupancy = {model.max_occupancy}.",
         )
 
+    def require_open_place(self, nodes: Nodes) -> None:
+        """Refuse a droplet of which obstacles, or the holes of a mesh, would cut away a part."""
+        region = nodes.region
+        radius = min(self.radius, region.girth / 2)
+        if region.is_filled:
+            return
+        if region.outline == "mesh":  # Only the nodes know its shape, and only roughly.
+            area = nodes.comm.allreduce(float(nodes.weights[self._distances(nodes) < radius].sum()))
+            largest = nodes.comm.allreduce(float(nodes.weights.max(initial=0)), op=max)
+            rim = 2 * np.sqrt(largest) / radius
+            closed, allowed = 1 - area / (np.pi * radius**2), _GREATEST_CUT + min(rim, 0.5) / 2
+        else:
+            turns = np.arange(400)  # These make an even spiral over the disc.
+            spiral = radius * np.sqrt((turns + 0.5) / len(turns)) * np.exp(2.4j * turns)
+            points = region.centre + np.column_stack([spiral.real, spiral.imag])
+            closed, allowed = 1 - region.contains(points).mean(), _GREATEST_CUT
+        require(
+            closed <= allowed,
+            f"The droplet of radius {radius:.3g} is put in the middle, at {point_text(region.centre)}, "
+            f"but {closed:.0%} of it would lie in an obstacle or beyond a wall. Move the obstacle, "
+            "lower --droplet-radius, or give the start as a function or a table.",
+        )
+
     def in_densities(self, densities: Floats, model: AnyModel, nodes: Nodes) -> Floats:
         """Return `densities`, of shape (unknowns, q), with the droplet in them.
 
@@ -238,5 +278,10 @@ class Droplet:
         return nodes.region.distances(nodes.positions - nodes.region.centre)
 
 
-def opposite_state(state: int, q: int) -> int:
-    return (state - 1 + q // 2) % q + 1
+def opposite_state(state: int, model: AnyModel) -> int:
+    """Return the state of the same species whose heading is furthest from that of `state`."""
+    if isinstance(model, Model):
+        return (state - 1 + model.q // 2) % model.q + 1
+    (species,) = (one for one in States.of(model).species if state - 1 in one)
+    cosines = (model.directions @ model.directions[state - 1]).round(9)
+    return 1 + min(species, key=lambda s: (s == state - 1, cosines[s]))

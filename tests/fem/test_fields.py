@@ -8,9 +8,10 @@ from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.schemes.accurate import STABLE_EXPLICIT_STEP, stable_step
+from apm_fem.fem.schemes.assembled import AssembledStep
 from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
 from apm_fem.fem.schemes.scheme import IntegratorState
-from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
+from apm_fem.fem.schemes.step_solvers import TunedStep
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.theory.step_limit import largest_step

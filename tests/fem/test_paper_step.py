@@ -14,7 +14,8 @@ from apm_fem.fem import weak_form
 from apm_fem.fem.backend import ufl
 from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.p1_matrix import P1Matrix, TriangleFans
-from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
+from apm_fem.fem.schemes.assembled import AssembledStep
+from apm_fem.fem.schemes.step_solvers import TunedStep
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.flips import FLIP_LAWS, CubicFlips

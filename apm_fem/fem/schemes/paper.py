@@ -61,8 +61,8 @@ class PaperScheme(Scheme):
         super().__init__(model, space, integrator, densities, previous, field, warn)
         self._rtol, self._automatic = rtol, automatic
         self._limit: Callable[[float, float], float]
-        if isinstance(flips := flips_of(model), Model):
-            self._limit = StepLimit(model, flips, space, self.field)
+        if isinstance(flips_of(model), Model):
+            self._limit = StepLimit(model, space, self.field)
         else:
             self._limit = _SampledLimit(self)
         if not integrator.steps:
@@ -176,9 +176,9 @@ class StepLimit:
     It covers both flips and restricted hops, and is the same on all ranks.
     """
 
-    def __init__(
-        self, model: AnyModel, flips: Model, space: LocalSpace, field: Floats | None
-    ) -> None:
+    def __init__(self, model: AnyModel, space: LocalSpace, field: Floats | None) -> None:
+        flips = flips_of(model)
+        assert isinstance(flips, Model), "Only the Potts form of the flips has known steady states."
         if field is not None:
             field = np.vstack(space.comm.allgather(extreme_rows(field) if len(field) else field))
         self._of_flips, self._hopping = _FlipLimit(flips, field), hopping_of(model)
