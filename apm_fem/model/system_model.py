@@ -173,7 +173,7 @@ class SystemModel:
     def diffusion_tensors(self) -> Floats:
         return self.system.diffusion_tensors
 
-    def flip_term(self, densities: Any, field: None = None) -> Any:
+    def flip_term(self, densities: Any, field: Any = None) -> Any:
         """Return the rate at which the flips change each density, of shape (..., q)."""
         densities, flips = np.asarray(densities), self.flips
         if isinstance(flips, Model):
@@ -182,7 +182,7 @@ class SystemModel:
         flows = flips(densities) * (densities[..., sources] if flips.is_per_particle else 1)
         return self.gamma * flows @ (unit[targets] - unit[sources])
 
-    def flip_jacobian(self, densities: Floats, field: None = None) -> Floats:
+    def flip_jacobian(self, densities: Floats, field: Any = None) -> Floats:
         """Return d flip_term_s / d rho_t at [..., s, t], by the complex-step method."""
         if isinstance(self.flips, Model):
             return self.flips.flip_jacobian(densities)
