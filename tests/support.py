@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 import apm_fem
 from apm_fem.cli.main import main
@@ -53,6 +54,11 @@ def mc(**settings):
 
 def small_run(**settings):
     return run(**SMALL | settings)
+
+
+def mostly_slow(cases, *quick):
+    """Return test parameters of which only the `quick` ones run outside `make validate`."""
+    return [pytest.param(x, marks=[pytest.mark.validation] * (x not in quick)) for x in cases]
 
 
 def flags(**settings):

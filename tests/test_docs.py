@@ -28,6 +28,7 @@ SMALL = {
     "transition": "--tmax 20",
     "reproduce": "--figures meshes",
 }
+LONG_PAGES = ("tutorials.md", "comparison.md")
 SMALL_LATTICE_DIAGRAM = "--kind lane --L 24 --Ly 4 --tmax 20 --flip-law paper --tol 1e-2"
 
 
@@ -36,7 +37,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.validation] * (page.name in LONG_PAGES))
+        for page in PAGES
+        if blocks(page, "sh")
+    ],
 )
 def test_commands(page):
     shutil.copytree(ROOT / "examples", "examples")
@@ -81,6 +87,7 @@ def test_examples_of_the_open_model(name, printed, capfd):
     assert re.search(printed, capfd.readouterr().out)
 
 
+@pytest.mark.validation
 def test_slurm_script_requeues_and_resumes():
     Path("scontrol").write_text('#!/bin/sh\necho "$@" >> requeued\n')
     Path("scontrol").chmod(0o755)

@@ -61,6 +61,7 @@ def test_stub_file_is_up_to_date():
     assert (ROOT / "apm_fem/api.pyi").read_text() == stub_text(), "Run `make stubs`."
 
 
+@pytest.mark.validation
 def test_type_checker_catches_a_misspelt_keyword_and_a_wrong_type():
     Path("mine.py").write_text(
         "import apm_fem\n"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, mc, run
+from support import DATA, ROOT, mc, mostly_slow, run
 
 import apm_fem
 
@@ -80,7 +80,7 @@ STUDIES = {
 }
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", mostly_slow(STUDIES, "sweep", "transition"))
 def test_stopped_study_keeps_its_work_and_goes_on(name):
     study, settings, finished_file, numbers_of = STUDIES[name]
     finished = copied(name) / finished_file
@@ -94,6 +94,7 @@ def test_stopped_study_keeps_its_work_and_goes_on(name):
     )
 
 
+@pytest.mark.validation
 def test_stopped_reproduction_keeps_its_work_and_goes_on():
     stopped = copied("reproduction") / "work/mc-1a2a4f8d51"
     started = apm_fem.open_run(stopped).versions

@@ -96,7 +96,7 @@ class DiagramPoint:
     def most_seconds(self) -> float:
         """Estimate the seconds that one core needs if the long run goes on to tmax."""
         start, case, rates = self.first_start(), self.case, self.case.rates()
-        events = start.rho0 * start.period * self._width * (rates.total_hop + case.q * rates.flip)
+        events = start.rho0 * start.period * self._width * rates.typical_rate
         samples = _PILOT_SAMPLES / self.pilot_time(start)
         time = case.tmax * case.replicas + 3 * self.pilot_time(start)
         return time * (events / _HOPS_PER_SECOND + samples * _SECONDS_PER_SAMPLE)

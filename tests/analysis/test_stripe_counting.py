@@ -64,6 +64,7 @@ def test_coarsening_is_doubted(when):
     assert all(words in doubts[0] for words in ("the pattern changes", "2 lanes", "3 lanes"))
 
 
+@pytest.mark.validation
 def test_three_lanes_have_the_densities_of_one():
     def lanes(x, y):
         return [np.where(y % 30 < 11, 6 if state == 0 else 0.05, 0.1) for state in range(4)]

@@ -61,6 +61,7 @@ def test_two_ranks_do_not_change_the_result(on_two_ranks, name):
     )
 
 
+@pytest.mark.validation
 def test_three_ranks_do_not_change_the_result():
     serial, parallel = (run(**SHORT_ACCURATE, degree=4, ranks=ranks) for ranks in (1, 3))
     assert parallel.densities() == pytest.approx(serial.densities(), abs=1e-10)

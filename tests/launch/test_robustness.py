@@ -49,6 +49,7 @@ def test_foreign_launcher_is_explained():
     assert not list(Path().iterdir())
 
 
+@pytest.mark.validation
 def test_kill_while_compiling_and_then_two_jobs_on_that_cache(tmp_path):
     cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     first = spawn(*COMMAND, "run", *flags(**SMALL), env=cache)

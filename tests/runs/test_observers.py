@@ -35,6 +35,7 @@ def test_output_falls_on_the_requested_times_and_leaves_the_steps_alone(dt):
     assert np.array_equal(result.densities(), small_run(dt=dt, tmax=3.2, rtol=1e-12).densities())
 
 
+@pytest.mark.validation
 def test_series_is_the_same_on_several_ranks():
     serial, parallel = (
         small_run(q=6, unstructured=True, rtol=1e-12, ranks=n).series for n in (1, 3)

@@ -137,6 +137,7 @@ def test_a_run_of_one_rank_resumes_on_two(two_ranks):
     assert_equals_the_unbroken_run(opened(two_ranks / "accurate"), ACCURATE)
 
 
+@pytest.mark.validation
 def test_a_run_of_two_ranks_resumes_on_three(two_ranks):
     folder = opened(two_ranks / ODD_NAME).folder
     apm_fem.resume(folder, tmax=6, ranks=3, observables=[first_density], quiet=True)

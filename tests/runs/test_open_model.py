@@ -40,6 +40,7 @@ def test_law_in_a_file_runs_on_ranks_and_outlives_its_file():
         apm_fem.run(whole.folder / "case.toml", beta=0.8)
 
 
+@pytest.mark.validation
 def test_class_and_registered_name_reach_the_ranks_of_a_sweep(monkeypatch):
     class Decay(apm_fem.FlipLaw):
         def flow(self, own, other, total, bias):

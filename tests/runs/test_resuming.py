@@ -72,7 +72,7 @@ def test_steady_stop_survives_a_split():
     [
         (signal.SIGTERM, 1, False),
         (signal.SIGINT, 1, False),
-        (signal.SIGTERM, 2, False),
+        pytest.param(signal.SIGTERM, 2, False, marks=pytest.mark.validation),
         (signal.SIGINT, 2, True),
     ],
 )

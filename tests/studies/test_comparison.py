@@ -89,7 +89,7 @@ def test_expected_agreement_is_withdrawn_when_measured_otherwise(undrawn):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"init": "liquid", "gamma": 1}, "too uniform"),
+        pytest.param({"init": "liquid", "gamma": 1}, "too uniform", marks=pytest.mark.validation),
         ({"tmax": 0.01}, "start itself"),
         ({"gamma": 0.002}, "flipped only 0.008 times"),
         ({"scheme": "paper", "dt": 2, "cell": 6, "Ly": 18}, "solved only"),

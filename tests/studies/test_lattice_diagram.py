@@ -125,6 +125,7 @@ def bare(monkeypatch, undrawn):
     monkeypatch.setattr(lattice_diagram, "matching_diagram", left_out)
 
 
+@pytest.mark.validation
 def test_diagram_over_the_matched_equations(capfd, monkeypatch):
     monkeypatch.setattr(lattice_diagram, "_POINTS_OF_EQUATIONS", 2)
     Path("case.toml").write_text('beta = 0.75\nN = 40\nrho0 = 3\nflip_law = "paper"')
@@ -166,6 +167,7 @@ def signalled(*_):
     return {"stop_reason": "signal"}
 
 
+@pytest.mark.validation
 def test_diagram_stops_goes_on_and_grows(bare, capfd, monkeypatch):
     whole = apm_fem.phase_diagram(**TINY, workers=1)
     with monkeypatch.context() as patch:

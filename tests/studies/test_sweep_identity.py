@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, run, save_field
+from support import ROOT, mostly_slow, run, save_field
 
 import apm_fem
 from apm_fem import InputError
@@ -49,7 +49,7 @@ INPUTS = {
 }
 
 
-@pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.parametrize("name", mostly_slow(INPUTS, "flip_law", "mesh"))
 def test_moved_inputs_are_the_same_and_changed_ones_are_not(name):
     Path("project").mkdir()
     os.chdir("project")

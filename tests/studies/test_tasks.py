@@ -223,7 +223,13 @@ def test_killed_study_resumes_to_the_result_of_an_unbroken_one(name, capfd):
         time.sleep(0.005)
     process.kill()
     assert finish(process)[0] == -9
-    resumed, whole = (cli(capfd, command, **settings, out=out)[1] for out in ("killed", "whole"))
+    for _ in range(100):  # The ranks outlive their launcher for a moment, and hold the lock.
+        _, resumed, errors = cli(capfd, command, **settings, out="killed")
+        if "Another run is writing" not in errors:
+            break
+        time.sleep(0.2)
+    assert resumed, errors
+    whole = cli(capfd, command, **settings, out="whole")[1]
     assert [row[column] for row in resumed[table]] == pytest.approx(
         [row[column] for row in whole[table]], abs=1e-9
     )
