@@ -245,8 +245,8 @@ def _traced_flips(states: tuple[str, ...], flips: Any) -> dict[tuple[int, int], 
         require(pair[0] != pair[1], f"{subject} changes nothing. Leave it out.")
         source, target = map(states.index, pair)
 
-        def of_counts(*counts: Any, rate: Any = undecorated(rate)) -> Any:
-            return rate(_ByName(zip(states, counts))) if callable(rate) else rate
+        def of_counts(*counts: Any, rate: Any = rate) -> Any:
+            return undecorated(rate)(_ByName(zip(states, counts))) if callable(rate) else rate
 
         traced[source, target] = checked_formula(
             of_counts,
