@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypedDict, cast
 import numpy as np
 
 from apm_fem.analysis.lattice_samples import History
+from apm_fem.analysis.observables import is_named_column, system_observables
 from apm_fem.analysis.pattern import PATTERNS
 from apm_fem.analysis.statistics import (
     Equilibration,
@@ -28,6 +29,7 @@ from apm_fem.analysis.stripe_profile import (
 from apm_fem.arrays import Floats
 from apm_fem.model.flips import cubic_coefficient
 from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel, States
 
 _HOMOGENEOUS, _UNCLASSIFIED = "gas or liquid", "no pattern"
 
@@ -48,7 +50,11 @@ class OrderAverages(TypedDict):
 
 
 class Averages(OrderAverages):
-    """`Averages` holds the part of a lattice run's summary that comes from its samples."""
+    """`Averages` holds the part of a lattice run's summary that comes from its samples.
+
+    A general system has the averages of `system_observables` in place of m_max, binder,
+    susceptibility, alpha_m and implied_r.
+    """
 
     pattern: str | None
     stripes: int | None
@@ -271,7 +277,7 @@ def with_errors(means: dict[str, Mean | None]) -> dict[str, float | None]:
 
 
 def time_averages(
-    histories: list[History], start: float, model: Model
+    histories: list[History], start: float, model: AnyModel, has_walls: bool = False
 ) -> tuple[Averages, list[str], Floats | None]:
     """Average the samples from the time `start` on.
 
@@ -282,8 +288,13 @@ def time_averages(
     classes = [_classify(replica) for replica in replicas]
     ((usual, _),) = Counter(one for own in classes for one in own).most_common(1)
     name = usual.kind
-    observables = {"m_max": [replica["m_max"] for replica in replicas]}
-    has_walls = np.isnan(replicas[0]["alpha_m"]).all()
+    states = States.of(model)
+    of_each = [
+        {"m_max": one["m_max"]} if states.is_potts else system_observables(states, one["means"])
+        for one in replicas
+    ]
+    order = {key: [one[key] for one in of_each] for key in of_each[0]}
+    observables = dict(order)
     # Particles may take long to gather at a wall or in a jam, which m_max need not show.
     # On a torus, the samples of older versions lack the unevenness.
     if has_walls or (name == "other" and np.isfinite(replicas[0]["unevenness"]).all()):
@@ -294,22 +305,23 @@ def time_averages(
     if stripes:
         observables |= stripes.observables()
     elif name == _HOMOGENEOUS:
-        if not has_walls:
+        if states.is_potts and not has_walls:
             observables["alpha_m"] = [replica["alpha_m"] for replica in replicas]
         kinds = np.concatenate([replica["pattern"] for replica in replicas])
         name = max(PATTERNS[:2], key=lambda kind: np.sum(kinds == PATTERNS.index(kind)))
     equilibration = check_equilibration(observables)
 
-    means = order_statistics(observables["m_max"], model.beta, equilibration)
-    means |= dict.fromkeys(["rho_gas", "rho_liq", "speed", "alpha_m", "implied_r"])
+    means: dict[str, Mean | None] = dict.fromkeys(["rho_gas", "rho_liq", "speed"])
     if stripes:
         means |= stripes.means(equilibration)
-    if "alpha_m" in observables:
-        means["alpha_m"] = alpha_m = mean_of(observables["alpha_m"], equilibration)
-        if (beta_J := model.beta * model.J) < 1.5:
-            factor = 6 * (1 - 1 / model.q) ** 2 * cubic_coefficient(model.q, beta_J)
-            means["implied_r"] = alpha_m.times(factor)
-    times, lag = replicas[0]["t"], correlation_time(observables["m_max"], equilibration)
+    if isinstance(model, Model):
+        means = order_statistics(order["m_max"], model.beta, equilibration) | means
+        means |= _fluctuations(observables.get("alpha_m"), model, equilibration)
+    else:
+        means = {**{key: mean_of(x, equilibration) for key, x in order.items()}, **means}
+    varying = [x for x in order.values() if states.is_potts or np.ptp(np.concatenate(x)) > 1e-12]
+    lags = filter(None, (correlation_time(series, equilibration) for series in varying))
+    times, lag = replicas[0]["t"], max(lags, key=lambda one: one.value, default=None)
     means["correlation_time"] = lag and lag.times(float(times[1] - times[0]))
     result = {
         "pattern": None if name == _UNCLASSIFIED else name,
@@ -321,6 +333,16 @@ def time_averages(
     }
     doubts = [doubt for doubt in (_pattern_changes(classes, usual), equilibration.doubt) if doubt]
     return cast(Averages, result), doubts, stripes.profile(equilibration) if stripes else None
+
+
+def _fluctuations(
+    series: Replicas | None, model: Model, equilibration: Equilibration
+) -> dict[str, Mean | None]:
+    """Return the mean of alpha_m, and the r of the equations that it implies."""
+    alpha_m, implied_r = mean_of(series, equilibration) if series else None, None
+    if alpha_m and (beta_J := model.beta * model.J) < 1.5:
+        implied_r = alpha_m.times(6 * (1 - 1 / model.q) ** 2 * cubic_coefficient(model.q, beta_J))
+    return {"alpha_m": alpha_m, "implied_r": implied_r}
 
 
 def observable_averages(
@@ -354,9 +376,13 @@ def observable_averages(
 def greatest_error(averages: Averages) -> float:
     """Return the greatest of m_max's standard error and the relative ones of a stripe's densities.
 
-    This is the error that --target-error bounds.
+    This is the error that --target-error bounds. In place of m_max, a general system has its
+    species' polarisations, and its states' densities as fractions of the total.
     """
-    pairs = [(1.0, averages["m_max_error"])]
+    found: dict[str, Any] = dict(averages)
+    names = [name for name in found if name == "m_max" or is_named_column(name)]
+    total = sum(found[name] for name in names if name.startswith("rho"))
+    pairs = [(total if x.startswith("rho") else 1.0, found[f"{x}_error"]) for x in names]
     if averages["stripes"]:
         pairs += [
             (averages["rho_gas"] or 0.0, averages["rho_gas_error"]),

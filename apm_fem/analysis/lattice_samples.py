@@ -1,16 +1,18 @@
 """This module records the samples of a Monte Carlo replica, from which time averages are made."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from apm_fem.analysis.grid import Profile
+from apm_fem.analysis.order import order_along
 from apm_fem.analysis.pattern import PATTERNS, Pattern
 from apm_fem.analysis.stripe_profile import StripeProfile
 from apm_fem.arrays import Floats
-from apm_fem.model.parameters import Model, magnetisations, state_directions
+from apm_fem.model.parameters import magnetisations
+from apm_fem.model.system_model import AnyModel, States
 
 _FORMAT_1_COLUMNS = ("t", "m_max", "alpha_m", "pattern", "m", "n", "period", "centre", "drift")
 
@@ -19,7 +21,7 @@ class Sample(NamedTuple):
     """A `Sample` holds the numbers measured at one time. Checkpoints store them under these names."""
 
     t: float
-    m_max: float
+    m_max: float  # This and alpha_m are NaN for a general system.
     alpha_m: float
     pattern: int  # the index in PATTERNS, or len(PATTERNS) if the region has no patterns
     m: int  # m and n are the stripe's winding numbers.
@@ -39,24 +41,31 @@ class Sample(NamedTuple):
 class History:
     """A `History` holds one replica's samples, and a profile for each.
 
-    A stripe's profile has the shape (2, points), with its density and its liquid's magnetisation.
+    A stripe's profile has the shape (2, points), with its density and its liquid's order.
     It is centred and faces forward, except that a lane between walls stays where it is. Other
-    patterns have a profile without points.
+    patterns have a profile without points. `means` has the states' mean densities in each sample of
+    a general system, and is empty for the Potts model.
     """
 
     samples: list[Sample]
     profiles: list[Any]
+    means: list[Floats] = field(default_factory=list)
 
     def add(
-        self, t: float, densities: Floats, pattern: Pattern, model: Model, has_walls: bool = False
+        self,
+        t: float,
+        densities: Floats,
+        pattern: Pattern,
+        model: AnyModel,
+        has_walls: bool = False,
     ) -> None:
         """Take a sample of the counts `densities`, of the shape (sites, q), which show `pattern`."""
-        q, means, profile = model.q, pattern.means, pattern.strongest
-        order = magnetisations(means)
-        total = densities @ np.ones(q)
-        squares = (q * np.vdot(densities, densities) - total @ total) / (q - 1) ** 2 / len(total)
-        # In a gas the mean is zero; the one found in a sample is itself a fluctuation.
-        alpha_m = float((squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum())
+        means, profile = pattern.means, pattern.strongest
+        if pattern.states.is_potts:
+            m_max, alpha_m = _potts_order(densities, pattern)
+        else:
+            m_max = alpha_m = math.nan
+            self.means.append(np.ones(len(densities)) @ densities / len(densities))
         centre = drift = 0.0
         shape = np.zeros((2, 0), np.float32)
         optional: tuple[float, ...] = (math.hypot(*pattern.deviations) / means.sum(),)
@@ -64,14 +73,14 @@ class History:
             alpha_m = math.nan
         if pattern.is_stripe and pattern.profile.between_walls:
             shape = _stored(pattern.profile.densities, pattern)
-            centre, *lanes = _lanes_in_channel(pattern.profile)
+            centre, *lanes = _lanes_in_channel(pattern.profile, pattern.states)
             optional += tuple(lanes)
         elif pattern.is_stripe:
             spectra, forward = np.fft.rfft(pattern.profile.densities, axis=0), pattern.forward
             shape, centre = _centred(spectra, pattern)
             wave = spectra[1 + np.abs(spectra[1:].sum(axis=1)).argmax()]
             drift = (wave @ model.velocities @ pattern.profile.normal / wave.sum()).real * forward
-        kind, m_max = (*PATTERNS, None).index(pattern.name), order.max() / means.sum()
+        kind = (*PATTERNS, None).index(pattern.name)
         (m, n), period = (profile.winding, profile.period) if profile else ((0, 0), 0.0)
         self.samples.append(Sample(t, m_max, alpha_m, kind, m, n, period, centre, drift, *optional))
         self.profiles.append(shape)
@@ -83,21 +92,32 @@ class History:
             **{name: x for name, x in columns if name in _FORMAT_1_COLUMNS or np.isfinite(x).any()},
             "lengths": np.array([shape.shape[1] for shape in self.profiles], int),
             "profiles": np.hstack([np.zeros((2, 0), np.float32), *self.profiles]),
+            **({"means": np.array(self.means)} if self.means else {}),
         }
 
     @classmethod
     def from_arrays(
-        cls, lengths: Any, profiles: Any, rows: Any = None, **columns: Any
+        cls, lengths: Any, profiles: Any, rows: Any = None, means: Any = (), **columns: Any
     ) -> "History":
         columns = columns or dict(zip(_FORMAT_1_COLUMNS, rows.T))
         samples = [Sample(**dict(zip(columns, values))) for values in zip(*columns.values())]
-        return cls(samples, np.split(profiles, np.cumsum(lengths), axis=1)[:-1])
+        return cls(samples, np.split(profiles, np.cumsum(lengths), axis=1)[:-1], list(means))
 
     def since(self, start: float) -> dict[str, Any]:
         """Return the columns of the samples from the time `start` on, or at least of the last one."""
         first = min(sum(sample.t < start for sample in self.samples), len(self.samples) - 1)
         columns = dict(zip(Sample._fields, np.transpose(self.samples[first:])))
-        return columns | {"profiles": self.profiles[first:]}
+        return columns | {"profiles": self.profiles[first:], "means": np.array(self.means[first:])}
+
+
+def _potts_order(densities: Floats, pattern: Pattern) -> tuple[float, float]:
+    """Return m_max and alpha_m."""
+    q, means = len(pattern.means), pattern.means
+    order, total = magnetisations(means), densities @ np.ones(q)
+    squares = (q * np.vdot(densities, densities) - total @ total) / (q - 1) ** 2 / len(total)
+    # In a gas the mean is zero; the one found in a sample is itself a fluctuation.
+    alpha_m = float((squares - (pattern.name != "gas") * np.mean(order**2)) / means.sum())
+    return order.max() / means.sum(), alpha_m
 
 
 def sampled_profile(pattern: Pattern) -> StripeProfile:
@@ -110,7 +130,7 @@ def sampled_profile(pattern: Pattern) -> StripeProfile:
 
 
 def _stored(densities: Floats, pattern: Pattern) -> Any:
-    order = magnetisations(densities)[:, (pattern.state or 1) - 1]
+    order = order_along(pattern.states, densities, pattern.state or 1)
     return np.array([densities.sum(axis=1), order], np.float32)
 
 
@@ -125,13 +145,13 @@ def _centred(spectra: Any, pattern: Pattern) -> tuple[Any, float]:
     return _stored(densities, pattern), -turn / (2 * np.pi) * profile.period * forward
 
 
-def _lanes_in_channel(across: Profile) -> tuple[float, int, float, float]:
+def _lanes_in_channel(across: Profile, states: States) -> tuple[float, int, float, float]:
     """Return the liquid's offset from the channel's middle, the number of lanes, and their plateaus.
 
     The liquid is recognised by its flow along the channel, in either direction.
     """
-    directions = state_directions(across.densities.shape[1])
-    flow = np.abs(across.densities @ directions @ [-across.normal[1], across.normal[0]])
+    along, by_species = [-across.normal[1], across.normal[0]], states.membership.T[:, None]
+    flow = np.abs((across.densities * by_species) @ states.directions @ along).sum(axis=0)
     stripe = StripeProfile(across.total, flow, wall_layers=True)
     liquid, (_, lanes) = stripe.is_liquid, stripe.intervals
     offset = (across.positions - across.positions.mean()) @ liquid / max(liquid.sum(), 1)

@@ -44,10 +44,12 @@ from apm_fem.cases.solvers import (
     ReplicaSettings,
     SchemeSettings,
 )
+from apm_fem.cases.users_model import MODEL, evaluated_model, keywords_of
 from apm_fem.errors import require
 
 if TYPE_CHECKING:
     from apm_fem.model.parameters import Model
+    from apm_fem.model.system_model import AnyModel
 
 STRIPE_KINDS = ("band", "lane")
 FIGURES = (
@@ -133,6 +135,12 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
     tolerance: float = setting(
         0.03, POSITIVE, "the relative distance that still counts as agreement"
     )
+    equations: Any = setting(
+        None,
+        MODEL,
+        "a System for the equations, with the same states, if it is not the lattice's own",
+        section="model",
+    )
     gammas: tuple[float, ...] = setting(
         None,
         list_of(POSITIVE),
@@ -163,6 +171,8 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
     ranks: int = RANKS
 
     def _derive(self) -> None:
+        if self.equations is not None:
+            self._evaluate_equations()
         require(
             self.gamma or not (self.steady or self.gammas), "gamma = 0 has no band and no scan."
         )
@@ -174,7 +184,48 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
         if self.scheme == "accurate":
             self._default(degree=3, tol=1e-5)
 
+    def _evaluate_equations(self) -> None:
+        """Make `equations` a System. Its function gets those keywords of `set` that it takes."""
+        from apm_fem.model.system import System, hop_rates, reaction_of
+
+        own = self.system
+        require(own, "equations replaces those of a System. For the Potts model use --flip-law.")
+        require(
+            hasattr(self.equations, "code"),
+            f"equations = {self.equations!r}, but it must be a System, a function that returns "
+            "one, or FILE.py:name.",
+        )
+        taken = keywords_of(self.equations)
+        keywords = {name: x for name, x in (self.set or {}).items() if name in taken}
+        self.equations = evaluated_model(self.equations, keywords, False).get(
+            "model", self.equations
+        )
+        self.given["equations"], other = self.equations, getattr(self.equations, "code", None)
+        require(isinstance(other, System), "equations is a Model, but it must be a System.")
+        assert own and other
+        require(
+            other.states == own.states,
+            f"The equations have the states {', '.join(other.states)}, and the lattice has "
+            f"{', '.join(own.states)}. They must be the same, in the same order.",
+        )
+        require(
+            hop_rates(other).shape == hop_rates(own).shape,
+            "The equations and the lattice have different numbers of hop rates.",
+        )
+        if reaction_of(other):  # Nothing needs a Poisson average, which some rules do not have.
+            self.flip_law = "mean-field"
+
+    def equations_model(self) -> "AnyModel":
+        """Return the equations that the lattice is compared with, before their time is matched."""
+        from apm_fem.model.system_model import SystemModel
+
+        if self.equations:
+            return SystemModel(self.equations.code, self.flip_law, self.gamma)
+        return self.build_model()
+
     def _check(self) -> None:
+        if self.equations:
+            _ = self.equations_model().flips
         require(
             self.velocity is None, "The lattice has no velocity apart from epsilon to compare with."
         )
@@ -199,6 +250,10 @@ class ComparisonSettings(SchemeSettings, LatticeProblem, EquationModelSettings, 
         )
 
     def _unused(self) -> Unused:
+        from apm_fem.model.system import reaction_of
+
+        if self.equations and reaction_of(self.equations.code):
+            yield "flip_law", "the equations state their reaction"
         if self.steady:
             yield " ".join(["every cell", *SchemeSettings.declared]), "the band is solved for"
         else:

@@ -1,5 +1,7 @@
 """This module draws a run: snapshot, profile, kymograph, time series, movie and notebook view."""
 
+import math
+from collections.abc import Callable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -7,8 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib import animation
 
+from apm_fem.analysis.observables import column
+from apm_fem.analysis.order import order_along, polarisation_of, species_names
 from apm_fem.arrays import Floats
-from apm_fem.model.parameters import magnetisations, polarisation
 from apm_fem.plots.style import (
     DENSITY_COLOURS,
     as_data_url,
@@ -16,16 +19,18 @@ from apm_fem.plots.style import (
     legend_below,
     new_figure,
     parameter_text,
+    plain_text,
     save,
 )
 from apm_fem.storage.layout import LATTICE
 from apm_fem.storage.reader import RunReader
 
 _PIXELS_PER_ARROW, _ARROWS, _MAX_MOVIE_FRAMES = 25, 16, 300
+_LONGEST_LEGEND = 10  # Beyond this, the colours repeat.
 _SOLID = "0.62"  # the grey of walls and obstacles
 _NOTEBOOK_KEYS = (
     "t stop_reason pattern state rho_mean rho_gas rho_liq speed m_max equilibrated "
-    "time_error mass_correction"
+    "oscillating period time_error mass_correction"
 )
 
 
@@ -41,19 +46,44 @@ def save_pictures(
     drawers = {"snapshot": draw_snapshot} | ({"profile": draw_profile} if has_profiles else {})
     paths = []
     for name, draw in drawers.items():
-        figure, (axes,) = new_figure()
-        draw(axes, run, time)
-        paths.append(save(figure, folder / f"{name}.png"))
+        paths.append(save(_of_each_species(draw, run, time), folder / f"{name}.png"))
     if has_profiles:
         paths.append(save(_kymograph(run), folder / "kymograph.png"))
     paths.append(save(_series(run, observables), folder / "series.png"))
     return [*paths, _movie(run, folder)] if movie else paths
 
 
-class _Snapshot:
-    """A snapshot shows the density in colour and the polarisation as arrows, on one period."""
+def _species_panels(run: RunReader) -> tuple[Any, list[Any]]:
+    """Return a figure with a panel for each species."""
+    count = len(run.states.species)
+    columns = math.ceil(math.sqrt(count)) if count > 3 else count
+    figure, panels = new_figure(math.ceil(count / columns), columns)
+    for axes in panels[count:]:
+        axes.set_axis_off()
+    return figure, panels[:count]
 
-    def __init__(self, axes: Any, run: RunReader, limits: tuple[float, float]) -> None:
+
+def _of_each_species(draw: Callable[..., None], run: RunReader, time: float) -> Any:
+    figure, panels = _species_panels(run)
+    for species, axes in enumerate(panels):
+        draw(axes, run, time, species)
+    return figure
+
+
+def _caption(run: RunReader, species: int) -> str:
+    names = species_names(run.states)
+    own = f", species {plain_text(names[species])}" if len(names) > 1 else ""
+    return parameter_text(run.case) + own
+
+
+class _Snapshot:
+    """A snapshot shows a species' density in colour and its polarisation as arrows."""
+
+    def __init__(
+        self, axes: Any, run: RunReader, limits: tuple[float, float], species: int
+    ) -> None:
+        self._states = list(run.states.species[species])
+        self._directions = run.states.directions[self._states]
         nodes = run.nodes
         region, sides = nodes.region, nodes.region.sides
         low, extent = nodes.points.min(axis=0), np.ptp(nodes.points, axis=0)
@@ -73,7 +103,7 @@ class _Snapshot:
 
         pixels, arrows = centres(_PIXELS_PER_ARROW), centres(1).reshape(-1, 2)
         self._axes, self._shape = axes, pixels.shape[:2]
-        self._caption = parameter_text(run.case)
+        self._caption = _caption(run, species)
         self._at_pixels = nodes.interpolation(pixels.reshape(-1, 2))
         self._image = axes.imshow(
             np.zeros(self._shape),
@@ -97,37 +127,49 @@ class _Snapshot:
 
     def show(self, densities: Floats, time: float) -> None:
         """Show a frame, whose densities have the shape (nodes, q)."""
-        pixels = (self._at_pixels @ densities).reshape(*self._shape, -1)
+        pixels = (self._at_pixels @ densities[:, self._states]).reshape(*self._shape, -1)
         self._image.set_data(pixels.sum(axis=2))
         rows, columns = np.array(self._shape) // _PIXELS_PER_ARROW
         blocks = pixels.reshape(rows, _PIXELS_PER_ARROW, columns, _PIXELS_PER_ARROW, -1)
         cells = np.nansum(blocks, axis=(1, 3)) * self._is_inside.reshape(rows, columns, 1)
-        with np.errstate(invalid="ignore"):  # an empty lattice site has no polarisation
-            self._quiver.set_UVC(*np.nan_to_num(polarisation(cells.reshape(rows * columns, -1))).T)
+        self._quiver.set_UVC(
+            *polarisation_of(cells.reshape(rows * columns, -1), self._directions).T
+        )
         self._axes.set_title(f"{self._caption}, $t = {time:g}$", fontsize=10)
 
 
-def draw_snapshot(axes: Any, run: RunReader, time: float) -> None:
-    """Draw the density and the polarisation of the frame at this time."""
+def draw_snapshot(axes: Any, run: RunReader, time: float, species: int = 0) -> None:
+    """Draw a species' density and polarisation in the frame at this time."""
     densities = run.densities(time)
-    _Snapshot(axes, run, _colour_limits(run, densities)).show(densities, time)
+    _Snapshot(axes, run, _colour_limits(run, densities, species), species).show(densities, time)
 
 
-def draw_profile(axes: Any, run: RunReader, time: float) -> None:
-    """Draw the profile across the stripe. For a lattice's last frame, draw its time average."""
-    if (averaged := mean_profile(run)) is not None and time == run.times[-1]:
+def draw_profile(axes: Any, run: RunReader, time: float, species: int = 0) -> None:
+    """Draw a species' profile across the stripe.
+
+    For the last frame of a lattice with one species, draw the time average.
+    """
+    states, averaged = run.states, mean_profile(run)
+    if averaged is not None and time == run.times[-1] and len(states.species) == 1:
         _draw_mean_profile(axes, run, averaged)
         return
     pattern = run.pattern(time)
     profile, state = pattern.profile, pattern.state or int(pattern.means.argmax()) + 1
-    axes.plot(profile.positions, profile.total, label=r"density $\rho$")
-    order = magnetisations(profile.densities)[:, state - 1]
-    axes.plot(profile.positions, order, "--", label=f"magnetisation $m_{{{state}}}$")
+    own = list(states.species[species])
+    total, colour = profile.densities[:, own].sum(axis=1), "C0" if states.is_potts else "k"
+    axes.plot(profile.positions, total, color=colour, label=r"density $\rho$")
+    if states.is_potts:
+        order = order_along(states, profile.densities, state)
+        axes.plot(profile.positions, order, "C1--", label=f"magnetisation $m_{{{state}}}$")
+    else:
+        for s in own:
+            label = plain_text(states.names[s]) if len(own) <= _LONGEST_LEGEND else None
+            axes.plot(profile.positions, profile.densities[:, s], f"C{s}", label=label)
     axes.update_datalim([(profile.start, 0)])
     axes.autoscale_view()
     axes.set(xlabel=_axis_label(profile.normal), ylabel="average across the box")
     kind = f": {pattern.name}" if pattern.name else ""
-    axes.set_title(f"{parameter_text(run.case)}, $t = {time:g}${kind}", fontsize=10)
+    axes.set_title(f"{_caption(run, species)}, $t = {time:g}${kind}", fontsize=10)
     legend_below(axes)
 
 
@@ -144,7 +186,8 @@ def mean_profile(run: RunReader) -> Floats | None:
 def _draw_mean_profile(axes: Any, run: RunReader, profile: Floats) -> None:
     position, rho, rho_error, m, m_error = profile
     band(axes, position, rho, 2 * rho_error, "C0", r"density $\rho$")
-    band(axes, position, m, 2 * m_error, "C1", "magnetisation $m$", "--")
+    order = "magnetisation $m$" if run.states.is_potts else r"$\rho\,\times$ polarisation"
+    band(axes, position, m, 2 * m_error, "C1", order, "--")
     is_across = run.summary["pattern"] == "lane" and "walls" in run.case
     frame = "between the walls" if is_across else "in the stripe's frame"
     axes.set(xlabel=f"position {frame}", ylabel="time average, two standard errors")
@@ -181,49 +224,58 @@ def _kymograph(run: RunReader) -> Any:
 
 
 def _series(run: RunReader, observables: list[str]) -> Any:
-    rows = run.rows()
-    names = ["t", "rho_max", "rho_mean", "rho_min", *(f"m_{s + 1}" for s in range(run.q))]
-    series = {name: np.array([row[name] for row in rows], float) for name in names + observables}
-    figure, panels = new_figure(2 + len(observables), 1, size=(6.0, 2.6), sharex=True)
-    densities, order, *others = panels
-    for axes, name in zip(others, observables):
-        axes.plot(series["t"], series[name])
-        axes.set(ylabel=name)
+    # Each panel has its label, and its columns with their labels.
+    shown = [("density", {name: name for name in ("rho_max", "rho_mean", "rho_min")})]
+    if run.states.is_potts:
+        shown += [("mean magnetisation", {f"m_{s}": f"$m_{{{s}}}$" for s in run.states.names})]
+    else:
+        for label, quantity, names in [
+            ("mean density of each state", "rho", run.states.names),
+            ("size of the polarisation", "polarisation", species_names(run.states)),
+        ]:
+            shown += [(label, {column(quantity, name): plain_text(name) for name in names})]
+    shown += [(name, {name: name}) for name in observables]
+    rows, title = run.rows(), parameter_text(run.case)
+    figure, panels = new_figure(len(shown), 1, size=(6.0, 2.6), sharex=True)
+    for axes, (ylabel, labels) in zip(panels, shown):
+        for name, label in labels.items():
+            axes.plot(*np.array([(row["t"], row[name]) for row in rows], float).T, label=label)
+        axes.set(ylabel=ylabel)
+        if 1 < len(labels) <= _LONGEST_LEGEND:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
     panels[-1].set(xlabel="time $t$")
-    for name in ("rho_max", "rho_mean", "rho_min"):
-        densities.plot(series["t"], series[name], label=name)
-    for state in range(1, run.q + 1):
-        order.plot(series["t"], series[f"m_{state}"], label=f"$m_{{{state}}}$")
-    densities.set(ylabel="density")
-    densities.set_title(parameter_text(run.case), fontsize=10)
-    order.set(ylabel="mean magnetisation")
-    for axes in (densities, order)[: 1 + (run.q <= 8)]:
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
+    if run.summary.get("oscillating") and not run.states.is_potts:
+        title += f": oscillating, with the period {run.summary['period']:.4g}"
+    panels[0].set_title(title, fontsize=10)
     return figure
 
 
 def _movie(run: RunReader, folder: Path) -> Path:
     times = run.times
     frames = np.linspace(0, len(times) - 1, min(len(times), _MAX_MOVIE_FRAMES)).round().astype(int)
-    lows, highs = zip(*(_colour_limits(run, run.frame(frame)) for frame in frames))
-    figure, (axes,) = new_figure()
-    snapshot = _Snapshot(axes, run, (min(lows), max(highs)))
+    (figure, panels), snapshots = _species_panels(run), []
+    for species, axes in enumerate(panels):
+        lows, highs = zip(*(_colour_limits(run, run.frame(frame), species) for frame in frames))
+        snapshots.append(_Snapshot(axes, run, (min(lows), max(highs)), species))
     has_ffmpeg = animation.FFMpegWriter.isAvailable()
     writer = (animation.FFMpegWriter if has_ffmpeg else animation.PillowWriter)(fps=10)
     path = folder / ("movie.mp4" if has_ffmpeg else "movie.gif")
     # ffmpeg would take a relative name with a colon for a protocol, and with a dash for a flag.
     with writer.saving(figure, path.absolute(), dpi=100):
         for frame in frames:
-            snapshot.show(run.frame(frame), times[frame])
+            densities = run.frame(frame)
+            for snapshot in snapshots:
+                snapshot.show(densities, times[frame])
             writer.grab_frame()
             figure.set_layout_engine("none")
     return path
 
 
-def _colour_limits(run: RunReader, densities: Floats) -> tuple[float, float]:
-    """Return the least and the greatest density of the colour scale."""
-    low, high = np.percentile(densities.sum(axis=1), [0, 97 if _clips_colours(run) else 100])
-    return low, high
+def _colour_limits(run: RunReader, densities: Floats, species: int) -> tuple[float, float]:
+    """Return the least and the greatest density of a species' colour scale."""
+    total = densities @ run.states.membership[:, species]
+    low, high = np.percentile(total, [0, 97 if _clips_colours(run) else 100])
+    return low, high if high > 0 else total.max()  # A rare species leaves most sites empty.
 
 
 def _clips_colours(run: RunReader) -> bool:
@@ -247,15 +299,16 @@ def _axis_label(normal: Floats) -> str:
 def as_html(run: RunReader, title: str) -> str:
     """Return HTML with the last frame, the main numbers of the summary, and every warning."""
     summary = run.summary
+    sizes = [column("polarisation", name) for name in species_names(run.states)]
     rows = [
-        f"<tr><th>{name}</th><td>{_formatted(summary[name], summary.get(name + '_error'))}</td></tr>"
-        for name in _NOTEBOOK_KEYS.split()
+        f"<tr><th>{escape(name)}</th>"
+        f"<td>{_formatted(summary[name], summary.get(name + '_error'))}</td></tr>"
+        for name in [*_NOTEBOOK_KEYS.split(), *sizes]
         if summary.get(name) is not None
     ]
     parts = [f"<table>{''.join(rows)}</table>"]
     if len(run.times):
-        figure, (axes,) = new_figure()
-        draw_snapshot(axes, run, float(run.times[-1]))
+        figure = _of_each_species(draw_snapshot, run, float(run.times[-1]))
         parts.insert(0, f'<img alt="The last density" src="{as_data_url(figure, 80)}">')
     warnings = [*summary.get("warnings", []), *filter(None, [summary.get("error")])]
     return (

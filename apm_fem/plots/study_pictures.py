@@ -1,5 +1,6 @@
 """These functions draw the results of the studies. Each `draw_` of a whole study returns a figure."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from apm_fem.analysis.observables import column, is_named_column
 from apm_fem.arrays import Floats
 from apm_fem.plots.style import (
     DENSITY_COLOURS,
@@ -14,6 +16,7 @@ from apm_fem.plots.style import (
     band,
     new_figure,
     parameter_text,
+    plain_text,
 )
 
 
@@ -191,7 +194,7 @@ def draw_lattice_diagram(result: Mapping[str, Any], case: dict[str, Any]) -> Fig
 def _draw_lattice(axes: Any, result: Mapping[str, Any], kind: str) -> list[float]:
     """Draw one kind of stripe, and return its densities. One without binodals is marked at rho0."""
 
-    def column(name: str) -> Any:
+    def values(name: str) -> Any:
         return np.array([row[f"{kind}_{name}"] for row in result["points"]], float)
 
     y, colour = np.array([row[result["plane"]] for row in result["points"]]), STRIPE_COLOURS[kind]
@@ -200,13 +203,13 @@ def _draw_lattice(axes: Any, result: Mapping[str, Any], kind: str) -> list[float
     style |= {"markeredgecolor": "k", "markeredgewidth": 0.5, "linestyle": ""}
     if "binodal" in statuses:
         for side, label in [("gas", f"{kind}s: binodals, two standard errors"), ("liq", None)]:
-            axes.errorbar(column(side), y, xerr=2 * column(f"{side}_error"), label=label, **style)
+            axes.errorbar(values(side), y, xerr=2 * values(f"{side}_error"), label=label, **style)
     hollow = {"markerfacecolor": "white", "color": colour, "linestyle": "", "zorder": 4}
     for status, marker in _FAILURE_MARKERS.items():
-        if (chosen := (statuses == status) & np.isfinite(column("rho0"))).any():
+        if (chosen := (statuses == status) & np.isfinite(values("rho0"))).any():
             label = rf"{kind}: {status} (at its $\rho_0$)"
-            axes.plot(column("rho0")[chosen], y[chosen], marker, label=label, **hollow)
-    drawn = np.r_[column("gas"), column("liq") + 2 * column("liq_error"), column("rho0")]
+            axes.plot(values("rho0")[chosen], y[chosen], marker, label=label, **hollow)
+    drawn = np.r_[values("gas"), values("liq") + 2 * values("liq_error"), values("rho0")]
     return drawn[np.isfinite(drawn)].tolist()
 
 
@@ -222,6 +225,8 @@ def draw_comparison(
     times = table["t"]
     if "maps" in curves[-1]:
         _draw_maps(figure, [density, order], times[-1], *curves[-1]["maps"])
+    elif "states" in result:
+        _draw_state_profiles(density, order, result, curves[-1], times[-1])
     else:
         for colour, index in enumerate(sorted({0, len(times) // 3, len(times) - 1})):
             shown, label = curves[index], f"$t = {times[index]:g}$"
@@ -233,10 +238,15 @@ def draw_comparison(
         density.set(xlabel=position, ylabel=r"$\rho / \rho_0$")
         order.set(xlabel=position, ylabel=rf"$m_{state} / \rho_0$")
         _legend_above(density)
-    label = "lattice, two standard errors"
-    band(series, times, table["m_lattice"], 2 * table["m_lattice_error"], "C3", label)
-    series.plot(times, table["m_equations"], "k--", linewidth=1, label="equations")
-    series.set(xlabel="$t$", ylabel=rf"mean $m_{state} / \rho_0$")
+    labels = {column("rho", name): plain_text(name) for name in result.get("states", ())}
+    for index, (name, label) in enumerate(
+        (labels or {"m": "lattice, two standard errors"}).items()
+    ):
+        mean, error = table[f"{name}_lattice"], table[f"{name}_lattice_error"]
+        band(series, times, mean, 2 * error, f"C{index if labels else 3}", label)
+        (line,) = series.plot(times, table[f"{name}_equations"], "k--", linewidth=1)
+    line.set_label("equations")
+    series.set(xlabel="$t$", ylabel="mean density" if labels else rf"mean $m_{state} / \rho_0$")
     distances, errors = 100 * table["distance"], 200 * table["distance_error"]
     band(gap, times, distances, errors, "C3", "with two standard errors")
     gap.axhline(100 * result["tolerance"], color="k", linestyle=":", label="tolerance")
@@ -245,6 +255,24 @@ def draw_comparison(
         _legend_above(axes)
     figure.suptitle(_title(result, case), fontsize=10)
     return figure
+
+
+def _draw_state_profiles(
+    density: Any, by_state: Any, result: Mapping[str, Any], curves: dict[str, Any], t: float
+) -> None:
+    """Draw a system's total density, and that of each state, on both sides."""
+    labels = ["lattice, two standard errors", *map(plain_text, result["states"])]
+    for row, label in enumerate(labels):
+        axes, colour = (by_state, f"C{row - 1}") if row else (density, "0.4")
+        x, errors = curves["positions"], curves["errors"][row]
+        band(axes, x, curves["lattice"][row], 2 * errors, colour, label)
+        axes.plot(
+            x, curves["equations"][row], "k--", linewidth=1, label=None if row else "equations"
+        )
+    position = f"${result['axis']}$" + ", stripes aligned" * result["aligned"]
+    for axes, symbol in [(density, r"\rho"), (by_state, r"\rho_s")]:
+        axes.set(xlabel=position, ylabel=rf"${symbol} / \rho_0$ at $t = {t:g}$")
+        _legend_above(axes)
 
 
 def draw_distances(result: Mapping[str, Any], case: dict[str, Any]) -> Figure:
@@ -312,8 +340,12 @@ def _legend_above(axes: Any) -> None:
 def _title(result: Mapping[str, Any], case: dict[str, Any]) -> str:
     shown = parameter_text(case, "q", "beta", "rho0")
     if "gammas" not in case:
-        shown += rf", {parameter_text(case, 'epsilon')}, $\gamma = {case['gamma']:g}$"
-    return f"{shown}, {result['equations']['flip_law']} law: {result['verdict']}"
+        shown += "" if "model" in case else f", {parameter_text(case, 'epsilon')}"
+        shown += rf", $\gamma = {case['gamma']:g}$"
+    law = result["equations"]["flip_law"]
+    if "equations" in case:
+        shown += f", equations of {plain_text(case['equations'].rpartition(':')[2])}"
+    return f"{shown}{f', {law} law' * (law != 'reaction')}: {result['verdict']}"
 
 
 def draw_sweep(result: Mapping[str, Any]) -> Figure:
@@ -326,15 +358,24 @@ def draw_sweep(result: Mapping[str, Any]) -> Figure:
             curves.setdefault(", ".join(f"{x} = {row[x]}" for x in others), []).append(row)
     for index, (label, rows) in enumerate(curves.items()):
         x, style = [row[first] for row in rows], {"color": f"C{index}", **_POINTS}
-        panels[0].errorbar(x, [_order_of(row) for row in rows], label=label, **style)
+        sizes = [
+            name for name in rows[0] if name.startswith("polarisation[") and is_named_column(name)
+        ]
+        for name, dashes in zip(sizes, itertools.cycle(["-", "--", ":", "-."])):
+            text = plain_text(", ".join(filter(None, [name, label])))
+            values = [row.get(name, np.nan) for row in rows]
+            panels[0].errorbar(x, values, label=text, linestyle=dashes, **style)
+        if not sizes:
+            panels[0].errorbar(x, [_order_of(row) for row in rows], label=label, **style)
         for names in (("rho_gas", "rho_min", "rho_mean"), ("rho_liq", "rho_max", "rho_mean")):
             values = [
                 next(row[name] for name in names if row.get(name) is not None) for row in rows
             ]
             panels[1].errorbar(x, values, **style)
-    panels[0].set(xlabel=first, ylabel=r"$m_{\max} / \rho_0$")
+    is_system = any("states" in row for row in result["points"])
+    panels[0].set(xlabel=first, ylabel="polarisation" if is_system else r"$m_{\max} / \rho_0$")
     panels[1].set(xlabel=first, ylabel="least and greatest density")
-    if others and curves:
+    if is_system or (others and curves):
         panels[0].legend(fontsize=8)
     return figure
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,14 +39,32 @@ def parameter_text(case: dict[str, Any], *names: str) -> str:
     """Return a title that gives the named parameters of a case.
 
     Without names it gives q, beta, epsilon and rho0, below a line that lists what the case adds to
-    the paper's model.
+    the paper's model. A general system has its name and keywords there instead.
     """
+    if "model" in case:
+        return _system_text(case, names)
     symbols = {"beta": r"\beta", "epsilon": r"\epsilon", "rho0": r"\rho_0"}
     values = {name: case[name] for name in names or ("q", *symbols) if case.get(name) is not None}
     numbers = {name: r"\infty" if x == "inf" else f"{x:.4g}" for name, x in values.items()}
     text = ", ".join(f"${symbols.get(name, name)} = {number}$" for name, number in numbers.items())
     extensions = "" if names else ", ".join(_extensions(case))
     return f"{extensions}\n{text}" if extensions else text
+
+
+def _system_text(case: dict[str, Any], names: tuple[str, ...]) -> str:
+    file, _, function = case["model"].rpartition(":")
+    model = Path(file).stem if file and function == "model" else function
+    keywords = [f"{name} = {value}" for name, value in case.get("set", {}).items()]
+    parts = [rf"$\rho_0 = {case['rho0']:.4g}$"] if "rho0" in case else []
+    if not names and case["gamma"] != 1:
+        parts.append(rf"$\gamma = {case['gamma']:.4g}$")
+    first = plain_text(textwrap.fill(", ".join([model, *keywords]), 60))
+    return f"{first}\n{', '.join(parts)}" if parts else first
+
+
+def plain_text(name: str) -> str:
+    """Return a user's name as a label. Matplotlib would typeset $..$, and hide a leading _."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def _extensions(case: dict[str, Any]) -> Iterator[str]:

@@ -15,7 +15,7 @@ from apm_fem.errors import require
 from apm_fem.storage.reader import RunReader
 
 if TYPE_CHECKING:
-    from apm_fem.storage.summary import EquationSummary, LatticeSummary
+    from apm_fem.storage.summary import EquationSummary, LatticeSummary, SystemSummary
 
 
 class Run:
@@ -74,7 +74,7 @@ class Run:
         return dict(self._reader.description["versions"])
 
     @property
-    def summary(self) -> "EquationSummary | LatticeSummary":
+    def summary(self) -> "EquationSummary | LatticeSummary | SystemSummary":
         """Return the run's results, as `--json` prints them.
 
         For a run that is still going on or was killed, this is the latest row of the time series.
@@ -237,7 +237,8 @@ def plot(
     -------
     list of Path
         The snapshot, the profile, the kymograph, the time series and any movie. A domain that
-        does not fill its box has no profile and no kymograph.
+        does not fill its box has no profile and no kymograph. The snapshot, the profile and the
+        movie have a panel for each species.
 
     Examples
     --------
@@ -245,6 +246,7 @@ def plot(
     >>> [path.name for path in apm_fem.plot(run)]
     ['snapshot.png', 'profile.png', 'kymograph.png', 'series.png']
     """
+    from apm_fem.analysis.observables import is_named_column
     from apm_fem.plots.run_pictures import save_pictures
     from apm_fem.runs.observables import USUAL_COLUMN
     from apm_fem.storage.claim import require_writable
@@ -252,5 +254,5 @@ def plot(
     run = run if isinstance(run, Run) else Run(run)
     folder = run.folder / "plots" if out is None else as_path(out)
     require_writable(folder)
-    observables = [name for name in run.series if not USUAL_COLUMN.fullmatch(name)]
+    observables = [x for x in run.series if not (USUAL_COLUMN.fullmatch(x) or is_named_column(x))]
     return save_pictures(run._reader, folder, time, observables, movie)

@@ -1,6 +1,7 @@
 """These types list the keys of a run's summary.
 
-A summary also has m_1 .. m_q, and a key for each observable that the user added.
+A summary also has m_1 .. m_q, or for a general system keys like rho[A+] and polarisation[A], and a
+key for each observable that the user added.
 """
 
 from typing import NotRequired, TypedDict
@@ -50,3 +51,14 @@ class LatticeSummary(CommonSummary, Averages):
     equilibrated: bool
     replicas: int
     method: str
+
+
+class SystemSummary(CommonSummary):
+    """A run of a general system has these keys, besides those of its solver."""
+
+    states: list[str]
+    species: list[list[str]]
+    species_names: list[str]
+    oscillating: bool | None
+    period: float | None
+    period_error: NotRequired[float | None]

@@ -71,7 +71,7 @@ def averages_of(densities, samples=120):
     for t in range(samples):
         counts = 1.0 * generator.poisson(densities(t))
         history.add(t, counts, viewer.pattern(counts), MODEL, has_walls=True)
-    return time_averages([History.from_arrays(**history.arrays())], 0, MODEL)
+    return time_averages([History.from_arrays(**history.arrays())], 0, MODEL, has_walls=True)
 
 
 def with_liquid(inside, density=4.0):

@@ -1,6 +1,7 @@
 """Measuring a distributed solution without gathering it, and warning if the mesh is too coarse."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import sparse
 from apm_fem.analysis.grid import Grid, GridBlock, Profile
 from apm_fem.analysis.observables import bulk_observables, stripe_observables
 from apm_fem.analysis.pattern import Pattern, find_pattern
+from apm_fem.analysis.wall_layer import layer_width
 from apm_fem.arrays import Floats, Indices
 from apm_fem.domain import lagrange
 from apm_fem.domain.distributed import (
@@ -22,7 +24,7 @@ from apm_fem.domain.distributed import (
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.fem.space import LocalSpace, sampler
-from apm_fem.model.parameters import Model
+from apm_fem.model.system_model import AnyModel, States
 from apm_fem.model.validity import model_warnings
 from apm_fem.runs.equations.time_error import moved_onto, travels
 
@@ -41,7 +43,7 @@ class Probe:
 
     def __init__(self, scheme: Scheme, nodes: Nodes, warn: Warn, is_mesh_file: bool) -> None:
         self._scheme, self._warn = scheme, warn
-        space = scheme.space
+        space, self.states = scheme.space, States.of(scheme.model)
         self._refining_flag = "--subdivide" if is_mesh_file else "--N"
         self._can_grade = not (is_mesh_file or space.region.is_torus)
         self._edges = None if space.region.is_torus else _EdgeResolution(space)
@@ -61,10 +63,14 @@ class Probe:
         values = self._on_grid(densities) if self.grid else densities
         mean = partial(weighted_mean, scheme.space.comm, scheme.space.weights)
         pattern = (
-            find_pattern(self._slab, values) if self.grid else Pattern.of_moments(densities, mean)
+            find_pattern(self._slab, values, states=self.states)
+            if self.grid
+            else Pattern.of_moments(densities, mean, self.states)
         )
         speed = self._speed(pattern.profile) if pattern.is_stripe else None
-        row = {"t": t} | bulk_observables(densities, scheme.space.weights, scheme.space.comm)
+        row = {"t": t} | bulk_observables(
+            densities, scheme.space.weights, scheme.space.comm, self.states
+        )
         row |= stripe_observables(pattern, speed, smooth=scheme.space.degree > 1)
         self._check(row, densities, values)
         return row, pattern
@@ -84,6 +90,16 @@ class Probe:
         rest = abs(variance - profile.variance) + 1e-8 * variance
         return np.append(moved_onto(profile, pattern.profile), (len(profile.total) * rest) ** 0.5)
 
+    def speed_of_means(self) -> float:
+        """Return how fast the states' mean densities have changed over the last step."""
+        scheme, space = self._scheme, self._scheme.space
+        if not scheme.integrator.steps:
+            return 0.0
+        now, before = (
+            weighted_mean(space.comm, space.weights, x) for x in (scheme.densities, scheme.previous)
+        )
+        return float(np.linalg.norm(now - before)) / (scheme.t - scheme.integrator.previous_t)
+
     def _speed(self, profile: Profile) -> float | None:
         """Return a stripe's speed over the last step, which does not depend on the output interval."""
         scheme = self._scheme
@@ -98,19 +114,26 @@ class Probe:
     def _check(self, row: dict[str, Any], densities: Floats, values: Floats) -> None:
         least = self._scheme.space.comm.allreduce(float(densities.min(initial=np.inf)), op=min)
         if least < -1e-6 * row["rho_mean"]:
+            cause = (
+                "the flip law orders beyond M = 1, as the paper's does at low temperature and high "
+                "density (lower --beta or --rho0)"
+                if self.states.is_potts
+                else "the time step is too long, or a reaction goes on draining an empty state"
+            )
             self._warn(
                 "negative",
                 f"A state's density is negative ({least:.3g} at t = {row['t']:g}). Either the mesh "
-                f"is too coarse (raise {self._refining_flag}), or the flip law orders beyond M = 1, "
-                "as the paper's does at low temperature and high density (lower --beta or --rho0).",
+                f"is too coarse (raise {self._refining_flag}), or {cause}.",
             )
         model, extremes = self._scheme.model, (row["rho_min"], row["rho_max"])
         with_field = self._scheme.field is not None or len(set(model.field or ())) > 1
         for topic, message in model_warnings(model, *extremes, with_field).items():
             self._warn(topic, message)
-        contrast = row["rho_max"] - row["rho_min"]
-        is_faint = contrast <= 0.1 * row["rho_mean"]
-        if not is_faint and self._roughness(densities, values) > _ROUGHNESS_LIMIT * contrast:
+        if any(
+            contrast > 0.1 * mean
+            and self._roughness(densities, values, is_own) > _ROUGHNESS_LIMIT * contrast
+            for is_own, mean, contrast in self._contrasts(row, densities)
+        ):
             self._warn(
                 "resolution",
                 f"An interface is under-resolved at t = {row['t']:g}: it spans only a few nodes, "
@@ -118,11 +141,23 @@ class Probe:
                 "(in compare, lower --cell)." + " At a wall, raise --grading." * self._can_grade,
             )
 
-    def _roughness(self, densities: Floats, values: Floats) -> float:
-        every_state = np.ones(densities.shape[1])
+    def _contrasts(self, row: dict[str, Any], densities: Floats) -> Iterable[tuple[Any, Any, Any]]:
+        """Return each species' column of the membership, its mean density and its range."""
+        membership, space = self.states.membership, self._scheme.space
+        if len(self.states.species) == 1:
+            return [(membership[:, 0], row["rho_mean"], row["rho_max"] - row["rho_min"])]
+        totals = densities @ membership
+        own = totals.min(axis=0, initial=np.inf), totals.max(axis=0, initial=-np.inf)
+        least, greatest = zip(*space.comm.allgather(own))
+        ranges = np.max(greatest, axis=0) - np.min(least, axis=0)
+        # A species that is absent holds only rounding errors.
+        means = weighted_mean(space.comm, space.weights, totals) + 1e-6 * row["rho_mean"]
+        return zip(membership.T, means, ranges)
+
+    def _roughness(self, densities: Floats, values: Floats, is_own: Floats) -> float:
         if self._edges:
-            return self._edges.largest_difference(densities @ every_state)
-        return self._slab.largest_difference(values @ every_state, self._scheme.space.degree + 1)
+            return self._edges.largest_difference(densities @ is_own)
+        return self._slab.largest_difference(values @ is_own, self._scheme.space.degree + 1)
 
 
 def _unknowns_on(grid: Grid, lines: range, space: LocalSpace) -> Indices | None:
@@ -177,17 +212,14 @@ class _EdgeResolution:
         own = np.abs(self._extrapolation_errors @ self._fetch(values[:, None])).max(initial=0)
         return float(self._space.comm.allreduce(float(own), op=max))
 
-    def layer_warning(self, model: Model, can_grade: bool) -> str | None:
+    def layer_warning(self, model: AnyModel, can_grade: bool) -> str | None:
         """Return a warning if cells at a wall cannot interpolate exp(-v x / D_parallel) to 1%."""
         space, degree = self._space, self._space.degree
         cells, corner = np.divmod(self._walls, 3)
         lengths = lagrange.edge_lengths(space.cell_points[cells])[np.arange(len(cells)), corner]
         heights = 2 * space.areas[cells] / lengths
         height = space.comm.allreduce(float(heights.max(initial=0)), op=max)
-        if not model.speed:
-            return None
-        width = model.diffusion_tensors[0, 0, 0] / model.speed
-        if not width:
+        if not (width := layer_width(model)):
             return (
                 "Without diffusion, particles pile up on walls in a layer of no width. Raise --D."
             )

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from apm_fem.analysis.grid import Grid
+from apm_fem.analysis.observables import column, system_names
+from apm_fem.analysis.oscillation import Oscillation, find_oscillation
 from apm_fem.analysis.pattern import Pattern
 from apm_fem.analysis.steady import SteadyTest
 from apm_fem.arrays import Floats
 from apm_fem.cases.solvers import EquationProblem
+from apm_fem.domain.distributed import weighted_mean
 from apm_fem.domain.nodes import Nodes
 from apm_fem.errors import InputError, NumericalError
 from apm_fem.fem import backend
@@ -22,6 +25,7 @@ from apm_fem.launch.communicators import from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.launch.threads import threads_per_rank
 from apm_fem.model.parameters import Model, require_law_with_fields
+from apm_fem.model.system_model import AnyModel
 from apm_fem.runs.equations.discretisation import (
     make_nodes,
     make_scheme,
@@ -76,6 +80,8 @@ class EquationSolver:
         self._droplet_state: int | None = state.pop("droplet_state", None)
         self._first_wave: float | None = state.pop("first_wave", None)
         self._band_speed: float = state.pop("band_speed", 0.0)
+        # For a general system, each entry has a time, the speed of the means, and the means.
+        self._late_means: list[list[float]] = state.pop("late_means", [])
         self._cached_growth: tuple[Any, float] = None, 0.0
         self.scheme, nodes = (
             self._resumed(saved, IntegratorState(**state)) if saved else self._started(mesher)
@@ -88,9 +94,10 @@ class EquationSolver:
         self._observed(self.t)  # This refuses a faulty observable before anything is written.
         self.versions = backend.versions()
         step = f"tol = {case.tol:g}" if case.tol else f"dt = {scheme.integrator.dt:.4g}"
+        means = weighted_mean(job.comm, scheme.space.weights, scheme.densities)
         if job.console.shows_notes and not case.field_varies:
             job.console.note(
-                describe_stability(scheme.model, scheme.integrator.mass / scheme.space.area)
+                describe_stability(scheme.model, scheme.integrator.mass / scheme.space.area, means)
             )
         job.console.note(
             f"{scheme.space.count * case.states:,} unknowns on {job.comm.size} rank(s) "
@@ -108,10 +115,19 @@ class EquationSolver:
             self._first_wave = strongest_wave(pattern, self.scheme.space.count)
         if pattern.name == "band" and row["speed"] is not None:
             self._band_speed = row["speed"]
+        if not pattern.states.is_potts:
+            means = [row[column("rho", name)] for name in pattern.states.names]
+            self._late_means.append([t, self._probe.speed_of_means(), *means])
+            while self._late_means[0][0] < t / 2:
+                del self._late_means[0]
         steady = self._case.until_steady and self._steadiness.passes(t, pattern)
+        steady = steady and self._oscillation().oscillating is False
         steady = steady and self._survives_disturbance(pattern)
         if self._case.until_steady and not steady and t == self._case.tmax:
-            self._console.warn("steady", "The densities are not steady yet. Raise --tmax.")
+            text = "The densities are not steady yet. Raise --tmax."
+            if period := self._oscillation().period:
+                text = f"The densities do not become steady: they oscillate with the period {period:.4g}."
+            self._console.warn("steady", text)
         return Measurement(row, pattern, "steady" if steady else None)
 
     def goal_reached(self) -> str | None:
@@ -127,6 +143,7 @@ class EquationSolver:
             "droplet_state": self._droplet_state,
             "first_wave": self._first_wave,
             "band_speed": self._band_speed,
+            **({"late_means": self._late_means} if self._late_means else {}),
         }
 
     def write_arrays(self, path: Path) -> Checksum:
@@ -138,6 +155,12 @@ class EquationSolver:
         # A run that was told to stop has no time left for trials.
         time_error = self._checked_time_error(row["t"]) if row else None
         row = row or self._measured(self.t)[0]
+        if not self._probe.states.is_potts:
+            found = self._oscillation()
+            if found.advice:
+                self._console.warn("oscillation", found.advice)
+            row = row | system_names(self._probe.states)
+            row |= {"oscillating": found.oscillating, "period": found.period}
         return row | {
             "steps": integrator.steps,
             "dt": integrator.dt,
@@ -146,6 +169,16 @@ class EquationSolver:
             "mass_correction": integrator.mass_correction,
             "unknowns": scheme.space.count * scheme.model.q,
         }
+
+    def _oscillation(self) -> Oscillation:
+        """Judge the second half of the run."""
+
+        def judge() -> Oscillation:
+            table = np.array(self._late_means)
+            speed = float(np.mean(table[:, 1] ** 2) ** 0.5)
+            return find_oscillation(table[:, 0], [table[:, 2:]], speed)
+
+        return from_root(self._comm, judge) if self._late_means else Oscillation(False)
 
     def _checked_time_error(self, t: float) -> float | None:
         """Return the time step's relative error, and warn if it is large or unknown."""
@@ -173,7 +206,7 @@ class EquationSolver:
         if not scheme.integrator.steps:
             return 0.0
         pattern = self._probe.measure(t)[1]
-        if grid and scheme.order == 1 and pattern.name in ("gas", "liquid"):
+        if grid and scheme.order == 1 and pattern.is_homogeneous:
             damped = damped_wave_error(scheme, grid, pattern, self._first_wave or 0.0)
             require_band_not_smeared(scheme, self._band_speed)
         shape = partial(self._probe.shape, pattern=pattern)
@@ -182,7 +215,7 @@ class EquationSolver:
     def _started(self, mesher: Callable[[], Nodes | None] | None) -> tuple[Scheme, Nodes]:
         case, comm = self._case, self._comm
         if case.field_varies:
-            require_law_with_fields(case.build_model())
+            require_law_with_fields(case.potts_model())
         nodes = Nodes.distributed(comm, mesher()) if mesher else make_nodes(case, comm)
         space = LocalSpace(comm, nodes)
         self.external_field = field = external_field(case, nodes)
@@ -225,7 +258,7 @@ class EquationSolver:
 
 
 def _hidden_growth_rate(
-    model: Model, grid: Grid | None, pattern: Pattern, greatest_ripple: float
+    model: AnyModel, grid: Grid | None, pattern: Pattern, greatest_ripple: float
 ) -> float:
     """Return the growth rate of the waves that the run cannot have shown.
 
@@ -242,12 +275,13 @@ def _hidden_growth_rate(
     if np.linalg.norm(pattern.deviations) < _UNIFORM * density:
         return greatest_growth_rate(model, pattern.means, fitting_wavevectors(grid, 24))
     if pattern.is_stripe and not has_recovered:
-        return _growth_of_undulations(model, grid, pattern)
+        return _growth_of_undulations(model, grid, pattern) if isinstance(model, Model) else np.nan
     return 0.0
 
 
 def _instability_warning(pattern: Pattern, rate: float) -> str | None:
-    start = f"The {pattern.name} has stopped changing, but nothing has disturbed it"
+    name = "state" if pattern.name == "other" else pattern.name
+    start = f"The {name} has stopped changing, but nothing has disturbed it"
     if np.isnan(rate):
         return f"{start}, so it may be unstable. Disturb it with --seed."
     if rate > _NO_GROWTH:

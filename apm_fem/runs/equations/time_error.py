@@ -136,8 +136,9 @@ def damped_wave_error(scheme: Scheme, grid: Grid, pattern: Pattern, amplitude: f
     growth = float(rates.real[is_damped].max())
     size = math.exp(min(math.log(amplitude) + growth * t, 0))
     if growth > 0 and size > TOLERATED_ERROR:
+        name = "uniform state" if pattern.name == "other" else pattern.name
         raise UnknownTimeError(
-            f"this {pattern.name} is unstable, and the step damps a wave that should grow at the "
+            f"this {name} is unstable, and the step damps a wave that should grow at the "
             f"rate {growth:.2g}"
         )
     return size

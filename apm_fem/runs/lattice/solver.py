@@ -14,7 +14,8 @@ from apm_fem.analysis.lattice_averages import (
     time_averages,
 )
 from apm_fem.analysis.lattice_samples import History
-from apm_fem.analysis.observables import bulk_observables
+from apm_fem.analysis.observables import bulk_observables, is_named_column, system_names
+from apm_fem.analysis.oscillation import find_oscillation, least_speed
 from apm_fem.analysis.pattern import LatticeViewer
 from apm_fem.analysis.relaxation import RelaxationTimes, relaxation_doubts
 from apm_fem.arrays import Floats
@@ -23,6 +24,7 @@ from apm_fem.launch.communicators import SerialCommunicator, from_root, on_all
 from apm_fem.launch.job import Job
 from apm_fem.micro.literal import attempt_rate
 from apm_fem.micro.replica import Replica
+from apm_fem.model.system_model import States
 from apm_fem.runs.initial_field import external_field, warn_of_oblique_stripe
 from apm_fem.runs.lattice.ensemble import Ensemble, LatticeStart, for_large_messages
 from apm_fem.runs.observables import USUAL_COLUMN, Observables
@@ -59,7 +61,8 @@ class LatticeSolver:
             self._droplet_state = start.droplet and start.droplet.state
         self.ensemble, self.nodes, self.versions = ensemble, case.lattice().nodes, dict[str, str]()
         self.external_field, self._site_of_point = field, self.nodes.unknown
-        self.viewer = LatticeViewer(self.nodes, ensemble.particles)
+        self._states = States.of(self._model)
+        self.viewer = LatticeViewer(self.nodes, ensemble.particles, self._states)
         self._observables = Observables(case, self.nodes, self._droplet_state)
         # Try the observables now, so that a faulty one is refused before anything is written.
         on_all(
@@ -67,7 +70,7 @@ class LatticeSolver:
         )
         warn_of_oblique_stripe(case, self.nodes.region, job.console)
         rates = ensemble.rates
-        events = rates.total_hop + rates.q * rates.flip
+        events = rates.typical_rate
         if ensemble.method == "literal":
             events = attempt_rate(rates, density=ensemble.particles / self.nodes.count)
         work = events * ensemble.particles * math.ceil(case.replicas / job.comm.size)
@@ -95,10 +98,11 @@ class LatticeSolver:
             densities = replica.counts.astype(float)
             pattern = self.viewer.pattern(densities, with_axes=number == 0)
             row = {"t": t} | bulk_observables(
-                densities, np.ones(len(densities)), SerialCommunicator()
+                densities, np.ones(len(densities)), SerialCommunicator(), self._states
             )
             observed = {name: x for name, x in row.items() if not USUAL_COLUMN.fullmatch(name)}
             observed |= self._observables(t, densities)
+            observed = {name: x for name, x in observed.items() if not is_named_column(name)}
             if sampled:
                 for name in observed | self._observed[number]:
                     value = observed.get(name)
@@ -110,8 +114,9 @@ class LatticeSolver:
                 )
             if number:
                 return None
-            order = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
-            row |= {"m_max": order, "pattern": pattern.name, "state": pattern.state}
+            if self._states.is_potts:
+                row["m_max"] = max(row[f"m_{s + 1}"] for s in range(self._case.q)) / row["rho_mean"]
+            row |= {"pattern": pattern.name, "state": pattern.state}
             return Measurement(row | observed, pattern)
 
         comm = self._job.comm
@@ -159,9 +164,11 @@ class LatticeSolver:
         burn_in = case.burn_in_for(t)
         result, others, doubts = self._averages(t)
         if doubts:
+            cure = "Raise --tmax or --burn-in."
+            if any("replicas disagree on rho[" in doubt for doubt in doubts):
+                cure += " If they have ordered in different directions, give them an ordered start."
             self._job.console.warn(
-                "equilibrium",
-                f"The run may not have equilibrated: {'; '.join(doubts)}. Raise --tmax or --burn-in.",
+                "equilibrium", f"The run may not have equilibrated: {'; '.join(doubts)}. {cure}"
             )
         error = greatest_error(result)
         if case.target_error and t >= case.tmax and (doubts or error > case.target_error):
@@ -175,7 +182,30 @@ class LatticeSolver:
         mean = ensemble.particles / case.lattice().sites
         head = {"particles": ensemble.particles, "rho_mean": mean, "t": t, "burn_in": burn_in}
         tail = {"equilibrated": not doubts, "replicas": case.replicas, "method": ensemble.method}
+        if not self._states.is_potts:
+            head |= system_names(self._states) | self._oscillation(burn_in)
         return others | head | result | tail
+
+    def _oscillation(self, burn_in: float) -> Row:
+        ensemble, console = self.ensemble, self._job.console
+        speeds = ensemble.from_all(
+            ensemble.each(lambda _, x: least_speed(ensemble.rates, x.counts))
+        )
+        samples = {n: history.since(burn_in) for n, history in self._histories.items()}
+        times, means = zip(
+            *ensemble.from_all({n: (x["t"], x["means"]) for n, x in samples.items()})
+        )
+        found = from_root(
+            self._job.comm,
+            lambda: find_oscillation(times[0], means, float(np.mean(speeds)), noisy=True),
+        )
+        if found.advice:
+            console.warn("oscillation", found.advice)
+        return {
+            "oscillating": found.oscillating,
+            "period": found.period,
+            "period_error": found.error,
+        }
 
     def _averages(self, t: float) -> tuple[Averages, Row, list[str]]:
         """Return the usual averages, the summary's other ones, and the doubts about equilibrium."""
@@ -187,7 +217,9 @@ class LatticeSolver:
         observed = ensemble.from_all(self._observed)
 
         def judge() -> tuple[Averages, Row, list[str]]:
-            run, doubts, profile = time_averages(histories, burn_in, self._model)
+            run, doubts, profile = time_averages(
+                histories, burn_in, self._model, self._case.has_walls
+            )
             added, tests = observable_averages(observed, run["samples"], run["effective_samples"])
             for test in tests:
                 doubts += [test.doubt] if test.doubt and test.doubt not in doubts else []

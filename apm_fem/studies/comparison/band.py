@@ -63,8 +63,10 @@ class BandPoint:
 
     def __init__(self, case: ComparisonSettings, comm: Any) -> None:
         self.case, self.expectation = case, Expectation.of(case, case.rho0)
+        model = self.expectation.model
+        assert isinstance(model, Model), "The settings refuse steady for a System."
         with PETSC_LOCK:  # Every rank takes part, since the first import of PETSc is collective.
-            stationary = on_all(comm, lambda: StationaryBand.of(case, self.expectation.model))
+            stationary = on_all(comm, lambda: StationaryBand.of(case, model))
         self.stripe, self.warnings = stationary.as_measured(case), stationary.warnings
         interval = _SAMPLING / self.expectation.model.gamma
         own = dict.fromkeys(["r", "flip_law", "ranks", "out", "overwrite"]) | {

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +11,16 @@ from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
     ComparisonSettings,
 )
+from apm_fem.cases.users_code import NamedCode
 from apm_fem.domain.interpolation import on_grid
 from apm_fem.domain.lattice import Lattice
 from apm_fem.domain.region import PointIndex
 from apm_fem.domain.user_values import from_function
+from apm_fem.errors import require
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.environment import require_memory
+from apm_fem.model.system import hop_rates, system_from_data, system_to_data
 from apm_fem.runs.initial_field import droplet_for, external_field, initial_densities
-
-if TYPE_CHECKING:
-    pass
 
 OTHER_SOURCES = dict.fromkeys(
     ["init_file", "init_run", "init_time", "field_file", "disorder", "disorder_seed"]
@@ -82,10 +82,16 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
     """Return the same problem at another flip rate.
 
     Lengths grow like 1 / sqrt(gamma), times like 1 / gamma, and epsilon shrinks like sqrt(gamma).
-    The equations then stay the case's own, except for the part of epsilon in their diffusion.
+    The equations then stay the case's own, except for the part of epsilon in their diffusion. For
+    a system, the difference between the rates of opposite hops shrinks as epsilon does.
     """
     factor = math.sqrt(case.gamma / gamma)
-    changes: dict[str, Any] = {"gammas": None, "gamma": gamma, "epsilon": case.epsilon / factor}
+    changes: dict[str, Any] = {"gammas": None, "gamma": gamma}
+    if case.system:
+        systems = {"model": case.model, "equations": case.equations}
+        changes |= {name: _with_less_drift(x, factor) for name, x in systems.items() if x}
+    else:
+        changes["epsilon"] = case.epsilon / factor
     changes |= {name: _even(getattr(case, name) * factor) for name in ("L", "Ly")}
     if case.obstacle:  # They follow the sides, which are rounded.
         x, y = changes["L"] / case.L, changes["Ly"] / case.Ly
@@ -102,6 +108,20 @@ def rescaled(case: ComparisonSettings, gamma: float, comm: Any) -> ComparisonSet
     cell = max(filter(point.is_tiled_by, range(1, widest + 1)), default=1)
     start = from_root(comm, lambda: _stretched_start(case, point.lattice(), factor))
     return point.changed(cell=cell, **start)
+
+
+def _with_less_drift(model: NamedCode, factor: float) -> NamedCode:
+    """Return the system with its velocities divided by `factor`, and its diffusion as it was."""
+    hops = hop_rates(model.code)
+    opposite = np.roll(hops, hops.shape[1] // 2, axis=1)
+    hops = hops + (1 / factor - 1) * (hops - opposite) / 2
+    require(
+        hops.min() >= -1e-14 * hops.max(),
+        f"The drift would be {1 / factor:.3g} times the model's, which makes a hop rate negative. "
+        "Choose --gammas at or below --gamma, the flip rate at which the model is stated.",
+    )
+    data = system_to_data(model.code) | {"hops": hops.tolist()}
+    return NamedCode.of(model, system_from_data(data))
 
 
 def _stretched_start(case: ComparisonSettings, lattice: Lattice, factor: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from apm_fem.analysis.observables import column
 from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.cases.settings import Values
 from apm_fem.launch.communicators import from_root
@@ -22,7 +23,7 @@ from apm_fem.storage.files import read_json
 from apm_fem.studies.comparison import band
 from apm_fem.studies.comparison.rescaling import BetweenSites, rescaled
 from apm_fem.studies.comparison.transient import transient
-from apm_fem.studies.result import Result, StudyFolder, columns, listing
+from apm_fem.studies.result import Result, StudyFolder, listing
 from apm_fem.studies.tasks import Record, RunTask, Task, TaskRunner, start_study
 
 if TYPE_CHECKING:
@@ -40,8 +41,12 @@ class Comparison(Result):
         self._details = details
 
     def __str__(self) -> str:
-        names = "t distance distance_error m_equations m_lattice m_lattice_error"
-        return listing(self, differences=columns(self["differences"], names))
+        first = column("rho", self["states"][0]) if "states" in self else "m"
+        names = ["t", "distance", "distance_error"]
+        names += [f"{first}_{side}" for side in ("equations", "lattice", "lattice_error")]
+        return listing(
+            self, differences=[{x: row[x] for x in names} for row in self["differences"]]
+        )
 
     def plot(self) -> "Figure":
         from apm_fem.plots.study_pictures import draw_comparison
@@ -150,6 +155,9 @@ def _of_transients(
     rows = []
     for point, values in finished:
         row = {name: getattr(point, name) for name in ("gamma", "epsilon", "L", "Ly", "tmax")}
+        if point.system:
+            del row["epsilon"]
+            row["drift_factor"] = (point.gamma / case.gamma) ** 0.5
         row |= {name: values[name] for name in ("distance", "distance_error")}
         row |= {
             f"final_{name}": values["differences"][-1][name]
@@ -179,7 +187,8 @@ class _TransientTask(Task):
 
     @classmethod
     def of(cls, name: str, case: ComparisonSettings) -> "_TransientTask":
-        fingerprint = Fingerprint.of(case, **_evaluated(case))
+        equations = {"equations": flips_to_data(case.equations_model())} if case.equations else {}
+        fingerprint = Fingerprint.of(case, **_evaluated(case) | equations)
         return cls(name, fingerprint, expected_seconds(case), partial(_compare_in, case), case)
 
     def read_record(self, path: Path, record: Path) -> Record | None:

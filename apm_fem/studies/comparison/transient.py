@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from apm_fem.analysis.grid import Profile
+from apm_fem.analysis.observables import column, system_names
+from apm_fem.analysis.order import species_names
 from apm_fem.analysis.relaxation import mean_flip_rate
 from apm_fem.arrays import Floats
 from apm_fem.cases.commands import (
@@ -25,6 +27,7 @@ from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.console import Console
 from apm_fem.launch.job import Job
 from apm_fem.model.parameters import magnetisations
+from apm_fem.model.system_model import States
 from apm_fem.runs.driver import Schedule, built_solver, drive
 from apm_fem.runs.lattice.ensemble import LatticeStart
 from apm_fem.runs.solver import Measurement
@@ -38,6 +41,19 @@ _AXES = [(1, 0), (0, 1)]
 _PLAIN_FEATURE = 0.1  # A structure or a change this large counts, whatever the tolerance.
 _AMPLIFIED = 10  # times the shot noise
 _FEWEST_FLIPS = 0.15  # for each particle. With fewer, even a wrong flip law stays close.
+_MINOR = 0.2  # A species with a lesser fraction of the squared densities is also judged alone.
+
+
+class MinorSpecies(NamedTuple):
+    """A `MinorSpecies` has only the fraction `weight` of the squared densities.
+
+    The others would hide its differences, so it has `overlaps` of its own at each time.
+    """
+
+    name: str
+    states: list[int]
+    weight: float
+    overlaps: list[Floats]
 
 
 class Evidence(NamedTuple):
@@ -58,6 +74,7 @@ class Evidence(NamedTuple):
     """These leave out the featureless area. There are none if that is all or nothing."""
     weight_of_features: float = 1.0
     """This fraction of the squared densities lies outside the featureless area."""
+    minor_species: Sequence[MinorSpecies] = ()
 
     @property
     def distance(self) -> Distance:
@@ -92,6 +109,8 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
         weight = np.sum(frames[1:, features] ** 2) / np.sum(frames[1:] ** 2)
         features = features if view is None else view @ features > 0
         at_features, flip_rates = list[Floats](), list[float]()
+        states = States.of(expectation.model)
+        minor = _minor_species(states, frames)
         # Stripes of different speeds drift apart, which says nothing of their shapes.
         align = not expectation.is_quantitative and expectation.model.flip_law != "poisson"
         region = lattice.nodes.region
@@ -107,9 +126,8 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
                 profiles = [viewer.profile(one, _AXES[axis]) for one in (frame, *counts)]
                 row, curves = _differences(case, profiles[0], profiles[1:], align)
             else:
-                orders = [magnetisations(one.mean(axis=0)) for one in (frame, *counts)]
-                relative = np.array(orders)[:, case.state - 1] / frame.sum(axis=1).mean()
-                row, curves = _orders(relative[0], relative[1:]), {}
+                means = np.array([one.mean(axis=0) for one in (frame, *counts)])
+                row, curves = _mean_orders(case, means), {}
             distance = Distance.of(products)
             rows.append(
                 {"t": t, "distance": distance.value, "distance_error": distance.error, **row}
@@ -125,12 +143,16 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
                 evidence.overlaps.append(products)
                 evidence.scatters.append(math.sqrt(means.var(axis=0, ddof=1).sum()))
                 flip_rates.append(mean_flip_rate(ensemble.rates, counts[len(rows) % len(counts)]))
+                for _, own, _, of_species in minor:
+                    of_species.append(overlaps([x[:, own] for x in looked], expected[:, own]))
                 if features.any() and not features.all():
                     at_features.append(overlaps([x[features] for x in looked], expected[features]))
 
         job.console.note("The lattice")
         drive(lattice, job, Schedule(case.tmax, (case.every,)), observe, job.raise_if_stopped)
-    evidence = evidence._replace(overlaps_at_features=at_features, weight_of_features=weight)
+    evidence = evidence._replace(
+        overlaps_at_features=at_features, weight_of_features=weight, minor_species=minor
+    )
     if ensemble.rates.conserved_species < case.q:
         evidence = evidence._replace(flips=float(np.diff([0, *evidence.times]) @ flip_rates))
     final = ensemble.from_all(ensemble.each(lambda _, r: viewer.pattern(r.counts * 1.0).name))
@@ -144,6 +166,8 @@ def transient(case: ComparisonSettings, job: Job) -> tuple[Values, list[Curves]]
     result["equations_error"], result["mass_correction"] = evidence.error, solution.mass_correction
     if region.is_filled:
         result["axis"] = "xy"[axis]
+    if not states.is_potts:
+        result |= system_names(states)
     result["aligned"], result["differences"] = align, rows
     return result, shown
 
@@ -185,7 +209,20 @@ def judged(evidence: Evidence, tolerance: float) -> Verdict:
         differences.append(
             _widened("Without the featureless area, the distance", local, local_error)
         )
+    for species in evidence.minor_species:
+        own = Distance.of(np.mean(species.overlaps, axis=0))
+        name = f"For the species {species.name} alone, the distance"
+        differences.append(_widened(name, own, error / math.sqrt(species.weight)))
     return judge(differences, tolerance, doubts, weaknesses)
+
+
+def _minor_species(states: States, frames: Floats) -> list[MinorSpecies]:
+    squares = np.einsum("tns,tns->s", frames, frames) @ states.membership
+    return [
+        MinorSpecies(name, list(own), float(weight), [])
+        for name, own, weight in zip(species_names(states), states.species, squares / squares.sum())
+        if 1e-16 < weight < _MINOR  # The start may leave a species out.
+    ]
 
 
 def _widened(name: str, distance: Distance, error: float) -> Difference:
@@ -236,12 +273,27 @@ def _view(sites: Nodes, frames: Floats, tolerance: float) -> tuple[int, Any]:
     return axis, averages[axis] if _size(np.array(losses[axis])) < tolerance / 10 else None
 
 
-def _orders(equations: float, replicas: Floats) -> dict[str, Any]:
-    return {
-        "m_equations": float(equations),
-        "m_lattice": float(replicas.mean()),
-        "m_lattice_error": float(replicas.std(ddof=1) / len(replicas) ** 0.5),
-    }
+def _orders(case: ComparisonSettings, densities: Floats) -> Floats:
+    """Return what is tabulated of densities (..., q): the Potts model's m, or else all of them."""
+    return densities if case.system else magnetisations(densities)[..., [case.state - 1]]
+
+
+def _mean_orders(case: ComparisonSettings, means: Floats) -> dict[str, Any]:
+    """Tabulate the states' mean densities, with a row for the equations and one for each replica."""
+    return _order_columns(case, _orders(case, means) / means[0].sum(), means[0].sum())
+
+
+def _order_columns(case: ComparisonSettings, relative: Floats, density: float) -> dict[str, Any]:
+    """Return the columns for `_orders` over the density. A system's are densities again."""
+    names = [column("rho", name) for name in case.system.states] if case.system else ["m"]
+    row = {}
+    for name, values in zip(names, relative.T * (density if case.system else 1)):
+        row[f"{name}_equations"], row[f"{name}_lattice"] = (
+            float(values[0]),
+            float(values[1:].mean()),
+        )
+        row[f"{name}_lattice_error"] = float(values[1:].std(ddof=1) / (len(values) - 1) ** 0.5)
+    return row
 
 
 def _differences(
@@ -256,11 +308,11 @@ def _differences(
             moved = np.roll(
                 moved, round(equations.shift_from(profile) / profile.period * len(moved)), axis=0
             )
-        return np.array([moved.sum(axis=1), magnetisations(moved)[:, case.state - 1]]) / mean
+        return np.array([moved.sum(axis=1), *_orders(case, moved).T]) / mean
 
     expected, samples = curves_of(equations), np.array([curves_of(profile) for profile in replicas])
     found, errors = samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
-    row = _orders(expected[1].mean(), samples[:, 1].mean(axis=1))
+    row = _order_columns(case, np.array([expected, *samples])[:, 1:].mean(axis=2), mean)
     totals = samples[:, 0] * mean
     if equations.between_walls:  # mirrored, they are periodic
         totals = np.hstack([totals, totals[:, ::-1]])
@@ -310,6 +362,7 @@ def _problem_of(
     lattice = case.lattice()
     values: dict[str, Any] = case.values_for(EquationProblem) | OTHER_SOURCES | _DROPLET
     values |= {"gamma": gamma, "noise": 0, "rho0": start.sum() / lattice.sites}
+    values["model"] = case.equations or case.model
     if case.has_walls:
         values |= {"gluing": None, "N": round(case.L / case.cell), "Ly": None}
         if case.shape != "disc":

@@ -3,11 +3,19 @@
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from apm_fem.analysis.relaxation import mean_flip_rate
+from apm_fem.analysis.wall_layer import layer_width
 from apm_fem.cases.commands import ComparisonSettings
 from apm_fem.cases.settings import Values
 from apm_fem.model.flips import BUILT_IN_LAWS
 from apm_fem.model.parameters import Model, law_of, rule_of
+from apm_fem.model.rate_structure import state_groups
+from apm_fem.model.rates import Rates
 from apm_fem.model.rules import traced_rule
+from apm_fem.model.system import flip_rates, reaction_of
+from apm_fem.model.system_model import AnyModel, SystemModel
 
 SIGMAS = 2.0
 
@@ -71,14 +79,14 @@ class Expectation(NamedTuple):
     `model` has the equations that go with the lattice, in its unit of time.
     """
 
-    model: Model
+    model: AnyModel
     is_quantitative: bool
     text: str
 
     @classmethod
     def of(cls, case: ComparisonSettings, density: float) -> "Expectation":
         rates = case.rates()
-        model = rates.matching(case.build_model(), density)
+        model = rates.matching(case.equations_model(), density)
         if rates.is_restricted:
             is_quantitative, why = (
                 False,
@@ -87,8 +95,12 @@ class Expectation(NamedTuple):
                     "the equations take them to be"
                 ),
             )
-        else:
+        elif isinstance(model, Model):
             is_quantitative, why = _of_flips(model, rates.flip, density)
+        elif model.system == case.system:
+            is_quantitative, why = _of_system(model, rates, density)
+        else:
+            is_quantitative, why = False, "the equations are not derived from the lattice's rule"
         if is_quantitative and (thin := _thin_layer(case, model)):
             is_quantitative, why = False, thin
         text = (
@@ -101,13 +113,18 @@ class Expectation(NamedTuple):
     def result(self, verdict: Verdict, tolerance: float, patterns: list[Any]) -> Values:
         """Return what every comparison reports. `patterns` are the equations' and the lattice's."""
         model = self.model
+        law: Values
+        if isinstance(model, Model):
+            law = {"flip_law": str(law_of(model)), "r": model.r}
+        else:
+            law = {"flip_law": "reaction" if reaction_of(model.system) else model.flip_law}
         return {
             "verdict": verdict.word,
             "verdict_reason": verdict.reason,
             "tolerance": tolerance,
             "expected": self.text,
             "quantitative": self.is_quantitative and verdict.word != "disagree",
-            "equations": {"flip_law": str(law_of(model)), "r": model.r, "gamma": model.gamma},
+            "equations": law | {"gamma": model.gamma},
             "pattern_equations": patterns[0],
             "pattern_lattice": patterns[1],
         }
@@ -117,18 +134,46 @@ def _has_staircase(case: ComparisonSettings) -> bool:
     return bool(case.obstacle or case.shape == "disc")
 
 
-def _thin_layer(case: ComparisonSettings, model: Model) -> str | None:
+def _thin_layer(case: ComparisonSettings, model: AnyModel) -> str | None:
     """Say why the sites do not resolve the layer of particles at a wall, if they do not."""
     is_round = _has_staircase(case)
-    if not (case.has_walls and model.speed) or (case.q == 2 and case.walls == "y" and not is_round):
+    walled = [is_round or case.walls in (axis, "all") for axis in "xy"]
+    if not model.velocities[:, walled].any():
         return None
-    width = model.diffusion_tensors[0, 0, 0] / model.speed
+    width = layer_width(model)
     least = _LAYER_AT_STAIRCASE if is_round else _LAYER_AT_STRAIGHT_WALL
     if width >= least:
         return None
     return (
         f"the layer at a wall is {width:.2g} sites wide, and the equations need {least} or more. "
-        "A lower --epsilon widens it, as does --gammas"
+        f"A {'slower drift' if case.system else 'lower --epsilon'} widens it, as does --gammas"
+    )
+
+
+def _of_system(model: SystemModel, rates: Rates, density: float) -> tuple[bool, str]:
+    if not model.gamma or not any(map(state_groups, flip_rates(model.system).values())):
+        return True, "the flips are linear"
+    if model.flip_law != "poisson":
+        return False, (
+            "the mean-field law is the lattice's limit only at high density, and for rates that one "
+            "particle more hardly changes. --flip-law poisson is its limit for slow flips"
+        )
+    # A system's flips may be much faster among other particles than on an empty site.
+    gas = np.random.default_rng(0).poisson(max(density, 0.1) / rates.q, (2000, rates.q))
+    flip = max(rates.flip, mean_flip_rate(rates, gas) / rates.targets.shape[1])
+    hop = float(rates.hops[(rates.is_flip | rates.is_flip.T).any(axis=1)].mean(axis=1).min())
+    if not hop:
+        return False, "a state never hops, so the counts on a site need not be Poisson variables"
+    return _of_poisson_law(flip, hop)
+
+
+def _of_poisson_law(flip: float, hop: float) -> tuple[bool, str]:
+    """Judge by the rates of a flip to one state, and of a hop to one neighbour."""
+    if flip <= _SLOW_FLIPS * hop:
+        return True, "the poisson law is the lattice's limit, up to terms in gamma / D"
+    return False, (
+        f"the poisson law is the lattice's limit for slow flips, but at a rate of {flip:.3g} to "
+        f"each state (D = {hop:g}) they correlate a site's particles. --gammas goes nearer"
     )
 
 
@@ -142,12 +187,7 @@ def _of_flips(model: Model, flip: float, density: float) -> tuple[bool, str]:
     if not flip or (law and is_built_in and not beta_J and (law == "poisson" or not model.r)):
         return True, "the flips are linear"
     if law == "poisson":
-        if flip <= _SLOW_FLIPS * model.D:
-            return True, "the poisson law is the lattice's limit, up to terms in gamma / D"
-        return False, (
-            f"the poisson law is the lattice's limit for slow flips, but at a rate of {flip:.3g} to "
-            f"each state (D = {model.D:g}) they correlate a site's particles. --gammas goes nearer"
-        )
+        return _of_poisson_law(flip, model.D)
     if not law:
         return False, f"nothing is known of how the law {law_of(model)} follows from the lattice"
     if not is_built_in:
