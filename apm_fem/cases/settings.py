@@ -161,8 +161,8 @@ class Settings:
     A command that needs a single setting of a group names it, as in `seed = StartSettings.seed`.
     `given` holds what the user said, and the attributes also hold the defaults. Each group may
     define `_prepare` to set what all groups rely on, `_derive` to fill in defaults that depend on
-    other settings, `_check` to refuse bad combinations, and `_unused` to name settings without an
-    effect. Those of all groups are called.
+    other settings, `_check` to refuse bad combinations, `_unused` to name settings without an
+    effect, and `_cautions` to yield other warnings. Those of all groups are called.
     """
 
     declared: ClassVar[dict[str, Setting]] = {}
@@ -178,6 +178,8 @@ class Settings:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     forwarded: Any = None
+    repeats: Path | None = None
+    """This is the run folder whose case.toml the settings were read from."""
 
     def __init_subclass__(cls, section: str = "study") -> None:
         cls.declared = {}

@@ -3,7 +3,9 @@
 Each is returned as an array of shape (unknowns, q), for this rank's nodes or lattice sites.
 """
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,9 +19,13 @@ from apm_fem.domain.region import PointIndex, Region, point_text
 from apm_fem.domain.tables import read_table
 from apm_fem.domain.user_files import naming
 from apm_fem.errors import InputError, require
+from apm_fem.model.checked_code import by_name
+from apm_fem.model.users_code import user_code_error
 
 # Coordinates may be off by this fraction of the largest one, since ParaView prints five digits.
 _PRINTING_ERROR = 1e-4
+_Columns = Callable[[Any, int], Floats]  # This takes a function's result and its number of points.
+_WIDEST_TABLE = 1.25  # in units of the distance between two walls
 _MARGIN = 24  # A spline is not affected by data that lie this many grid points away.
 
 
@@ -33,21 +39,88 @@ def read_field(path: Path, q: int, nodes: Nodes) -> Floats:
     return _read_on_root(path, "H", q, nodes)
 
 
-def from_function(function: Callable[..., Any], name: str, q: int, points: Floats) -> Floats:
-    """Evaluate the q values of `function(x, y)` at `points`. Errors refer to it as `name`."""
+def from_function(
+    function: Callable[..., Any], name: str, q: int, points: Floats, states: tuple[str, ...] = ()
+) -> Floats:
+    """Evaluate the q values of `function(x, y)` at `points`. Errors refer to it as `name`.
+
+    If the `states` have names, it may also return a dict by those, in which a missing one is 0.
+    """
     try:
-        result = function(*points.T.copy())
-    except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
-        values = np.vstack([_columns(function(x, y), name, q, 1) for x, y in points.tolist()])
-    else:
-        values = _columns(result, name, q, len(points))
+        values = _evaluated(function, name, partial(_columns, name, q, states), points)
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_code_error(f"{name}(x, y) failed", error, function) from error
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
         raise InputError(f"{name}(x, y) is not finite at {point_text(points[bad.argmax()])}.")
     return values
 
 
-def _columns(result: Any, name: str, q: int, count: int) -> Floats:
+def _evaluated(
+    function: Callable[..., Any], name: str, columns: _Columns, points: Floats
+) -> Floats:
+    try:
+        bound = by_name(function, ("x", "y"))
+    except InputError as error:
+        raise user_code_error(f"{name} is a function of x and y alone", error, function) from None
+    try:
+        result = bound(*points.T.copy())
+    except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
+        return _point_by_point(bound, columns, points)
+    values = columns(result, len(points))
+    # A uniform result may have lost a small spot, so it is checked more closely.
+    is_uniform = (values == values[:1]).all()
+    rows = np.unique(np.linspace(0, len(points) - 1, 5000 if is_uniform else 50).astype(int))
+    single = _at_single_points(function, columns, points[rows]) if len(points) else None
+    # A function that normalises its arrays gives all single points the same values.
+    if single is None or np.allclose(single, single[0]) or np.allclose(single, values[rows]):
+        return values
+    if is_uniform:
+        return _point_by_point(bound, columns, points)
+    warnings.warn(
+        f"{name}(x, y) gives other values on the arrays of all points, which are used, than on single "
+        "points. If it is meant for one point, replace np.linalg.norm, np.sum and the like by "
+        "functions such as np.hypot.",
+        stacklevel=2,
+    )
+    return values
+
+
+def _point_by_point(function: Callable[..., Any], columns: _Columns, points: Floats) -> Floats:
+    return np.vstack([columns(function(x, y), 1) for x, y in points.tolist()])
+
+
+def _at_single_points(function: Any, columns: _Columns, points: Floats) -> Floats | None:
+    """Try a copy of a user's function point by point. Return None if it fails or is random."""
+    if type(function).__module__.startswith("apm_fem."):
+        return None
+    from apm_fem.launch.sending import spare_copy
+
+    with (
+        suppress(Exception),
+        spare_copy(function) as copy,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        values = _point_by_point(
+            by_name(copy, ("x", "y")), columns, np.vstack([points, points[:5]])
+        )
+        if np.isfinite(values).all() and np.array_equal(
+            values[len(points) :], values[: len(points)][:5]
+        ):
+            return values[: len(points)]
+    return None
+
+
+def _columns(name: str, q: int, names: tuple[str, ...], result: Any, count: int) -> Floats:
+    if names and isinstance(result, dict):
+        for key in result:
+            require(
+                key in names,
+                f"{name}(x, y): there is no state {key!r}. The states are {', '.join(names)}.",
+            )
+        result = [result.get(key, 0) for key in names]
     try:
         states = [np.broadcast_to(state, count).astype(complex) for state in result]
     except (TypeError, ValueError):
@@ -66,12 +139,42 @@ def _read_on_root(path: Path, symbol: str, q: int, nodes: Nodes) -> Floats:
     )
 
 
+def _read(path: Path, symbol: str, q: int) -> Floats:
+    names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
+    return read_table(path, names, refused=rf"{symbol}_\d+")
+
+
+def extent_warning(path: Path, symbol: str, q: int, region: Region) -> str | None:
+    """Return a warning if a table reaches so far beyond a wall that it seems made for another box."""
+    points = _read(path, symbol, q)[:, :2]
+    if (np.ptp(region.fractions(points), axis=0)[~region.periodic] < _WIDEST_TABLE).all():
+        return None
+    return (
+        f"{path.name} {_extent(points)}, far beyond the walls of this box. Only its part inside "
+        "them is used. Check --L."
+    )
+
+
+def _extent(points: Floats) -> str:
+    return f"reaches from {point_text(points.min(axis=0))} to {point_text(points.max(axis=0))}"
+
+
+def _require_not_folded(torus: Region, points: Floats, shape: tuple[int, ...]) -> None:
+    """Refuse a grid of a larger box, whose parts fall between each other when it is wrapped."""
+    along, across = torus.fractions(points - points[0]).T * np.array(shape[::-1])[:, None]
+    rows = np.round(across)
+    steps = np.diff(np.unique(rows)), np.diff(np.unique(np.round(along[rows == 0])))
+    require(
+        all(np.median(step) == 1 for step in steps if len(step)),
+        f"Its grid {_extent(points)}, which is more than the box (periods: {torus}). Check --L.",
+    )
+
+
 def _from_table(
     path: Path, symbol: str, q: int, region: Region, spacing: float, positions: Floats
 ) -> Floats:
     """Take the table's values as they are if it lists every node, or else interpolate its grid."""
-    names = ["x", "y", *(f"{symbol}_{s + 1}" for s in range(q))]
-    table = read_table(path, names, refused=rf"{symbol}_\d+")
+    table = _read(path, symbol, q)
     points, values = table[:, :2], table[:, 2:]
     with naming(path):
         distances, nearest = PointIndex(region, positions).nearest(points)
@@ -88,6 +191,7 @@ def _from_table(
                 f"{len(positions)} are missing, such as {point_text(positions[missing[0]])}) nor "
                 f"a full regular grid over the box (periods: {region}). Check the box and the rows."
             )
+        _require_not_folded(torus, points, grid.shape[:2])
         return _interpolate_grid(grid, torus, points, region, positions)
 
 

@@ -13,9 +13,10 @@ import numpy as np
 
 from apm_fem.arrays import Floats, Indices
 from apm_fem.errors import InputError, require
+from apm_fem.model.checked_code import checked_formula, undecorated
 from apm_fem.model.formula import Formula
 from apm_fem.model.parameters import state_directions
-from apm_fem.model.users_code import checked_formula, return_line
+from apm_fem.model.users_code import return_line
 
 MAX_STATES = 128
 _NEIGHBOUR_COUNTS = (4, 6)
@@ -244,7 +245,7 @@ def _traced_flips(states: tuple[str, ...], flips: Any) -> dict[tuple[int, int], 
         require(pair[0] != pair[1], f"{subject} changes nothing. Leave it out.")
         source, target = map(states.index, pair)
 
-        def of_counts(*counts: Any, rate: Any = rate) -> Any:
+        def of_counts(*counts: Any, rate: Any = undecorated(rate)) -> Any:
             return rate(_ByName(zip(states, counts))) if callable(rate) else rate
 
         traced[source, target] = checked_formula(
@@ -253,6 +254,7 @@ def _traced_flips(states: tuple[str, ...], flips: Any) -> dict[tuple[int, int], 
             _sample_counts(len(states), source, 200),
             f"{subject} cannot be compiled",
             rate,
+            states,
         )
     return traced
 
@@ -308,7 +310,7 @@ def _traced_reaction(states: tuple[str, ...], reaction: Any) -> tuple[Formula, .
             return changes.get(name, 0.0)
 
         samples, subject = sample_densities(len(states)), "The reaction cannot be compiled"
-        return checked_formula(change, _arguments(states), samples, subject, reaction)
+        return checked_formula(change, _arguments(states), samples, subject, reaction, states)
 
     return tuple(map(change_of, states))
 

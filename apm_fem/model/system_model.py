@@ -1,7 +1,7 @@
 """A `SystemModel` holds the hydrodynamic equations of a `System`.
 
 The solvers and the theory take either that or the Potts `Model`, and use of both only `q`, `pairs`,
-`gamma`, `directions`, `velocities`, `diffusion_tensors`, `flip_term` and `flip_jacobian`.
+`gamma`, `directions`, `speed`, `velocities`, `diffusion_tensors`, `flip_term` and `flip_jacobian`.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from apm_fem.arrays import Floats, Indices
-from apm_fem.errors import InputError, require
+from apm_fem.errors import require
 from apm_fem.model.formula import Formula
-from apm_fem.model.parameters import Model, lagged_flow, state_directions
+from apm_fem.model.parameters import Model, has_source, lagged_flow, state_directions
 from apm_fem.model.poisson_cells import MAX_GROUPS, PoissonCells
 from apm_fem.model.poisson_series import PoissonSeries, expansion
 from apm_fem.model.rate_structure import pair_rule, state_groups
@@ -110,12 +110,9 @@ def _pair_form(system: System, law: str) -> TracedRule | None:
     q = len(system.states)
     if not (formula := pair_rule(flip_rates(system), q)):
         return None
-    rule = TracedRule("of the system", q, 0.0, formula)
-    try:  # That form's table refuses rates that grow very fast, which a series still sums.
-        Model(q, 0, 0, flip_law=law, flip_rule=rule).coupling(6.0, 4.0, 10.0)
-    except InputError:
-        return None
-    return rule
+    # That form's table cannot hold rates that grow very fast with the counts, and a series can.
+    fastest, usual = formula(np.array([1.0, 5000.0]), np.array([9999.0, 5000.0]), 1e4) + np.zeros(2)
+    return TracedRule("of the system", q, 0.0, formula) if fastest <= 1e6 * max(usual, 1) else None
 
 
 _closure = lru_cache(maxsize=8)(Closure)
@@ -168,10 +165,15 @@ class SystemModel:
         return self.system.velocities
 
     @property
+    def speed(self) -> float:
+        """Return the greatest speed of any state."""
+        return float(np.linalg.norm(self.velocities, axis=1).max())
+
+    @property
     def diffusion_tensors(self) -> Floats:
         return self.system.diffusion_tensors
 
-    def flip_term(self, densities: Any, field: None = None) -> Any:
+    def flip_term(self, densities: Any, field: Any = None) -> Any:
         """Return the rate at which the flips change each density, of shape (..., q)."""
         densities, flips = np.asarray(densities), self.flips
         if isinstance(flips, Model):
@@ -180,7 +182,7 @@ class SystemModel:
         flows = flips(densities) * (densities[..., sources] if flips.is_per_particle else 1)
         return self.gamma * flows @ (unit[targets] - unit[sources])
 
-    def flip_jacobian(self, densities: Floats, field: None = None) -> Floats:
+    def flip_jacobian(self, densities: Floats, field: Any = None) -> Floats:
         """Return d flip_term_s / d rho_t at [..., s, t], by the complex-step method."""
         if isinstance(self.flips, Model):
             return self.flips.flip_jacobian(densities)
@@ -198,6 +200,12 @@ def as_model(model: AnyModel | System) -> AnyModel:
 
 def flips_of(model: AnyModel) -> Model | Closure:
     return model if isinstance(model, Model) else model.flips
+
+
+def has_explicit_flows(model: AnyModel, field: Any = None) -> bool:
+    """Return whether the S of `lagged_flows` can be nonzero. `field` replaces the model's own."""
+    flips = flips_of(model)
+    return isinstance(flips, Closure) or has_source(flips, field)
 
 
 def lagged_flows(model: AnyModel, densities: Floats, bias: Any = None) -> tuple[Any, Any]:

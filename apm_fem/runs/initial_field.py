@@ -27,10 +27,10 @@ from apm_fem.domain.interpolation import resampled
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region, point_text
 from apm_fem.domain.user_files import naming
-from apm_fem.domain.user_values import from_function, read_field, read_initial_state
+from apm_fem.domain.user_values import extent_warning, from_function, read_field, read_initial_state
 from apm_fem.errors import DoesNotExist, InputError, require
 from apm_fem.launch.communicators import from_root, on_all
-from apm_fem.launch.console import Console
+from apm_fem.launch.job import Job
 from apm_fem.storage.reader import RunReader
 from apm_fem.theory.dispersion import eigenmodes
 from apm_fem.theory.homogeneous import state_densities
@@ -51,7 +51,8 @@ def initial_densities(
     elif case.init_file:
         densities = read_initial_state(case.init_file, case.states, nodes)
     elif callable(case.init):
-        densities = _from_function(case.init, "init", case.states, nodes)
+        names = case.system.states if case.system else ()
+        densities = _from_function(case.init, "init", case.states, nodes, names)
     else:
         densities = on_all(nodes.comm, partial(named_start, case, nodes.region, nodes.positions))
     _require_positive(densities, nodes, case.has_lattice)
@@ -77,11 +78,13 @@ def droplet_for(case: StartSettings, nodes: Nodes, densities: Floats) -> Droplet
     means = nodes.mean(densities)
     flock = case.state if isinstance(case.init, str) else int(means.argmax()) + 1
     nearly_full = means.sum() + 0.7 * ((case.max_occupancy or np.inf) - means.sum())
-    return Droplet(
-        case.droplet_state or opposite_state(flock, case.states),
+    droplet = Droplet(
+        case.droplet_state or opposite_state(flock, case.start_model()),
         case.droplet_radius or float(np.sqrt(nodes.region.area / (20 * np.pi))),
         case.droplet_density or float(min(2 * means.sum(), nearly_full)),
     )
+    droplet.require_open_place(nodes)
+    return droplet
 
 
 def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
@@ -101,14 +104,20 @@ def external_field(case: FieldSettings, nodes: Nodes) -> Floats | None:
     return field
 
 
-def warn_of_oblique_stripe(case: StartSettings, region: Region, console: Console) -> None:
+def warn_of_start(case: StartSettings, region: Region, job: Job) -> None:
+    """Warn of a table or a stripe that does not fit the region well."""
+    for path, symbol in [(case.init_file, "rho"), (case.field_file, "H")]:
+        may_be_cut = path and not region.periodic.all() and from_root(job.comm, path.is_file)
+        find = partial(extent_warning, path, symbol, case.states, region)
+        if may_be_cut and (text := from_root(job.comm, find)):
+            job.console.warn(f"extent of {symbol}", text)
     if case.init in ("band", "lane") and region.periodic.all():
         winding = closing_winding(
             region, stripe_normal(str(case.init), case.start_model(), case.state)
         )
         if all(winding):
             period = 2 * np.pi / np.linalg.norm(region.wavevector(winding))
-            console.warn(
+            job.console.warn(
                 "oblique",
                 f"A {case.init} of state {case.state} lies obliquely in this box, and closes only after "
                 f"the windings {winding}. So its period is {period:.4g}, which may "
@@ -129,9 +138,11 @@ def _require_positive(densities: Floats, nodes: Nodes, may_be_empty: bool) -> No
         )
 
 
-def _from_function(function: Callable[..., Any], name: str, q: int, nodes: Nodes) -> Floats:
+def _from_function(
+    function: Callable[..., Any], name: str, q: int, nodes: Nodes, states: tuple[str, ...] = ()
+) -> Floats:
     """Call a user's function once with all nodes, as it may normalise or draw random numbers."""
-    return nodes.evaluate_on_root(partial(from_function, function, name, q))
+    return nodes.evaluate_on_root(partial(from_function, function, name, q, states=states))
 
 
 def named_start(case: StartSettings, region: Region, points: Floats) -> Floats:
@@ -149,7 +160,7 @@ def _perturbed(case: EquationProblem, nodes: Nodes, densities: Floats) -> Floats
         try:
             homogeneous = state_densities(model, case.rho0, str(case.init), case.state)
         except DoesNotExist as reason:
-            raise InputError(f"There is no liquid to add a mode to: {reason}.") from None
+            raise InputError(f"There is no {case.init} to add a mode to: {reason}.") from None
         # One rank computes the eigenvector, as another processor may give it another phase.
         vector = from_root(nodes.comm, lambda: eigenmodes(model, homogeneous, k)[1])[
             :, case.mode_index - 1
@@ -163,7 +174,7 @@ def _stationary_stripe(case: EquationProblem, nodes: Nodes) -> Floats:
     from apm_fem.fem.stripes.continuation import find_stripe
     from apm_fem.fem.stripes.undulations import leading_mode
 
-    model, region, kind = case.build_model(), nodes.region, str(case.init)
+    model, region, kind = case.potts_model(), nodes.region, str(case.init)
     normal = stripe_normal(kind, model, case.state)
     winding = closing_winding(region, normal)
     period = 2 * np.pi / float(np.linalg.norm(region.wavevector(winding)))

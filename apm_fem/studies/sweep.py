@@ -11,7 +11,9 @@ from apm_fem.cases.commands import SweepSettings
 from apm_fem.cases.request import Request, accepted, canonical, flag
 from apm_fem.cases.settings import Values, plain
 from apm_fem.cases.solvers import SOLVERS, Case, LatticeCase
+from apm_fem.cases.users_model import keyword_value, keywords_of
 from apm_fem.errors import InputError, require
+from apm_fem.launch.agreement import require_same_formulas
 from apm_fem.launch.communicators import from_root
 from apm_fem.launch.job import Job
 from apm_fem.runs.cost import may_end_early
@@ -77,9 +79,15 @@ def sweep(case: SweepSettings, executor: Executor | None) -> Sweep:
 
 
 def _axes(case: SweepSettings) -> dict[str, list[Any]]:
-    """Return the checked values of each varied setting."""
-    known, axes = accepted(SweepSettings), {}
-    for name, values in canonical(case.vary, known).items():
+    """Return the checked values of each varied setting, or keyword of the model's function."""
+    known, keywords = accepted(SweepSettings), _keywords(case)
+    axes = {
+        name: [known["set"].converted("vary", {name: keyword_value(x)})[name] for x in values]
+        for name, values in case.vary.items()
+        if name in keywords
+    }
+    settings = {name: values for name, values in case.vary.items() if name not in axes}
+    for name, values in canonical(settings, known).items():
         require(name not in SweepSettings.declared, f"{name} cannot be varied.")
         own = SOLVERS[case.solver].declared.get(name, known[name])
         truths = {"true": True, "false": False}
@@ -88,11 +96,18 @@ def _axes(case: SweepSettings) -> dict[str, list[Any]]:
     return axes
 
 
+def _keywords(case: SweepSettings) -> list[str]:
+    return keywords_of((case.forwarded.from_file | case.forwarded.explicit).get("model"))
+
+
 def _point(sweep: SweepSettings, varied: Values) -> _Point:
     name = re.sub(r"[^\w=,.+-]", "_", ",".join(f"{key}={value}" for key, value in varied.items()))
     from_file, explicit = sweep.forwarded
+    changes = {name: x for name, x in varied.items() if name not in _keywords(sweep)}
+    if keywords := {name: x for name, x in varied.items() if name not in changes}:
+        changes["set"] = Case.declared["set"].converted("set", explicit.get("set", {})) | keywords
     try:
-        request = Request({"workers": 1} | from_file, explicit | varied | {"quiet": True})
+        request = Request({"workers": 1} | from_file, explicit | changes | {"quiet": True})
         case = request.case(SOLVERS[sweep.solver])
     except InputError as refusal:
         return _Point(name, varied, refusal=refusal)
@@ -102,6 +117,7 @@ def _point(sweep: SweepSettings, varied: Values) -> _Point:
 
 def _sweep(points: list[_Point], case: SweepSettings, executor: Executor | None) -> Sweep:
     cases = {point.name: point.case for point in points if point.case}
+    require_same_formulas(Job.communicator_for(case), list(cases.values()))
     with Job.of(case) as job, (study := StudyFolder(Sweep, case, job)).locked() as folder:
         runner = TaskRunner(
             folder / "points", job, case.overwrite, executor, needs_petsc=case.solver == "run"

@@ -11,9 +11,10 @@ from apm_fem.fem.backend import compile_form, dolfinx, ufl
 from apm_fem.fem.kernels.local_matrices import LocalMatrices
 from apm_fem.fem.kernels.restricted import RestrictedFlux
 from apm_fem.fem.schemes.accurate import AccurateScheme
+from apm_fem.fem.schemes.assembled import AssembledStep
 from apm_fem.fem.schemes.paper import PaperScheme, StepLimit
 from apm_fem.fem.schemes.scheme import IntegratorState
-from apm_fem.fem.schemes.step_solvers import AssembledStep, TunedStep
+from apm_fem.fem.schemes.step_solvers import TunedStep
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
 from apm_fem.model.hopping import hopping_of

@@ -54,6 +54,11 @@ class StationaryBand(NamedTuple):
         return self.numbers | {"rho_gas": gas, "rho_liq": liquid}
 
 
+def _potts_equations(expectation: Expectation) -> Model:
+    assert isinstance(expectation.model, Model), "The settings refuse steady for a System."
+    return expectation.model
+
+
 class BandPoint:
     """A `BandPoint` is one gamma of a steady comparison. All ranks construct it.
 
@@ -63,8 +68,7 @@ class BandPoint:
 
     def __init__(self, case: ComparisonSettings, comm: Any) -> None:
         self.case, self.expectation = case, Expectation.of(case, case.rho0)
-        model = self.expectation.model
-        assert isinstance(model, Model), "The settings refuse steady for a System."
+        model = _potts_equations(self.expectation)
         with PETSC_LOCK:  # Every rank takes part, since the first import of PETSc is collective.
             stationary = on_all(comm, lambda: StationaryBand.of(case, model))
         self.stripe, self.warnings = stationary.as_measured(case), stationary.warnings
@@ -123,7 +127,7 @@ def stripe_in_the_limit(case: ComparisonSettings) -> dict[str, float]:
 
     As gamma falls, epsilon drops out of the diffusion and only the speed remains.
     """
-    model = Expectation.of(case, case.rho0).model
+    model = _potts_equations(Expectation.of(case, case.rho0))
     return StationaryBand.of(
         case, dataclasses.replace(model, epsilon=0, velocity=model.speed)
     ).numbers
