@@ -18,6 +18,7 @@ from apm_fem.launch.communicators import SerialCommunicator, for_large_messages,
 from apm_fem.launch.environment import require_memory, worker_count
 from apm_fem.micro.algorithms import choose_method, factory
 from apm_fem.micro.replica import Replica, State, place_particles, with_particles
+from apm_fem.model.system_model import States
 from apm_fem.runs.initial_field import droplet_for, initial_densities
 from apm_fem.storage import checkpoint
 from apm_fem.storage.layout import LATTICE
@@ -116,16 +117,28 @@ class LatticeStart:
         comm = comm or SerialCommunicator()
         return cls(case, **from_root(comm, lambda: _start_of(case)))
 
+    def populations(self) -> list[tuple[Any, int]]:
+        """Return each species' columns of the densities, and its number of particles.
+
+        Flips conserve these numbers, so replicas that differed in them would never agree.
+        """
+        species = States.of(self.case.system or self.case.q).species
+        columns: list[Any] = [list(own) for own in species] if len(species) > 1 else [slice(None)]
+        ends = np.round(np.cumsum([0, *(self.densities[:, own].sum() for own in columns)]))
+        return list(zip(columns, np.diff(ends).astype(int).tolist()))
+
     def state(self, number: int) -> State:
         """Return the initial state of the replica with this number."""
         case, key = self.case, (self.seed, number)
-        particles, capacity = round(self.densities.sum()), case.max_occupancy or math.inf
-        if not self.earlier:
-            counts = place_particles(self.densities, particles, key, capacity)["counts"]
-        elif case.rho0:
-            counts = with_particles(self.earlier.counts(number), particles, key, capacity)
-        else:
-            counts = self.earlier.counts(number)
+        capacity, earlier = case.max_occupancy or math.inf, self.earlier
+        counts = earlier.counts(number).copy() if earlier else np.zeros(self.densities.shape, int)
+        for species, (own, particles) in enumerate(self.populations()):
+            own_key = self.seed, number + (species << 32)
+            if particles and not earlier:
+                placed = place_particles(self.densities[:, own], particles, own_key, capacity)
+                counts[:, own] = placed["counts"]
+            elif earlier and case.rho0 and counts[:, own].any():
+                counts[:, own] = with_particles(counts[:, own], particles, own_key, capacity)
         if self.droplet and case.adds_droplet:
             counts = self.droplet.in_counts(counts, case.start_model(), case.lattice().nodes, key)
         return {"counts": counts}

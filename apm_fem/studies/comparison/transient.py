@@ -340,7 +340,9 @@ class Solution(NamedTuple):
 def mean_start(case: ComparisonSettings) -> Floats:
     """Return the mean of the replicas' first counts."""
     start = LatticeStart.of(case)
-    densities = start.densities * (round(start.densities.sum()) / start.densities.sum())
+    densities = start.densities.copy()
+    for own, particles in start.populations():
+        densities[:, own] *= particles and particles / start.densities[:, own].sum()
     if start.droplet and case.adds_droplet:
         droplet, sites = start.droplet, case.lattice().nodes
         # Put into an empty lattice, a dense droplet marks its own sites.
