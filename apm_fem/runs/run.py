@@ -15,7 +15,7 @@ from apm_fem.errors import require
 from apm_fem.storage.reader import RunReader
 
 if TYPE_CHECKING:
-    from apm_fem.storage.summary import EquationSummary, LatticeSummary, SystemSummary
+    from apm_fem.storage.summary import EquationSummary, LatticeSummary, SystemRunSummary
 
 
 class Run:
@@ -74,7 +74,7 @@ class Run:
         return dict(self._reader.description["versions"])
 
     @property
-    def summary(self) -> "EquationSummary | LatticeSummary | SystemSummary":
+    def summary(self) -> "EquationSummary | LatticeSummary | SystemRunSummary":
         """Return the run's results, as `--json` prints them.
 
         For a run that is still going on or was killed, this is the latest row of the time series.

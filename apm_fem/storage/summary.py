@@ -53,7 +53,7 @@ class LatticeSummary(CommonSummary, Averages):
     method: str
 
 
-class SystemSummary(CommonSummary):
+class SystemRunSummary(CommonSummary):
     """A run of a general system has these keys, besides those of its solver."""
 
     states: list[str]

@@ -215,7 +215,7 @@ def test_stripe_is_smoothed_as_the_lattice_is():
     case = ComparisonSettings(L=50, Ly=4, steady=True)
     x = case.lattice().nodes.positions[:, :1]
     peak = np.exp(8 * (np.cos(2 * np.pi * x / 50) - 1))
-    measured = StationaryBand({}, 0.25 + peak * [4, 0, 0, 0]).as_measured(case)
+    measured = StationaryBand({}, 0.25 + peak * [4, 0, 0, 0], {}).as_measured(case)
     assert measured["rho_liq"] == pytest.approx(1 + 4 * peak[[0, 1, 49]].mean(), abs=1e-5)
 
 

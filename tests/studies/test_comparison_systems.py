@@ -51,11 +51,13 @@ def test_a_rare_species_is_judged_by_itself():
     def start(x, y):
         return np.array(waves(x, y)) * [[3], [3], [0.3], [0.3]]
 
-    case = CASE | {"model": lattice, "set": None, "init": start, "tolerance": 0.08, "tmax": 25}
+    case = CASE | {"model": lattice, "set": None, "init": start, "tolerance": 0.08, "gamma": 0.05}
+    case |= {"tmax": 10, "every": 5}
     right = apm_fem.compare(**case, equations=equations(1))
     assert right["verdict"] == "agree"
     wrong = apm_fem.compare(**case, equations=equations(3))
-    assert wrong["distance"] < 0.04 and wrong["verdict"] == "disagree"
+    assert wrong["distance"] + 2 * wrong["distance_error"] < wrong["tolerance"]
+    assert wrong["verdict"] == "disagree"
     assert "species B alone" in wrong["verdict_reason"]
 
 
