@@ -440,7 +440,9 @@ class RecordingSettings(OutputSettings, section="output"):
     ranks: int = RANKS
     max_wall: float = MAX_WALL
     series_every: float = setting(
-        None, POSITIVE, "the time between rows of the time series (default: about 2)"
+        None,
+        POSITIVE,
+        "the time between rows of the time series (default: about 2, or tmax / 2000 for a System)",
     )
     every: float = setting(
         None, POSITIVE, "the time between stored frames (default: about tmax / 50)"
@@ -458,10 +460,13 @@ class RecordingSettings(OutputSettings, section="output"):
     def _derive(self) -> None:
         self._default(tmax=1000.0)
         self._default(every=round_interval(self.tmax / 50))
-        self._default(series_every=min(self.every, round_interval(self.tmax / 2000)))
+        # A system may oscillate, and each cycle needs several rows.
+        finest = 0.1 if getattr(self, "system", None) else 2
+        self._default(series_every=min(self.every, round_interval(self.tmax / 2000, finest)))
 
 
-def round_interval(least: float) -> float:
-    """Round up to 1, 2 or 5 times a power of ten, and to at least 2."""
-    decade = 10.0 ** math.floor(math.log10(max(least, 1)))
-    return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= max(least, 2))
+def round_interval(least: float, finest: float = 2) -> float:
+    """Round up to 1, 2 or 5 times a power of ten, and to at least `finest`."""
+    least = max(least, finest)
+    decade = 10.0 ** math.floor(math.log10(least))
+    return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least)

@@ -214,18 +214,12 @@ class Droplet:
         radius = min(self.radius, region.girth / 2)
         if region.is_filled:
             return
-        if region.outline == "mesh":  # Only the nodes know its shape, and only roughly.
-            area = nodes.comm.allreduce(float(nodes.weights[self._distances(nodes) < radius].sum()))
-            largest = nodes.comm.allreduce(float(nodes.weights.max(initial=0)), op=max)
-            rim = 2 * np.sqrt(largest) / radius
-            closed, allowed = 1 - area / (np.pi * radius**2), _GREATEST_CUT + min(rim, 0.5) / 2
-        else:
-            turns = np.arange(400)  # These make an even spiral over the disc.
-            spiral = radius * np.sqrt((turns + 0.5) / len(turns)) * np.exp(2.4j * turns)
-            points = region.centre + np.column_stack([spiral.real, spiral.imag])
-            closed, allowed = 1 - region.contains(points).mean(), _GREATEST_CUT
+        turns = np.arange(400)  # These make an even spiral over the disc.
+        spiral = radius * np.sqrt((turns + 0.5) / len(turns)) * np.exp(2.4j * turns)
+        points = region.centre + np.column_stack([spiral.real, spiral.imag])
+        closed = 1 - nodes.contains(points).mean()
         require(
-            closed <= allowed,
+            closed <= _GREATEST_CUT,
             f"The droplet of radius {radius:.3g} is put in the middle, at {point_text(region.centre)}, "
             f"but {closed:.0%} of it would lie in an obstacle or beyond a wall. Move the obstacle, "
             "lower --droplet-radius, or give the start as a function or a table.",

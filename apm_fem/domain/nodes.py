@@ -178,6 +178,18 @@ class Nodes:
             raise InputError(f"No triangle holds the point {point_text(points[outside.argmax()])}.")
         return cells, barycentric
 
+    def contains(self, points: Floats) -> Indices:
+        """Return whether each of the `points`, which all ranks pass alike, lies in the open region."""
+        if self.region.outline != "mesh":
+            return self.region.contains(points)
+        cell_points, inside = self._at(self.geometry, self.points), np.zeros(len(points), bool)
+        if len(cell_points):
+            own = cell_points.reshape(-1, 2)
+            cells = np.arange(len(own)).reshape(len(cell_points), -1)
+            depths = locator.locate(self.region, own, cells, points, self.degree)[2]
+            inside = depths >= -locator.MESH_ROUNDING
+        return np.any(self.comm.allgather(inside), axis=0)
+
     @cached_property
     def _offsets(self) -> Indices:
         return block_offsets(self.comm, len(self.representatives))

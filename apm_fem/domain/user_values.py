@@ -189,7 +189,9 @@ def _from_table(
             raise InputError(
                 f"Its {len(points)} points are neither the mesh's nodes ({len(missing)} of "
                 f"{len(positions)} are missing, such as {point_text(positions[missing[0]])}) nor "
-                f"a full regular grid over the box (periods: {region}). Check the box and the rows."
+                f"a full regular grid over the box (periods: {region}). The table "
+                f"{_extent(points)}, and the mesh {_extent(positions)}. Check --L, the table's "
+                "units and origin, and its rows."
             )
         _require_not_folded(torus, points, grid.shape[:2])
         return _interpolate_grid(grid, torus, points, region, positions)
@@ -227,7 +229,8 @@ def _one_value_each(slots: Indices, points: Floats, values: Floats) -> Floats:
         conflict[row] <= 1e-5 * np.abs(values).max(),
         f"The rows at {point_text(points[first[slots[row]]])} and {point_text(points[row])} are one "
         f"point of the torus, but differ by {conflict[row]:.3g}. The field must be periodic: "
-        "if it jumps at a side of the box, list that side only once.",
+        f"if it jumps at a side of the box, list that side only once. The table {_extent(points)}: "
+        "if that is more than the box, check --L and the table's units.",
     )
     return values[first]
 

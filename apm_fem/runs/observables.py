@@ -15,7 +15,7 @@ from apm_fem.errors import InputError, require
 from apm_fem.launch.communicators import from_root
 from apm_fem.model.checked_code import by_name
 from apm_fem.model.parameters import magnetisations
-from apm_fem.storage.summary import EquationSummary, LatticeSummary
+from apm_fem.storage.summary import EquationSummary, LatticeSummary, SystemRunSummary
 
 _ORDERED = 0.25  # A node counts as ordered if m / rho exceeds this.
 USUAL_COLUMN = re.compile(
@@ -37,6 +37,7 @@ class Observables:
         self._of_user = list(functions)
         summary = LatticeSummary if case.has_lattice else EquationSummary
         keys = {"droplet_area", "mean_profile", *summary.__annotations__} - {"error"}
+        keys |= SystemRunSummary.__annotations__.keys() - {"error"} if case.system else set()
         keys |= {f"{name}_error" for name in (*functions, "droplet_area") if case.has_lattice}
         taken = ", ".join(
             name for name in functions if name in keys or USUAL_COLUMN.fullmatch(name)

@@ -150,11 +150,12 @@ class RunReader:
     def pattern(self, time: float | None) -> Pattern:
         densities = self.densities(time)
         if not self.region.is_filled:
-            return Pattern.of_moments(densities, self.nodes.mean)
+            return Pattern.of_moments(densities, self.nodes.mean, self.states)
         if self.kind == LATTICE:
-            return LatticeViewer(self.nodes, densities.sum()).pattern(densities)
+            return LatticeViewer(self.nodes, densities.sum(), self.states).pattern(densities)
         grid = Grid.covering(self.nodes)
-        return find_pattern(GridBlock(grid), self.nodes.interpolation(grid.points()) @ densities)
+        values = self.nodes.interpolation(grid.points()) @ densities
+        return find_pattern(GridBlock(grid), values, states=self.states)
 
     def frame(self, number: int) -> Floats:
         """Return the densities of a stored frame, of shape (unknowns, q)."""

@@ -5,6 +5,7 @@ from pathlib import Path
 import gmsh
 import numpy as np
 import pytest
+from scipy.special import j0, jn_zeros
 
 import apm_fem
 from apm_fem import InputError
@@ -181,3 +182,33 @@ def test_a_run_on_two_ranks_keeps_the_curvature_and_its_mass():
     assert weights @ two.densities().sum(axis=1) == pytest.approx(
         weights @ two.densities(0).sum(axis=1), rel=1e-9
     )
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("mesh_order", "expected"), [(1, 2), (2, 4)])
+def test_a_bessel_mode_decays_at_its_rate_in_a_disc(mesh_order, expected):
+    wavenumber = jn_zeros(1, 1)[0] / 5
+
+    def mode(x, y):
+        return j0(wavenumber * np.hypot(x - 6, y - 5))
+
+    def error(per_quarter):
+        path = write(ring(5, per_quarter) + "Plane Surface(1) = {5};", mesh_order)
+        case = {"degree": 2, "epsilon": 0, "scheme": "accurate", "dt": 0.02, "tmax": 1}
+        result = apm_fem.run(
+            mesh=path, walls="all", init=lambda x, y: [1 + 0.3 * mode(x, y)] * 4, quiet=True, **case
+        )
+        nodes = RunReader(result.folder).nodes
+        totals = np.column_stack([result.densities(t).sum(axis=1) for t in (0, 1)])
+        first, last = nodes.weights * mode(*result.points.T) @ (totals - nodes.mean(totals))
+        return np.log(first / last) / wavenumber**2 - 1
+
+    assert np.log2(error(6) / error(12)) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.validation
+def test_ranks_agree_on_a_droplet_in_the_hole_of_a_mesh():
+    case = {"mesh": write(cylinder(radius=1) + GLUED), "degree": 2, "tmax": 0, "ranks": 2}
+    assert apm_fem.run(**case, droplet_radius=4.9, quiet=True).series["droplet_area"][0] > 60
+    with pytest.raises(InputError, match="25% of it"):
+        apm_fem.run(**case, droplet_radius=2, quiet=True)

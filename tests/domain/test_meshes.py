@@ -295,3 +295,31 @@ def test_damaged_freefem_meshes_are_refused(spoil, cause):
 def test_gmshs_passing_formats_are_read_too(version):
     box = BOXES[5]
     assert read_mesh(write_gmsh(box.script().decode(), version)).region.has_periods_of(box.region)
+
+
+@pytest.mark.parametrize("walls", [None, "y", "all"])
+@pytest.mark.parametrize(
+    "added",
+    [
+        "Plane Surface(2) = {1};",
+        """Point(5) = {8, 8, 0}; Point(6) = {8.2, 8, 0}; Point(7) = {8, 8.2, 0}; Line(5) = {5, 6};
+        Line(6) = {6, 7}; Line(7) = {7, 5}; Curve Loop(2) = {5:7}; Plane Surface(2) = {2};""",
+    ],
+    ids=["twice", "hole not cut out"],
+)
+def test_a_second_surface_is_named_as_the_cause(added, walls):
+    path = write_gmsh(SQUARE + added + "Periodic Curve{2}={-4}; Periodic Curve{1}={-3};")
+    with pytest.raises(InputError, match="overlap near"):
+        read_mesh(path, walls=walls)
+
+
+def test_a_spiral_may_not_overlap_itself_even_at_its_corners():
+    def spiral(turns):
+        angles, k = np.linspace(0, 2 * np.pi * turns, 30), np.arange(29)
+        edges = np.ravel([(radius + angles / 4) * np.exp(1j * angles) for radius in (3, 5)])
+        triangles = np.r_[np.c_[k, k + 30, k + 31], np.c_[k, k + 31, k + 1]]
+        return write_legacy(Path("m.msh"), np.c_[edges.real, edges.imag], triangles)
+
+    assert len(read_mesh(spiral(0.995), walls="all").walls) == 60
+    with pytest.raises(InputError, match="overlap near"):
+        read_mesh(spiral(1.005), walls="all")

@@ -60,5 +60,16 @@ def test_a_droplet_in_the_hole_of_a_mesh():
     holed = Box("square", 24, 24, obstacle=(12, 12, 2)).mesh()
     nodes = Nodes.on(Mesh(holed.points, holed.triangles, Region.upright(24, 24)), 1)
     Droplet(1, 11, 2).require_open_place(nodes)
-    with pytest.raises(InputError, match="of it would lie in an obstacle"):
-        Droplet(1, 2.5, 2).require_open_place(nodes)
+    for radius in 2.5, 4, 6:
+        with pytest.raises(InputError, match="of it would lie in an obstacle") as refusal:
+            Droplet(1, radius, 2).require_open_place(nodes)
+        percent = int(str(refusal.value).partition("%")[0].split()[-1])
+        assert percent == pytest.approx(
+            100 * (24**2 - holed.areas.sum()) / (np.pi * radius**2), abs=2
+        )
+
+
+@pytest.mark.parametrize("size", [1, 32, 1600])
+def test_the_refusal_of_a_table_in_other_units_gives_its_extent(size):
+    with pytest.raises(InputError, match=rf"reaches from \(0, 0\) to \({size}, {size}\).*units"):
+        run(init_file=table(size, size, 33), **BOX)

@@ -106,7 +106,7 @@ class Mesh:
         self.triangles[areas < 0] = self.triangles[areas < 0, ::-1]
 
     def _require_one_sheet(self) -> None:
-        """Refuse two triangles on the same side of an edge. Any other overlap has a wall inside it."""
+        """Refuse two triangles on the same side of an edge, which would hide it from the border."""
         start, end = self.edges().T
         keys = np.sort(start * len(self.points) + end)
         for key in keys[1:][keys[1:] == keys[:-1]]:

@@ -15,6 +15,7 @@ from apm_fem.arrays import Floats
 from apm_fem.domain.lagrange import signed_areas
 from apm_fem.domain.meshes.gmsh_io import Triangulation, is_binary, read_gmsh
 from apm_fem.domain.meshes.mesh import Mesh, match_tolerance
+from apm_fem.domain.meshes.overlap import require_no_overlap
 from apm_fem.domain.region import Region, point_text
 from apm_fem.domain.user_files import (
     FREEFEM_MESH,
@@ -44,20 +45,30 @@ def read_mesh(path: Path, periods: ArrayLike | None = None, walls: str | None = 
             "starts with its counts of vertices, triangles and edges.",
         )
         found = read_gmsh(content) if file_format == GMSH_MESH else _read_freefem(content.decode())
-        if walls:
-            region = _walled_region(found, walls, periods)
-        elif periods is not None:
-            region = Region(periods)
-        else:
-            region = (
-                _required_torus_of_links(found)
-                if file_format == GMSH_MESH
-                else _torus_of_rectangle(found)
-            )
-        mesh = Mesh(found.points, found.triangles, region, bool(walls), found.bulges)
-        if periods is not None and region.periodic.all():
-            _require_no_contradiction(region, found)
+        try:
+            mesh = _glued(found, periods, walls, has_links=file_format == GMSH_MESH)
+        except InputError:
+            # An overlap also spoils the search for periods, whose error would hide the cause.
+            require_no_overlap(found.points, found.triangles)
+            raise
+        if not mesh.region.is_filled:  # Otherwise its area has ruled out an overlap.
+            require_no_overlap(found.points, found.triangles)
         return mesh
+
+
+def _glued(
+    found: Triangulation, periods: ArrayLike | None, walls: str | None, has_links: bool
+) -> Mesh:
+    if walls:
+        region = _walled_region(found, walls, periods)
+    elif periods is not None:
+        region = Region(periods)
+    else:
+        region = _required_torus_of_links(found) if has_links else _torus_of_rectangle(found)
+    mesh = Mesh(found.points, found.triangles, region, bool(walls), found.bulges)
+    if periods is not None and region.periodic.all():
+        _require_no_contradiction(region, found)
+    return mesh
 
 
 def _cleaned(content: bytes) -> bytes:
