@@ -70,14 +70,16 @@ def _evaluated(
     except (TypeError, ValueError):  # It may be written for one point, with `if` or `math`.
         return _point_by_point(bound, columns, points)
     values = columns(result, len(points))
-    # A uniform result may have lost a small spot, so it is checked more closely.
-    is_uniform = (values == values[:1]).all()
-    rows = np.unique(np.linspace(0, len(points) - 1, 5000 if is_uniform else 50).astype(int))
+    # A uniform state may have lost a small spot, so it is checked more closely.
+    is_uniform = (values == values[:1]).all(axis=0)
+    is_suspect = is_uniform.any() and _stacks_coordinates(function, points)
+    count = 50_000 if is_suspect else 5000 if is_uniform.all() else 50
+    rows = np.unique(np.linspace(0, len(points) - 1, count).astype(int))
     single = _at_single_points(function, columns, points[rows]) if len(points) else None
     # A function that normalises its arrays gives all single points the same values.
     if single is None or np.allclose(single, single[0]) or np.allclose(single, values[rows]):
         return values
-    if is_uniform:
+    if is_uniform.all() or (is_suspect and np.isclose(single, values[rows])[:, ~is_uniform].all()):
         return _point_by_point(bound, columns, points)
     warnings.warn(
         f"{name}(x, y) gives other values on the arrays of all points, which are used, than on single "
@@ -86,6 +88,24 @@ def _evaluated(
         stacklevel=2,
     )
     return values
+
+
+def _stacks_coordinates(function: Any, points: Floats) -> bool:
+    """Return whether x and y need one shape, as in np.linalg.norm([x, y]), which mixes the points."""
+    if type(function).__module__.startswith("apm_fem."):
+        return False
+    from apm_fem.launch.sending import spare_copy
+
+    with (
+        suppress(Exception),
+        spare_copy(function) as copy,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        try:
+            by_name(copy, ("x", "y"))(points[:2, :1].copy(), points[:3, 1].copy())
+        except ValueError:
+            return True
+    return False
 
 
 def _point_by_point(function: Callable[..., Any], columns: _Columns, points: Floats) -> Floats:

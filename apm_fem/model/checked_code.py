@@ -5,13 +5,15 @@ Its arguments are bound by name, and its traced formula is compared with the fun
 
 import functools
 import inspect
+import pickle
+import random
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from apm_fem.errors import InputError, require
-from apm_fem.model.formula import COMPARISONS, Formula
+from apm_fem.model.formula import COMPARISONS, SIGNS, Formula
 from apm_fem.model.tracing import Tape, trace
 from apm_fem.model.users_code import return_line, user_code_error
 
@@ -22,11 +24,26 @@ _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR
 
 def undecorated(function: Any) -> Any:
     """Return the Python function inside numba's `njit` or NumPy's `vectorize`, or else this one."""
+    if isinstance(function, functools.partial):
+        return functools.partial(undecorated(function.func), *function.args, **function.keywords)
     return (
         function.pyfunc
         if isinstance(function, np.vectorize)
         else getattr(function, "py_func", function)
     )
+
+
+def _hidden_function(function: Any) -> Any:
+    """Return the function inside a decorator that takes only *args and **kwargs, or else None."""
+    wrapper = function.func if isinstance(function, functools.partial) else function
+    if not inspect.isfunction(wrapper):
+        return None
+    kinds = [x.kind for x in inspect.signature(wrapper).parameters.values()]
+    if kinds[:1] != [inspect.Parameter.VAR_POSITIONAL]:
+        return None
+    cells = inspect.getclosurevars(wrapper).nonlocals.values()
+    inner = [x for x in cells if inspect.isfunction(x) and x is not wrapper]
+    return (_hidden_function(inner[0]) or inner[0]) if len(inner) == 1 else None
 
 
 def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
@@ -36,18 +53,12 @@ def parameters_of(function: Any) -> dict[str, inspect.Parameter]:
         found = inspect.signature(undecorated(function)).parameters
     except (TypeError, ValueError):  # Some built-in functions have no signature.
         return {"all": inspect.Parameter("all", inspect.Parameter.VAR_POSITIONAL)}
-    if [x.kind for x in found.values()] == [
-        inspect.Parameter.VAR_POSITIONAL,
-        inspect.Parameter.VAR_KEYWORD,
-    ]:
-        cells = inspect.getclosurevars(function).nonlocals if inspect.isfunction(function) else {}
-        inner = [x for x in cells.values() if inspect.isfunction(x) and x is not function]
+    if any(x.kind is x.VAR_KEYWORD for x in found.values()) and (
+        inner := _hidden_function(function)
+    ):
         # A wrapper may supply some arguments itself, so only those with defaults are trusted.
-        optional = parameters_of(inner[0]).items() if len(inner) == 1 else ()
-        found = {
-            **found,
-            **{k: x.replace(kind=x.KEYWORD_ONLY) for k, x in optional if x.default is not x.empty},
-        }  # type: ignore[assignment]
+        optional = (x for x in parameters_of(inner).values() if _has_default(x))
+        found = {x.name: x.replace(kind=x.KEYWORD_ONLY) for x in optional} | dict(found)  # type: ignore[assignment]
     return {name: parameter for name, parameter in found.items() if name not in fixed}
 
 
@@ -57,13 +68,13 @@ def by_name(
     """Return a function that takes the values of `names` in order, and `optional` as keywords.
 
     Each value goes to the parameter of its own name, if `function` has one. The others go to its
-    other parameters in order. An optional value is passed only if it is asked for.
+    parameters without a default, in order. An optional value is passed only if it is asked for.
     """
     parameters = parameters_of(function)
     unnamed = [name for name in names if name not in parameters]
     source_of = {name: name for name in parameters if name in (*names, *optional)}
     slots = [k for k, x in parameters.items() if x.kind in _POSITIONAL and k not in source_of]
-    slots = [name for name in slots if name not in _RESERVED]
+    slots = [name for name in slots if name not in _RESERVED and not _has_default(parameters[name])]
     takes_rest = any(x.kind is x.VAR_POSITIONAL for x in parameters.values())
     if takes_rest or len(slots) >= len(unnamed):
         source_of |= dict(zip(slots, unnamed))
@@ -78,6 +89,21 @@ def by_name(
         not lacking, f"it needs {', '.join(lacking)}, but it gets only {', '.join(names)}{offered}"
     )
     positional = [name for name, x in parameters.items() if x.kind in _POSITIONAL]
+    for name, parameter in zip(names, positional):
+        if source_of.get(parameter, name) != name:  # It has an order of its own.
+            break
+        require(
+            name in source_of.values() or parameter in {*source_of, *_RESERVED},
+            f"its parameter {parameter} has a default, but stands in the place of {name}. Name it "
+            f"{name}, or put a parameter {name} before it",
+        )
+    if inner := _hidden_function(function):
+        order = [name for name in parameters_of(inner) if name in names]
+        require(
+            order == [name for name in names if name in order],
+            f"a decorator hides that it takes {', '.join(order)} in this order. Use "
+            "functools.wraps in the decorator",
+        )
     while positional and positional[-1] not in source_of:
         positional.pop()
     keywords = [name for name in source_of if name not in positional]
@@ -91,6 +117,10 @@ def by_name(
         return function(*given, *map(known.get, rest), **{name: known[name] for name in keywords})
 
     return call
+
+
+def _has_default(parameter: inspect.Parameter) -> bool:
+    return parameter.default is not parameter.empty
 
 
 def checked_formula(
@@ -109,7 +139,9 @@ def checked_formula(
     """
     source, tape = function if source is None else source, Tape()
     try:
+        generators = _generator_states(source)
         formula = trace(function, arguments, tape)
+        is_random = generators != _generator_states(source)
         points = np.hstack([samples, *_beyond_thresholds(formula, samples)])
         with np.errstate(all="ignore"):
             own = np.array([_value(function, x, tape.has_negation) for x in points.T.tolist()])
@@ -131,7 +163,28 @@ def checked_formula(
             "symbols from which it is compiled. It must not use try and except, tests of type, `is`, "
             f"bit operations, random numbers or a memory of earlier calls.{return_line(source)}"
         )
+    if is_random:
+        cause = "it draws random numbers, and one draw would be compiled for all time"
+        raise user_code_error(subject, InputError(cause), source)
+    if tape.refusal:  # The function caught it, in a branch that no sample has reached.
+        raise user_code_error(subject, tape.refusal, source)
     return formula
+
+
+def _generator_states(function: Any) -> list[bytes]:
+    """Return the states of the random generators that a function names."""
+    function = undecorated(function)
+    function = getattr(function, "func", getattr(function, "__func__", function))
+    if not inspect.isfunction(function):
+        return []
+    names = inspect.getclosurevars(function)
+    values = [*names.nonlocals.values(), *names.globals.values()]
+    generators = [getattr(x, "__self__", x) if callable(x) else x for x in values]
+    kinds = random.Random, np.random.Generator, np.random.RandomState
+    states: list[Any] = [x for x in generators if type(x) in kinds]
+    if "random" in function.__code__.co_names:
+        states += random.getstate(), np.random.get_state()  # noqa: NPY002
+    return list(map(pickle.dumps, states))
 
 
 def _value(function: Callable[..., Any], point: list[Any], needs_numpy: bool) -> float:
@@ -148,7 +201,9 @@ def _value(function: Callable[..., Any], point: list[Any], needs_numpy: bool) ->
 
 def _beyond_thresholds(formula: Formula, samples: Any) -> list[Any]:
     """Return multiples of some samples that pass each number with which the formula compares."""
-    compared = (x for step in formula.steps if step[0] in COMPARISONS for x in step[1:])
+    # A threshold may also be written as in `total - 500 > 0` or `total / 500 > 1`.
+    operations = (*COMPARISONS, *SIGNS) if formula.branches else ()
+    compared = (x for step in formula.steps if step[0] in operations for x in step[1:])
     thresholds = sorted({abs(x) for x in compared if isinstance(x, float) and 1 < abs(x) < 1e6})
     some = samples[:, :: max(samples.shape[1] // 12, 1)]
     sizes = np.maximum(np.abs(some).max(axis=0), 1)
@@ -160,8 +215,6 @@ def _beyond_thresholds(formula: Formula, samples: Any) -> list[Any]:
 
 
 def overridden_defaults(function: Any, values: Mapping[str, float]) -> dict[str, Any]:
-    """Return those defaults of a function's parameters that other values will replace."""
-    defaults = {
-        k: x.default for k, x in parameters_of(function).items() if x.default is not x.empty
-    }
+    """Return those defaults of a function's parameters that differ from these values."""
+    defaults = {k: x.default for k, x in parameters_of(function).items() if _has_default(x)}
     return {k: x for k, x in defaults.items() if k in values and x is not None and x != values[k]}

@@ -1,8 +1,10 @@
 """This module finds settings that never reach a user's law or rule, and values that it sets in vain."""
 
 import dataclasses
+import dis
 import inspect
 from collections.abc import Iterator
+from types import CodeType
 
 from apm_fem.errors import InputError
 from apm_fem.model.checked_code import overridden_defaults
@@ -25,6 +27,14 @@ def ignores_temperature(model: Model, on_lattice: bool, in_equations: bool) -> b
     return is_same and hopping_of(model) == hopping_of(other)
 
 
+def _attributes_read(code: CodeType) -> Iterator[str]:
+    for step in dis.get_instructions(code):
+        if step.opname == "LOAD_ATTR":
+            yield step.argval
+        elif isinstance(step.argval, CodeType):
+            yield from _attributes_read(step.argval)
+
+
 def ignored_values(model: Model, chosen: set[str]) -> Iterator[str]:
     """Yield a warning for each value that the user's code sets, and that is then not used.
 
@@ -38,12 +48,19 @@ def ignored_values(model: Model, chosen: set[str]) -> Iterator[str]:
                     f"The flip rule {rule_of(model)} has the default {name} = {value}, but it gets "
                     f"{passed[name]:g} from the settings. Give {name.removesuffix('_J')} as a setting."
                 )
+        withheld = {name: getattr(model, name) for name in ("beta", "J", "gamma", "epsilon")}
+        for name, value in overridden_defaults(resolve_rule(model.flip_rule), withheld).items():
+            yield (
+                f"The flip rule {rule_of(model)} keeps its default {name} = {value}, although the "
+                f"setting is {withheld[name]:g}. Of the settings, a rule gets only q and beta_J."
+            )
     classes = [
         x for x in type(model.flips).__mro__ if x not in (*FlipLaw.__mro__, *BUILT_IN_LAWS.values())
     ]
     members = {name: x for one in classes[::-1] for name, x in vars(one).items()}
     methods = (getattr(x, "fget", x) for x in members.values())
-    read = {name for x in methods if inspect.isfunction(x) for name in x.__code__.co_names}
+    read = {name for x in methods if inspect.isfunction(x) for name in _attributes_read(x.__code__)}
+    members |= {name: x for name, x in vars(model.flips).items() if name in _SETTINGS}
     for name, value in members.items():
         is_replaced = name in ("q", "beta_J", "r") and value != getattr(model.flips, name)
         if isinstance(value, int | float) and (is_replaced or name in set(_SETTINGS) - read):

@@ -35,6 +35,12 @@ class Tape:
         self.steps: dict[Step, str] = {}
         self.outcomes: dict[str, bool] = {}
         self.has_negation = False
+        self.refusal: TracingError | None = None
+
+    def refuse(self, cause: str) -> NoReturn:
+        """Raise a `TracingError`, and remember it in case the traced function catches it."""
+        self.refusal = TracingError(cause)
+        raise self.refusal
 
     def record(self, operation: str, *operands: Any) -> "Symbol":
         if len(self.steps) >= MAX_STEPS:
@@ -154,12 +160,12 @@ class Symbol:
             return _clip(*operands, **options)
         if name not in _RECORDERS or options:
             with_options = f" with {', '.join(options)}=" if name in _RECORDERS else ""
-            raise TracingError(f"{name}{with_options} is not among {_SUPPORTED}")
+            self.tape.refuse(f"{name}{with_options} is not among {_SUPPORTED}")
         # NumPy hands its own numbers over as arrays, which would call back here.
         return _RECORDERS[name](*(x if isinstance(x, Symbol) else _operand(x) for x in operands))
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TracingError(
+        self.tape.refuse(
             "its arguments are symbols, which the math module, float(), int(), rounding, indices "
             f"and arrays cannot take. Use {_SUPPORTED}"
         )

@@ -47,6 +47,7 @@ class Observables:
         )
         self._replicas = case.replicas if case.has_lattice else 1
         self._by_replica: dict[str, list[Any]] = {}
+        self._first_rows: dict[int, tuple[float, dict[str, float | None]]] = {}
         if droplet_state:
             self.functions["droplet_area"] = _droplet_area(droplet_state)
         if functions:  # The nodes themselves are not kept, so that a run can free their mesh.
@@ -56,6 +57,9 @@ class Observables:
         """Return the columns at time t, given this rank's block of the densities, (unknowns, q)."""
         if not self.functions:
             return {}
+        # A solver tries the functions before it measures, and a memory must not count that twice.
+        if replica in self._first_rows and self._first_rows[replica][0] == t:
+            return dict(self._first_rows[replica][1])
         comm, positions, weights, row = self._comm, self._positions, self._weights, {}
         if self._of_user:
             whole: Any = [gather_rows(comm, x) for x in (positions, weights, densities)]
@@ -64,6 +68,7 @@ class Observables:
             )
         if area := self.functions.get("droplet_area"):
             row["droplet_area"] = comm.allreduce(area(*positions.T, densities, weights))
+        self._first_rows.setdefault(replica, (t, dict(row)))
         return row
 
     def _of_replica(self, name: str, replica: int, *arguments: Any) -> Any:
@@ -71,7 +76,7 @@ class Observables:
         function = self.functions[name]
         if name not in self._by_replica:
             self._by_replica[name] = [function] * self._replicas
-            if self._replicas > 1 and _has_memory(function, *arguments):
+            if self._replicas > 1 and has_memory(function, *arguments):
                 from apm_fem.launch.sending import pickled, unpickled
 
                 packed = pickled(function)
@@ -98,21 +103,27 @@ def _called(function: Any, t: float, positions: Floats, weights: Floats, densiti
     return bound(*positions.T.copy(), densities.copy(), weights=weights.copy(), t=t)
 
 
-def _has_memory(
+def has_memory(
     function: Any, t: float, positions: Floats, weights: Floats, densities: Floats
 ) -> bool:
-    """Return whether a copy's value depends on the densities that it was given before."""
+    """Return whether a copy's value depends on the densities that it was given before.
+
+    It is tried at the time t and much later, since it may begin to remember only after a burn-in.
+    """
     from apm_fem.launch.sending import spare_copy
 
-    values = []
-    with suppress(Exception):
-        for earlier in (densities, np.roll(2 * densities + 1, 1, axis=(0, 1))):
-            with spare_copy(function) as copy:
-                _called(copy, t, positions, weights, earlier)
-                values.append(repr(_called(copy, t + 1, positions, weights, densities)))
+    def value_after(history: list[Floats], start: float) -> str:
         with spare_copy(function) as copy:
-            values.append(repr(_called(copy, t + 1, positions, weights, densities)))
-    return len(set(values)) > 1
+            for earlier in history:
+                _called(copy, start, positions, weights, earlier)
+            return repr(_called(copy, start + 1, positions, weights, densities))
+
+    histories: list[list[Floats]] = [[], [densities], [np.roll(2 * densities + 1, 1, axis=(0, 1))]]
+    for start in (t, t + 1e9):
+        with suppress(Exception):
+            if len({value_after(history, start) for history in histories}) > 1:
+                return True
+    return False
 
 
 def _droplet_area(state: int) -> Callable[..., float]:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from support import mc, run
 
 from apm_fem import FlipLaw, InputError, Model
+from apm_fem.domain.user_values import from_function
 from apm_fem.model.parameters import rule_of
 
 SITES = [(1, 0, 1), (2, 1, 5), (3, 7, 11), (8, 2, 10), (30, 41, 90)]
@@ -217,3 +218,82 @@ def test_observables_keep_their_keywords_names_and_histories():
     assert np.diff(result.series["calls"]).tolist() == [1] * 4
     mc(L=4, tmax=4, series_every=1, replicas=3, observables={"collected": lambda t: seen.append(t)})
     assert seen.count(4) == 3
+
+
+def test_a_parameter_with_a_default_never_receives_a_count():
+    assert rates(lambda own, total, T=2: own / total / T)[1] == pytest.approx(0.2)
+    with pytest.raises(InputError, match="k has a default, but stands in the place of total"):
+        rates(lambda own, other, k=2: k * own)
+
+
+def test_decorators_and_partial_combine_or_are_refused():
+    assert rates(partial(hidden(weight), q=4)) == pytest.approx(POTTS)
+    assert rates(partial(np.vectorize(weight), q=4)) == pytest.approx(POTTS)
+    with pytest.raises(InputError, match="hides that it takes total, own, other"):
+        rates(hidden(lambda total, own, other: own / total))
+
+
+def swallowing_on_one_site(own, other, total):
+    try:
+        return math.exp(-own) if own * other == 1517 else 1.0
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("rule", "cause"),
+    [
+        (swallowing_on_one_site, "the math module"),
+        (lambda a, b, n: 2 if n - 500 > 0 and np.isscalar(a) else 1, "on numbers"),
+        (lambda a, b, n: 0 if GENERATOR.random() < 1e-9 else 1, "draws random numbers"),
+        (lambda a, b, n: 0 if random.random() < 1e-9 else 1, "draws random numbers"),
+    ],
+)
+def test_a_difference_in_a_rare_branch_is_refused(rule, cause):
+    with pytest.raises(InputError, match=cause):
+        rates(rule)
+
+
+def test_defaults_and_attributes_that_are_named_like_settings():
+    class Law(FlipLaw):
+        def __init__(self, q, beta_J, r):
+            super().__init__(q, beta_J, r)
+            self.gamma, self.D = 0.1, 2
+
+        def coupling(self, own, other, total):
+            return -self.D / total
+
+    found = " ".join(run(flip_law=Law, **SMALL).summary["warnings"])
+    assert "sets gamma = 0.1" in found and "sets D" not in found
+    result = mc(flip_rule=lambda a, b, n, beta=0.3, J=1: beta * J, L=4, tmax=0)
+    found = " ".join(result.summary["warnings"])
+    assert "keeps its default beta = 0.3" in found and "default J" not in found
+
+
+def test_a_small_spot_survives_beside_a_state_that_varies():
+    def field(x, y):
+        return [1 if np.linalg.norm([x - 20, y - 21]) < 1.2 else 0, x]
+
+    x, y = points = np.indices((40, 40), float).reshape(2, -1)
+    expected = np.column_stack([np.hypot(x - 20, y - 21) < 1.2, x])
+    assert np.array_equal(from_function(field, "field", 2, points.T), expected)
+    with pytest.warns(UserWarning, match="than on single points"):
+        assert (
+            from_function(lambda x, y: [np.mean(x), x], "field", 2, points.T)[:, 0] == 19.5
+        ).all()
+
+
+def test_a_memory_sees_no_trial_call_and_no_other_replica_after_a_burn_in():
+    times, late = [], []
+
+    def calls(t):
+        times.append(t)
+        return len(times)
+
+    def late_calls(t):
+        late.extend([t] * (t >= 2))
+        return len(late)
+
+    result = mc(L=4, tmax=3, series_every=1, replicas=2, observables=[calls, late_calls])
+    assert result.series["calls"].tolist() == [1, 2, 3, 4]
+    assert result.series["late_calls"].tolist() == [0, 0, 1, 2]
