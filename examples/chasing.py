@@ -5,7 +5,7 @@ import numpy as np
 import apm_fem
 
 
-def model(beta=1.0, J=0.5, epsilon=0.9):
+def model(beta=1.5, J=0.5, epsilon=0.9):
     right, left = (1 + epsilon, 1, 1 - epsilon, 1), (1 - epsilon, 1, 1 + epsilon, 1)
 
     def flip(spin, of_a, of_b):
@@ -22,5 +22,6 @@ def model(beta=1.0, J=0.5, epsilon=0.9):
 
 if __name__ == "__main__":
     print(*apm_fem.theory.summary(model(), rho0=6)["verdict"], sep="\n")
-    run = apm_fem.run(model=model, rho0=6, L=100, Ly=25, N=100, tmax=200, out="chasing")
+    box = {"L": 60, "Ly": 15, "N": 120}
+    run = apm_fem.run(model=model, rho0=6, tmax=100, scheme="accurate", out="chasing", **box)
     print(*apm_fem.plot(run), sep="\n")

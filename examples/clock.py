@@ -20,5 +20,5 @@ def model(headings=8, beta=3.0, epsilon=0.9):
 
 
 if __name__ == "__main__":
-    run = apm_fem.mc(model=model, rho0=3, L=64, tmax=500, out="clock")
+    run = apm_fem.mc(model=model, rho0=5, L=48, tmax=200, out="clock")
     print(*apm_fem.plot(run), sep="\n")

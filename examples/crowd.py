@@ -18,6 +18,6 @@ def model(speed=4.0, crowd=4.0, wake=0.1):
 
 
 if __name__ == "__main__":
-    print(*apm_fem.theory.summary(model(), rho0=3)["verdict"], sep="\n")
-    run = apm_fem.mc(model=model, rho0=3, L=64, tmax=500, out="crowd")
+    print(*apm_fem.theory.summary(model(), rho0=2)["verdict"], sep="\n")
+    run = apm_fem.mc(model=model, rho0=2, L=64, tmax=500, out="crowd")
     print(*apm_fem.plot(run), sep="\n")

@@ -201,10 +201,14 @@ def _from_table(
         slack = np.clip(_PRINTING_ERROR * np.abs(points).max() / spacing, 5e-3, 0.1)
         on_node = distances < slack * spacing
         missing = np.setdiff1d(np.arange(len(positions)), nearest[on_node])
+        # The points of a larger grid may fall on all the nodes too, once they are wrapped.
+        is_wide = np.ptp(region.fractions(points), axis=0).max() > 1.5
+        torus = _torus_of_grid(region, points) if len(missing) or is_wide else None
+        grid = _as_grid(torus, points, values) if torus else None
+        if torus and grid is not None:
+            _require_not_folded(torus, points, grid.shape[:2])
         if not len(missing):
             return _one_value_each(nearest[on_node], points[on_node], values[on_node])
-        torus = _torus_of_grid(region, points)
-        grid = _as_grid(torus, points, values) if torus else None
         if torus is None or grid is None:
             raise InputError(
                 f"Its {len(points)} points are neither the mesh's nodes ({len(missing)} of "
@@ -213,7 +217,6 @@ def _from_table(
                 f"{_extent(points)}, and the mesh {_extent(positions)}. Check --L, the table's "
                 "units and origin, and its rows."
             )
-        _require_not_folded(torus, points, grid.shape[:2])
         return _interpolate_grid(grid, torus, points, region, positions)
 
 

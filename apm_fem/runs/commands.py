@@ -19,6 +19,7 @@ from apm_fem.runs.fingerprint import (
     has_edited_observables,
     spare_case,
 )
+from apm_fem.runs.observables import has_memory
 from apm_fem.runs.recorder import Recorder
 from apm_fem.runs.run import Run
 from apm_fem.storage import checkpoint
@@ -142,7 +143,20 @@ def _check_observables(
             return has_edited_observables(RunReader(folder), copy)
         return False
 
-    if from_root(job.comm, are_edited):
+    def with_memory() -> str:
+        run = RunReader(folder)
+        if not (passed and len(run.times)):
+            return ""
+        first = run.times[0], run.nodes.positions, run.nodes.weights, run.frame(0)
+        return ", ".join(name for name, function in passed.items() if has_memory(function, *first))
+
+    if names := from_root(job.comm, with_memory):
+        job.console.warn(
+            "observables with memory",
+            f"{names} remembers its earlier calls, but a run folder does not store that memory. "
+            "From here on its values may differ from those of an uninterrupted run.",
+        )
+    elif from_root(job.comm, are_edited):
         job.console.warn(
             "edited observables",
             "The observables no longer give the values that this run has stored, so their columns "

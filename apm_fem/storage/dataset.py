@@ -1,5 +1,6 @@
 """This xarray backend lets `xarray.open_dataset(folder)` open a run folder."""
 
+import json
 import os
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +11,7 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
+from apm_fem.analysis.order import polarisation_of
 from apm_fem.arrays import Floats
 from apm_fem.cases.settings import as_path
 from apm_fem.model.parameters import magnetisations, polarisation
@@ -63,6 +65,12 @@ class RunBackend(BackendEntrypoint):
             "angle": ("state", 2 * np.pi * np.arange(q) / q),
             "axis": ["x", "y"],
         }
+        if not (states := run.states).is_potts:
+            del variables["magnetisation"], coordinates["angle"]
+            heading = partial(polarisation_of, directions=states.directions)
+            variables["polarisation"] = lazy(heading, "axis")
+            coordinates["state"] = list(states.names)
+            coordinates["species"] = ("state", states.membership.argmax(axis=1) + 1)
         attributes = {name: _for_netcdf(value) for name, value in case.items()}
         if "mode" in attributes:
             attributes["mode_numbers"] = attributes.pop("mode")
@@ -96,7 +104,9 @@ class _AttributesWithMode(dict):
 
 
 def _for_netcdf(value: Any) -> Any:
-    """Convert a setting for netCDF, whose version 3 has no booleans and no 64-bit integers."""
+    """Convert a setting for netCDF, whose version 3 has no booleans, dicts or 64-bit integers."""
+    if isinstance(value, dict):
+        return json.dumps(value)
     if isinstance(value, int):
         return int(value) if abs(value) < 2**31 else str(value)
     return value

@@ -73,3 +73,9 @@ def test_a_droplet_in_the_hole_of_a_mesh():
 def test_the_refusal_of_a_table_in_other_units_gives_its_extent(size):
     with pytest.raises(InputError, match=rf"reaches from \(0, 0\) to \({size}, {size}\).*units"):
         run(init_file=table(size, size, 33), **BOX)
+
+
+@pytest.mark.parametrize("size", [(45, 45), (45, 15), (15, 45)])
+def test_a_larger_grid_that_folds_onto_the_sites_is_refused(size):
+    with pytest.raises(InputError, match="more than the box"):
+        mc(init_file=table(*size, count=16), L=16, tmax=0)

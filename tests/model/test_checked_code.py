@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import mc, run
 
+import apm_fem
 from apm_fem import FlipLaw, InputError, Model
 from apm_fem.domain.user_values import from_function
 from apm_fem.model.parameters import rule_of
@@ -297,3 +298,19 @@ def test_a_memory_sees_no_trial_call_and_no_other_replica_after_a_burn_in():
     result = mc(L=4, tmax=3, series_every=1, replicas=2, observables=[calls, late_calls])
     assert result.series["calls"].tolist() == [1, 2, 3, 4]
     assert result.series["late_calls"].tolist() == [0, 0, 1, 2]
+
+
+def test_resuming_warns_of_an_observable_with_a_memory():
+    seen = []
+
+    def calls(t):
+        seen.append(t)
+        return len(seen)
+
+    def heaviest(x, y, densities):
+        return float(densities.max())
+
+    for function, is_warned in (calls, True), (heaviest, False):
+        first = mc(L=4, tmax=2, observables=[function], out=function.__name__)
+        later = apm_fem.resume(first.folder, tmax=4, observables=[function])
+        assert ("remembers" in " ".join(later.summary["warnings"])) is is_warned

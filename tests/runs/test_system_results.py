@@ -87,3 +87,17 @@ def test_the_potts_model_as_a_system_has_the_same_band():
     for name in ("rho_gas", "rho_liq", "speed"):
         error = np.hypot(own[f"{name}_error"], potts[f"{name}_error"])
         assert abs(own[name] - potts[name]) < 3 * error
+
+
+def test_xarray_names_the_states_and_writes_netcdf():
+    import xarray
+
+    result = mc(model=systems.two_species, L=6, rho0=8, tmax=1)
+    dataset = xarray.open_dataset(result.folder)
+    assert list(dataset.state.values) == result.summary["states"]
+    assert dataset.species.values.tolist() == [1, 1, 2, 2]
+    assert "magnetisation" not in dataset
+    last = dataset.isel(time=-1)
+    current = (last.polarisation.sel(axis="x") * last.rho).values
+    assert current == pytest.approx(result.densities() @ [1, -1, 1, -1])
+    dataset.to_netcdf("system.nc")

@@ -71,8 +71,9 @@ class BetweenSites:
 def evaluated_once(case: ComparisonSettings) -> dict[str, BetweenSites]:
     """Evaluate a user's start and field. They may be random, and both sides need the same draw."""
     lattice, given = case.lattice(), {"init": case.init, "field": case.field}
+    where = case.q, lattice.nodes.positions, case.system.states if case.system else ()
     return {
-        name: BetweenSites(lattice, from_function(f, name, case.q, lattice.nodes.positions), False)
+        name: BetweenSites(lattice, from_function(f, name, *where), False)
         for name, f in given.items()
         if callable(f)
     }
