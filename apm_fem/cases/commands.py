@@ -92,7 +92,7 @@ class ConvergenceSettings(EquationProblem, OutputSettings):
         if self.manufactured:
             # These defaults leave the refined error as the only one that shows.
             self._default(tmax=1.0, degree=4 if in_time else 1, rho0=DEFAULT_DENSITY)
-            self._default(init=None if self.init_file or self.init_run else "gas")
+            self._default(init=None if self.init_file or self.init_run else "gas", noise=0.0)
             if not self.mesh:
                 self._default(L=12.0, N=(32 if accurate else 12) if in_time else 8)
             if not accurate:

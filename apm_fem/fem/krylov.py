@@ -16,6 +16,7 @@ from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.kernels.local_matrices import GhostedValues, LocalMatrices
 from apm_fem.fem.options import as_input_error, on_by_default
 from apm_fem.fem.space import LocalSpace
+from apm_fem.model.system_model import AnyModel, States
 
 MAX_REFINEMENTS = 30
 # A solve's error must also be below this fraction of the step's change, so that faint perturbations
@@ -118,13 +119,14 @@ class IterativeRefinement:
 
     def __init__(
         self,
+        model: AnyModel,
         space: LocalSpace,
         subdomain: LocalMatrices,
         multiply: Kernel,
         precondition: Kernel,
         rtol: float,
     ) -> None:
-        q = subdomain.transport.shape[1]
+        q = model.q
         self.iterations = 0
         self._fetch = space.ghost_scatter(subdomain.overlap, q)
         self._mean_weight = space.area / space.count
@@ -132,7 +134,7 @@ class IterativeRefinement:
             self._residual = as_vector(space.comm, np.zeros((space.owned, q)))
             self._correction = self._residual.duplicate()
         if not space.region.is_torus:
-            precondition = _with_coarse_correction(precondition, space, q)
+            precondition = _with_coarse_correction(precondition, space, States.of(model))
         self._shell = shell = _Shell(multiply, precondition, self._fetch)
         matrix = PETSc.Mat().createPython((self._residual.sizes,) * 2, shell, comm=space.comm)
         matrix.setUp()
@@ -208,21 +210,30 @@ class IterativeRefinement:
         raise stalled(norm / target)
 
 
-def _with_coarse_correction(precondition: Kernel, space: LocalSpace, q: int) -> Kernel:
-    """Return the preconditioner with a coarse correction by a constant.
+def _with_coarse_correction(precondition: Kernel, space: LocalSpace, states: States) -> Kernel:
+    """Return the preconditioner with a coarse correction by a constant for each species.
 
     The exact solution has the mass of the right-hand side. Incomplete factors miss that mode where
     cells are small, as they are at walls.
     """
+    q, membership = len(states.names), states.membership
+    averaging = membership / membership.sum(axis=0) @ membership.T / space.area
 
-    def two_levels(residual: GhostedValues, out: Floats) -> None:
+    def for_one_species(residual: GhostedValues, out: Floats) -> None:
         precondition(residual, out)
         missing = space.comm.allreduce(
             float(residual[0].sum() - (space.weights @ out.reshape(-1, q)).sum())
         )
         out += missing / (space.area * q)
 
-    return two_levels
+    def for_several_species(residual: GhostedValues, out: Floats) -> None:
+        precondition(residual, out)
+        rows = out.reshape(-1, q)
+        missing = np.ones(len(rows)) @ residual[0].reshape(-1, q) - space.weights @ rows
+        rows += averaging @ space.comm.allreduce(missing)
+
+    # One constant for all states needs only flat sums, which are faster.
+    return for_one_species if len(states.species) == 1 else for_several_species
 
 
 class _Shell:

@@ -19,6 +19,7 @@ from apm_fem.model.system_model import AnyModel, lagged_flows
 from apm_fem.theory.homogeneous import relaxed_states, uniform_rates
 from apm_fem.theory.onsets import ordering_rate_of
 
+_FALSE_GROWTH = 0.05  # the growth that a step may add to an oscillation, per radian
 _NODES = chebyshev.chebpts2(11)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
@@ -36,7 +37,9 @@ def largest_step(model: Model, density: float, field: Floats | None = None) -> f
 def largest_step_at(model: AnyModel, densities: Floats) -> float:
     """Return the dt at which the scheme fails for the worst of these densities, of shape (points, q).
 
-    A step must also be shorter than a radian of any oscillation that the flips drive.
+    An oscillation that the flips drive is advanced explicitly, and any step amplifies it a little.
+    So the step must also be shorter than a radian, and the oscillation must either still decay, or
+    grow little faster than it should.
     """
     (first, second), unit = model.pairs.T, np.eye(model.q)
     contrasts = unit[first] - unit[second]
@@ -45,9 +48,18 @@ def largest_step_at(model: AnyModel, densities: Floats) -> float:
         jacobians = model.flip_jacobian(densities)
     if not np.isfinite(lagged + jacobians).all():
         return 0.0
-    growth = np.linalg.eigvals([lagged, lagged - jacobians / 2]).real.max()
-    rate = max(growth, np.linalg.eigvals(jacobians).imag.max())
-    return float(1 / rate) if rate > 0 else math.inf
+    exact = np.linalg.eigvals(jacobians)
+    frequencies = exact.imag.max(axis=1)
+    rate = max(np.linalg.eigvals([lagged, lagged - jacobians / 2]).real.max(), frequencies.max())
+    if not (oscillates := frequencies > 0).any():
+        return float(1 / rate) if rate > 0 else math.inf
+    allowed = (exact.real + _FALSE_GROWTH * exact.imag).max(axis=1)[oscillates]
+    for dt in 2 ** -np.arange(0, 5, 0.25) / rate:
+        changes = np.linalg.solve(unit - dt * lagged[oscillates], dt * jacobians[oscillates])
+        factors = np.abs(1 + np.linalg.eigvals(changes)).max(axis=1)
+        if (np.log(factors) <= dt * allowed + 1e-6).all():
+            break
+    return float(dt)
 
 
 class _FieldKey:

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from apm_fem import Model
+from apm_fem import Model, System
 from apm_fem.domain.meshes.box import Box
 from apm_fem.domain.meshes.mesh import Mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.fem.schemes.stage_solvers import CirculantTransport, FreeTransport
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import world
+from apm_fem.model.system_model import SystemModel
 
 
 @pytest.mark.parametrize(
@@ -51,3 +52,9 @@ def test_a_mesh_that_does_not_repeat_is_left_to_the_other():
     for mesh in meshes:
         space = LocalSpace(world(), Nodes.on(mesh, 2))
         assert CirculantTransport.of(Model(4, 0.6, 1.3), space) is None
+
+
+def test_a_first_state_that_stands_still_does_not_rule_it_out():
+    system = System({"rest": (0, 0, 0, 0), "right": (2, 1, 0, 1)}, {("rest", "right"): 1})
+    space = LocalSpace(world(), Nodes.on(Box("square", 8, 4).mesh(), 2))
+    assert CirculantTransport.of(SystemModel(system), space) is not None

@@ -92,7 +92,7 @@ def test_the_potts_model_as_a_system_has_the_same_band():
 def test_xarray_names_the_states_and_writes_netcdf():
     import xarray
 
-    result = mc(model=systems.two_species, L=6, rho0=8, tmax=1)
+    result = apm_fem.mc(model=systems.two_species, L=6, rho0=8, tmax=1)
     dataset = xarray.open_dataset(result.folder)
     assert list(dataset.state.values) == result.summary["states"]
     assert dataset.species.values.tolist() == [1, 1, 2, 2]

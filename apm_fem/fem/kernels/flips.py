@@ -17,7 +17,7 @@ from apm_fem.fem.kernels.tables import ClosureTable, CompiledTable, PairTable
 from apm_fem.model.flips import CubicFlips, PoissonFlips
 from apm_fem.model.formula import ARITHMETIC, COMPARISONS, FUNCTIONS
 from apm_fem.model.parameters import has_source, law_of
-from apm_fem.model.system_model import AnyModel, Closure, flips_of
+from apm_fem.model.system_model import AnyModel, Closure, States, flips_of
 
 # Arithmetic on the total density alone stays scalar.
 _C = {
@@ -114,8 +114,13 @@ class NodalFlips:
         self._field = None if field is None else np.ascontiguousarray(field, float)
         # Up to q = 4, these directions span every change that flips can make.
         waves = np.outer(np.arange(1, min(model.q, 4)), np.arange(model.q) + 0.5)
-        self._kernels = LawKernels("flips.c", model, np.float64, DIRECTIONS=len(waves))
-        self._kernels.bind("Flips", directions=np.cos(np.pi * waves / model.q))
+        directions = np.cos(np.pi * waves / model.q)
+        if isinstance(flips_of(model), Closure):
+            # Without symmetry any change that keeps the species' masses may be the fastest.
+            basis, masses, _ = np.linalg.svd(States.of(model).membership)
+            directions = basis.T[min(len(masses), model.q - 1) :].copy()
+        self._kernels = LawKernels("flips.c", model, np.float64, DIRECTIONS=len(directions))
+        self._kernels.bind("Flips", directions=directions)
         self._is_fastest_at_extremes = type(model.flips) is CubicFlips
 
     def __call__(self, densities: Floats, out: Floats, *added: tuple[float, Floats]) -> None:

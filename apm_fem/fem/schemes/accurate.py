@@ -21,7 +21,14 @@ from apm_fem.fem.backend import MPI
 from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.krylov import CHANGE_TOLERANCE
 from apm_fem.fem.schemes.assembled import AssembledStages
-from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
+from apm_fem.fem.schemes.scheme import (
+    SHORTEST_STEP,
+    FlipsFailed,
+    IntegratorState,
+    Scheme,
+    Warn,
+    check_flips,
+)
 from apm_fem.fem.schemes.stage_solvers import Stage, StageFailed, StageSolver, stage_solver
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import hopping_of
@@ -144,7 +151,9 @@ class AccurateScheme(Scheme):
         is_linear = hopping_of(model) is None
         self._first_solved = int(is_linear)  # the first stage that needs a solve
         self._solver: StageSolver
-        self._flip_term: Callable[..., None] = self._flips
+        self._flip_term: Callable[..., None] = (
+            self._flips if self._states.is_potts else self._checked_flip_term
+        )
         if assembled:
             self._solver = stages = AssembledStages(model, space, rtol, self.field)
             self._flip_term = stages.flip_term
@@ -155,6 +164,8 @@ class AccurateScheme(Scheme):
         self._slopes = self._rows[:-1].reshape(STAGES, 2, *densities.shape)
         self._base, self._change = np.zeros((2, *densities.shape))
         self._last_change = 0.0
+        # The latest attempt whose flips failed: the time that it was to reach, and the reason.
+        self._flip_failure = -math.inf, ""
         self._stage_tolerances = np.zeros(STAGES)
         options.refuse_unused(space.comm)
 
@@ -172,6 +183,7 @@ class AccurateScheme(Scheme):
         # A short trial must keep its step, even if the limit has just moved below it.
         tol, limit = (None, math.inf) if self._is_trial else (self._tol, _stable_step(rate))
         if tol is None and integrator.dt > limit:
+            check_flips(self.space.comm, self.model, self.densities)
             raise NumericalError(past_limit(integrator.dt, limit))
         after_rejection = False
         while (wanted := min(integrator.dt, limit)) > SHORTEST_STEP * max(integrator.t, 1):
@@ -183,6 +195,9 @@ class AccurateScheme(Scheme):
                 self._accept(self.densities + change, toward if count == 1 else integrator.t + dt)
                 return
             after_rejection = True
+        check_flips(self.space.comm, self.model, self.densities)
+        if integrator.t < self._flip_failure[0]:
+            raise FlipsFailed(self._flip_failure[1])
         raise NumericalError(
             f"The step has shrunk to dt = {wanted:.3g}. Raise --tol, or refine the mesh with "
             "--subdivide if the density is nearing zero."
@@ -209,9 +224,11 @@ class AccurateScheme(Scheme):
     def _checked_attempt(self, dt: float, size: float) -> tuple[Floats, Floats]:
         try:
             change, error = self._attempt(dt, size)
-        except StageFailed:
+        except (StageFailed, FlipsFailed) as failure:
             if self._tol is None or self._is_trial:
                 raise
+            if isinstance(failure, FlipsFailed):
+                self._flip_failure = self.t + dt, str(failure)
             return np.zeros_like(self.densities), np.full_like(self.densities, np.inf)
         # A change of mass shows that the solves were less exact than the solver took them to be.
         if self._solver.tighten_if(
@@ -243,6 +260,15 @@ class AccurateScheme(Scheme):
                 flips += self.source(self.t + TIMES[stage] * dt)
         self._vectors.combine_twice(rows, weights[STAGES:], self._change, base)
         return self._change, base
+
+    def _checked_flip_term(
+        self, densities: Floats, out: Floats, *added: tuple[float, Floats]
+    ) -> None:
+        """Write the flip term into `out`, and fail before a NaN can reach the next stage's solve."""
+        self._flips(densities, out, *added)
+        if not math.isfinite(self.space.comm.allreduce(float(out.sum()))):
+            densities = densities + sum(factor * values for factor, values in added)
+            check_flips(self.space.comm, self.model, densities, out)
 
 
 def past_limit(dt: float, limit: float) -> str:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from apm_fem.arrays import Floats
-from apm_fem.errors import NumericalError
+from apm_fem.errors import InputError, NumericalError
 from apm_fem.fem import krylov, options, weak_form
 from apm_fem.fem.backend import PETSc, assemble_into, compile_form, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
+from apm_fem.fem.schemes.scheme import FlipsFailed, check_flips
 from apm_fem.fem.schemes.stage_solvers import MAX_NEWTON_ITERATIONS, Stage, StageFailed
 from apm_fem.fem.space import LocalSpace
+from apm_fem.launch.communicators import on_all
 from apm_fem.model.system_model import AnyModel, has_explicit_flows, lagged_flows
 
 
@@ -54,6 +56,16 @@ class _Assembler:
         self._ksp.setTolerances(rtol=rtol)
         krylov.apply_options(self._ksp)
         self.rtol = min(self._ksp.rtol, krylov.CHANGE_TOLERANCE)
+
+    def _lagged_flows(self, densities: Floats) -> tuple[Floats, Floats]:
+        """Return K and S at the owned nodes. If one rank cannot evaluate them, all ranks raise."""
+        try:
+            with np.errstate(all="ignore"):
+                K, S = on_all(self._comm, lambda: lagged_flows(self._model, densities, self._bias))
+                check_flips(self._comm, self._model, densities, K + S)
+        except InputError as error:
+            raise FlipsFailed(*error.args) from None
+        return K, S
 
     def _vector(self, form: Any) -> Any:
         scatter = self._densities.scatter
@@ -99,7 +111,7 @@ class AssembledStep(_Assembler):
         self._rhs = compile_form(space.comm, rhs)
 
     def __call__(self, densities: Floats, forcing: Floats | None = None) -> Floats:
-        K, S = lagged_flows(self._model, densities, self._bias)
+        K, S = self._lagged_flows(densities)
         self._pairs.set(K)
         if self._sources is not None:
             self._pairs.set(S, self._sources)
@@ -193,10 +205,7 @@ class AssembledStages(_Assembler):
     def flip_term(self, densities: Floats, out: Floats, *added: tuple[float, Floats]) -> None:
         """Write the flip term into `out`, as `NodalFlips` does."""
         densities = densities + sum(factor * values for factor, values in added)
-        (K, S), (first, second) = (
-            lagged_flows(self._model, densities, self._bias),
-            self._model.pairs.T,
-        )
+        (K, S), (first, second) = self._lagged_flows(densities), self._model.pairs.T
         self._pairs.set(K * (densities[:, first] - densities[:, second]) + S)
         try:
             krylov.solve(self._of_mass, self._vector(self._flips), as_vector(self._comm, out))

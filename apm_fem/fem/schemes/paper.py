@@ -20,7 +20,7 @@ from apm_fem.fem.backend import MPI, dolfinx, ufl
 from apm_fem.fem.exchange import as_vector
 from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.schemes.assembled import AssembledStep
-from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn
+from apm_fem.fem.schemes.scheme import SHORTEST_STEP, IntegratorState, Scheme, Warn, check_flips
 from apm_fem.fem.schemes.step_solvers import StepSolver, TunedStep
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.hopping import Hopping, hopping_of
@@ -89,7 +89,18 @@ class PaperScheme(Scheme):
         return self._solver.tolerance
 
     def step(self, toward: float) -> None:
-        integrator, limit = self.integrator, self._limit(self.min_density, self.max_density)
+        try:
+            self._step()
+        except NumericalError:
+            check_flips(self.space.comm, self.model, self.densities)
+            raise
+
+    def _step(self) -> None:
+        integrator = self.integrator
+        try:
+            limit = self._limit(self.min_density, self.max_density)
+        except InputError as error:  # The densities have outgrown the flip law's range.
+            raise NumericalError(*error.args) from None
         while self._automatic and not self._is_trial and integrator.dt > 0.95 * limit:
             if limit < SHORTEST_STEP:
                 raise NumericalError(self._past_limit(limit))
@@ -207,6 +218,8 @@ class _SampledLimit:
         if is_due and steps != self._sampled:
             own = scheme.densities[self._flips.candidate_rows(scheme.densities)]
             states = np.vstack(scheme.space.comm.allgather(own))
+            # Choosing again among the ranks' choices makes the limit the same on any partition.
+            states = states[self._flips.candidate_rows(states)]
             self._limit, self._sampled = largest_step_at(scheme.model, states), steps
         return self._limit
 

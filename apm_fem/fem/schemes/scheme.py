@@ -6,13 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from apm_fem.arrays import Floats
 from apm_fem.domain.region import point_text
-from apm_fem.errors import NumericalError, require
+from apm_fem.errors import InputError, NumericalError, require
+from apm_fem.fem.kernels.flips import NodalFlips
 from apm_fem.fem.kernels.vectors import VectorOperations
 from apm_fem.fem.space import LocalSpace
 from apm_fem.model.parameters import Model, require_law_with_fields
@@ -26,12 +27,45 @@ SHORTEST_STEP = 1e-10
 _MAX_OVERFILLING = 1.25
 
 
+class FlipsFailed(NumericalError):
+    """The flip term has no value at some densities, and the message says why."""
+
+
+def check_flips(comm: Any, model: AnyModel, densities: Floats, flips: Floats | None = None) -> None:
+    """Raise `FlipsFailed` on all ranks if a system's flip term is not finite at these densities.
+
+    `flips` has a row for each row of `densities`. Without it, the flip term is evaluated here.
+    """
+    if isinstance(model, Model):
+        return
+    if flips is None:
+        NodalFlips(model)(np.ascontiguousarray(densities), flips := np.empty(densities.shape))
+    is_failing = ~np.isfinite(flips).all(axis=1) & np.isfinite(densities).all(axis=1)
+    rows = np.vstack(comm.allgather(densities[is_failing][:1]))
+    if not len(rows):
+        return
+    try:
+        with np.errstate(all="ignore"):
+            # The kernels give only NaN. NumPy gives the reason, but its range is slightly wider.
+            for factor in 1, 1.05:
+                model.flip_term(factor * rows[:1])
+    except InputError as error:
+        raise FlipsFailed(*error.args) from None
+    found = ", ".join(f"{name} = {x:.4g}" for name, x in zip(model.system.states, rows[0]))
+    raise FlipsFailed(
+        f"The flip term is not finite at the densities {found}. Make the rates or the reaction "
+        "finite there. They must also allow the slightly negative densities that numerical errors "
+        "can cause."
+    )
+
+
 @dataclass
 class IntegratorState:
     """An `IntegratorState` and the last two densities are all that a scheme needs to restart.
 
     Checkpoints store its attributes by name. `mass_correction` is the relative mass that had to be
-    restored, summed over the steps in absolute value. `species_masses` is empty if there is only one species.
+    restored, summed over the steps in absolute value. `species_masses` is empty if there is only
+    one species.
     """
 
     dt: float
@@ -105,7 +139,8 @@ class Scheme(ABC):
 
         def massless(t: float) -> Floats:
             values = source(t)  # Interpolation gives it a little mass.
-            return values - self._spread(self._species_masses(values))
+            masses = self._species_masses(values) / self._membership.sum(axis=0)
+            return values - self._membership @ masses / self.space.area
 
         self.densities = self.previous = start
         self.source = massless
@@ -150,19 +185,16 @@ class Scheme(ABC):
                 "refine the mesh with --subdivide."
             )
         if integrator.species_masses:
-            errors = integrator.species_masses - self._species_masses(new)
-            worst = int(np.abs(errors).argmax())
-            names = ", ".join(self._states.names[s] for s in self._states.species[worst])
-            self._require_conserved(
-                errors[worst], f"the mass of the species {names}", "the whole mass"
-            )
-            new += self._spread(errors)
-            restored = float(np.abs(errors).sum())
+            restored = self._restore_species(new)
         else:
             self._require_conserved(mass_error, "the mass", "itself")
-            new += mass_error / (space.area * self.model.q)
             restored = abs(mass_error)
-        self._check_range(new, low + mass_error / space.area, high + mass_error / space.area)
+            if self._states.is_potts:
+                new += mass_error / (space.area * self.model.q)
+                low, high = low + mass_error / space.area, high + mass_error / space.area
+            else:
+                new *= integrator.mass / mass  # A constant could make an empty state negative.
+        self._check_range(new, low, high)
         self.previous, self.densities = self.densities, new
         integrator.previous_t, integrator.t, integrator.steps = (
             integrator.t,
@@ -170,6 +202,18 @@ class Scheme(ABC):
             integrator.steps + 1,
         )
         integrator.mass_correction += restored / integrator.mass
+
+    def _restore_species(self, new: Floats) -> float:
+        """Scale each species to its mass, in place, and return the sum of the masses restored."""
+        masses = self._species_masses(new)
+        errors = self.integrator.species_masses - masses
+        worst = int(np.abs(errors).argmax())
+        names = ", ".join(self._states.names[s] for s in self._states.species[worst])
+        self._require_conserved(errors[worst], f"the mass of the species {names}", "the whole mass")
+        # A species with less mass than its error is only noise, which must not be amplified.
+        fractions = np.divide(errors, masses, out=0 * errors, where=np.abs(errors) < masses)
+        new *= 1 + self._membership @ fractions
+        return float(np.abs(errors).sum())
 
     def _require_conserved(self, error: float, what: str, unit: str) -> None:
         mass, bound = self.integrator.mass, self._mass_error_bound()
@@ -182,10 +226,6 @@ class Scheme(ABC):
 
     def _species_masses(self, densities: Floats) -> Floats:
         return self.space.comm.allreduce(self.space.weights @ densities @ self._membership)
-
-    def _spread(self, masses: Floats) -> Floats:
-        """Return the uniform densities, of shape (q,), that have these masses of the species."""
-        return self._membership @ (masses / self._membership.sum(axis=0)) / self.space.area
 
     def _mass_error_bound(self) -> float:
         """Return the most mass that a correct last step can have lost or gained.

@@ -115,7 +115,9 @@ class _IterativeTransport(ABC):
     ) -> None:
         self._shift, self._factors_shift = 0.0, math.inf
         self._fetch = space.ghost_scatter(subdomain.overlap, model.q)
-        self._refinement = IterativeRefinement(space, subdomain, multiply, precondition, rtol)
+        self._refinement = IterativeRefinement(
+            model, space, subdomain, multiply, precondition, rtol
+        )
         self.rtol = self._refinement.rtol
         self._vectors = VectorOperations(model, space.weights)
         self._stages, self._steps = stages, 0
@@ -380,10 +382,14 @@ class CirculantTransport:
         )
         self.solve(base, shift, slope)
         self.iterations = 0
-        transport = sparse.csr_matrix((subdomain.transport[:, 0], mass.indices, mass.indptr))
-        mass_term = mass @ slope[subdomain.row_of, 0]
-        residual = mass_term + transport @ (base + shift * slope)[subdomain.row_of, 0]
-        return bool(np.abs(residual).max() < 1e-10 * np.abs(mass_term).max())
+        # One state is not enough: it may stand still, or not feel how the triangles differ.
+        for entries, start, rate in zip(subdomain.transport.T, base.T, slope.T):
+            transport = sparse.csr_matrix((entries, mass.indices, mass.indptr))
+            mass_term = mass @ rate[subdomain.row_of]
+            residual = mass_term + transport @ (start + shift * rate)[subdomain.row_of]
+            if not np.abs(residual).max() <= 1e-10 * np.abs(mass_term).max():
+                return False
+        return True
 
 
 def _tiling(space: LocalSpace) -> tuple[Indices, Indices] | None:

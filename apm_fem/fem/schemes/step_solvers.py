@@ -73,7 +73,7 @@ class TunedStep:
         )
         self._factors.factorise(subdomain, dt)
         self._refinement = IterativeRefinement(
-            space, subdomain, self._single.multiply, self._factors.apply, rtol
+            model, space, subdomain, self._single.multiply, self._factors.apply, rtol
         )
         self._predictor = Predictor(VectorOperations(model, space.weights), space.owned * model.q)
         self._fetch = space.ghost_scatter(subdomain.overlap, model.q)

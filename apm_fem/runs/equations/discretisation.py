@@ -8,11 +8,11 @@ from apm_fem.cases.solvers import PAPER_STEP, EquationProblem
 from apm_fem.domain.meshes.mesh_file import read_mesh
 from apm_fem.domain.nodes import Nodes
 from apm_fem.domain.region import Region
-from apm_fem.errors import require
+from apm_fem.errors import InputError, require
 from apm_fem.fem.krylov import user_chose_preconditioner
 from apm_fem.fem.schemes.accurate import AccurateScheme, past_limit, stable_step
 from apm_fem.fem.schemes.paper import PaperScheme
-from apm_fem.fem.schemes.scheme import IntegratorState, Scheme, Warn
+from apm_fem.fem.schemes.scheme import FlipsFailed, IntegratorState, Scheme, Warn, check_flips
 from apm_fem.fem.space import LocalSpace
 from apm_fem.launch.communicators import from_root, on_root
 from apm_fem.launch.console import Console
@@ -67,6 +67,10 @@ def start_scheme(
     if start is None:
         start = equations_start(case, make_nodes(case, space.comm))[0]
     densities = space.from_stored(start)
+    try:
+        check_flips(space.comm, case.build_model(), densities)
+    except FlipsFailed as error:
+        raise InputError(*error.args) from None
     integrator = IntegratorState(
         dt=_first_step(case, space.comm, start, field), mass=space.mass(densities)
     )

@@ -22,6 +22,7 @@ from apm_fem.domain.distributed import (
     weighted_mean,
 )
 from apm_fem.domain.nodes import Nodes
+from apm_fem.errors import InputError
 from apm_fem.fem.schemes.scheme import Scheme, Warn
 from apm_fem.fem.space import LocalSpace, sampler
 from apm_fem.model.system_model import AnyModel, States
@@ -127,7 +128,13 @@ class Probe:
             )
         model, extremes = self._scheme.model, (row["rho_min"], row["rho_max"])
         with_field = self._scheme.field is not None or len(set(model.field or ())) > 1
-        for topic, message in model_warnings(model, *extremes, with_field).items():
+        try:
+            warnings = model_warnings(model, *extremes, with_field)
+        except InputError as error:
+            if not self._scheme.integrator.steps:
+                raise
+            warnings = {"range": str(error)}  # The next step fails, and this state is still stored.
+        for topic, message in warnings.items():
             self._warn(topic, message)
         if any(
             contrast > 0.1 * mean
