@@ -22,6 +22,6 @@ def model(beta=1.5, J=0.5, epsilon=0.9):
 
 if __name__ == "__main__":
     print(*apm_fem.theory.summary(model(), rho0=6)["verdict"], sep="\n")
-    box = {"L": 60, "Ly": 15, "N": 120}
-    run = apm_fem.run(model=model, rho0=6, tmax=100, scheme="accurate", out="chasing", **box)
+    box = {"L": 60, "Ly": 8, "N": 120, "tol": 1e-4}
+    run = apm_fem.run(model=model, rho0=6, tmax=160, scheme="accurate", out="chasing", **box)
     print(*apm_fem.plot(run), sep="\n")

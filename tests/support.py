@@ -48,8 +48,8 @@ def run(*case_file, **settings):
     return apm_fem.run(*case_file, **{"quiet": True} | settings)
 
 
-def mc(**settings):
-    return apm_fem.mc(**{"quiet": True} | settings)
+def mc(*case_file, **settings):
+    return apm_fem.mc(*case_file, **{"quiet": True} | settings)
 
 
 def small_run(**settings):

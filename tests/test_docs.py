@@ -51,9 +51,10 @@ def test_commands(page):
         if program != "apm-fem":
             subprocess.run(line, shell=True, check=True)
             continue
-        small = SMALL.get(words[0], "").split() + SMALL_LATTICE_DIAGRAM.split() * (
-            "--solver" in words
-        )
+        small = SMALL.get(words[0], "").split()
+        if "--solver" in words:
+            is_sweep = words[0] == "sweep"
+            small = ["--tmax", "1"] if is_sweep else small + SMALL_LATTICE_DIAGRAM.split()
         assert main([*words, *small[: 2 if "--mesh" in words else None]]) == 0, line
 
 

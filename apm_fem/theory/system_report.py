@@ -279,7 +279,10 @@ def describe_system(model: SystemModel, rho0: float, means: Floats | None) -> st
         return f"{opening} the stability of the homogeneous states is not known."
     if not dynamics.basis.size:
         return "The flips change no density, so the states move freely."
-    found = dynamics.solve(equal[None], iterations=25)
+    found = equal[None]
+    # At a bifurcation, Newton's method would divide rounding by rounding and leave a steady state.
+    if not np.abs(dynamics.flip_term(found)).max() < 1e-12 * dynamics.typical_rate * equal.sum():
+        found = dynamics.solve(found, iterations=25)
     if np.isnan(found).any():
         return f"{opening} no homogeneous state was found near equal densities."
     (state,) = dynamics.classified(found)

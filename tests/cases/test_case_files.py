@@ -49,7 +49,7 @@ def test_case_files_as_people_type_them(text):
         ("beta = 1\nBeta = 2", "twice"),
         ("beta 0.6\nN = 40", "line 1"),
         ("N = 1,000", "thousands"),
-        ("format = 3", "Upgrade"),
+        ("format = 4", "Upgrade"),
         ("beta = true", "must be a finite number"),
     ],
 )

@@ -18,7 +18,7 @@ def model(rate=1.0, beta=2.0, back=True):
     flips = {("a", "b"): rate * beta} | {("b", "a"): 1.0 * back}
     return apm_fem.System({"a": (2, 1, 0, 1), "b": (1, 1, 1, 1)}, flips)
 """
-SMALL = {"L": 4, "N": 2, "rho0": 3, "tmax": 30}
+SMALL = {"L": 4, "N": 3, "rho0": 3, "tmax": 30}
 
 
 def fraction_of_b(folder):
@@ -29,7 +29,7 @@ def fraction_of_b(folder):
 def test_keywords_come_from_flags_case_files_and_sweeps(undrawn):
     Path("own.py").write_text(FILE)
     Path("case.toml").write_text(
-        'model = "own.py:model"\nL = 4\nN = 2\ntmax = 30\n[set]\nbeta = 3\nrate = 9'
+        'model = "own.py:model"\nL = 4\nN = 3\ntmax = 30\n[set]\nbeta = 3\nrate = 9'
     )
     assert main(["run", "case.toml", "--set", "rate=0.5", "--out", "flags", "--quiet"]) == 0
     assert fraction_of_b("flags") == pytest.approx(1.5 / 2.5)
@@ -42,7 +42,7 @@ def test_keywords_come_from_flags_case_files_and_sweeps(undrawn):
     )
 
 
-@pytest.mark.parametrize(("solver", "size"), [(run, {"N": 2}), (mc, {})])
+@pytest.mark.parametrize(("solver", "size"), [(run, {"N": 3}), (mc, {})])
 def test_a_run_resumes_and_repeats_without_its_file(solver, size):
     Path("own.py").write_text(FILE)
     case = {"model": "own.py:model", "set": {"rate": 0.1}, "L": 4, "rho0": 3} | size

@@ -67,6 +67,7 @@ def test_the_papers_scheme_has_first_order_in_time(name):
 @SCHEMES
 def test_the_potts_model_as_a_system(scheme):
     case = {"init": start_of_flips, "L": 24, "N": 8, "tmax": 2, "scheme": scheme, "rtol": 1e-12}
+    case["series_every"] = 2  # The accurate scheme stops at each row, and the defaults differ.
     built_in = run(flip_law="poisson", **case).densities()
     assert run(model=systems.potts, **case).densities() == pytest.approx(built_in, abs=1e-9)
 

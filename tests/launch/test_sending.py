@@ -67,7 +67,7 @@ def test_another_process_sees_every_changed_value_and_no_later_edit(own):
     Path("own_package/values.py").write_text("LEVEL = -1000.0")
     script = """import pathlib, apm_fem.launch.sending as sending
 calls, case = sending.unpickled(pathlib.Path("request").read_bytes())
-print(*(call() for call in calls), case.model(flip_law="poisson").flip_term([2, 1, 1, 1])[0])"""
+print(*(call() for call in calls), case.build_model(flip_law="poisson").flip_term([2, 1, 1, 1])[0])"""
     _, output, errors = finish(spawn(sys.executable, "-c", script))
     assert list(map(float, output.split())) == pytest.approx([5, 7, 7, 2, -0.15]), errors
 

@@ -152,7 +152,7 @@ class AccurateScheme(Scheme):
         self._first_solved = int(is_linear)  # the first stage that needs a solve
         self._solver: StageSolver
         self._flip_term: Callable[..., None] = (
-            self._flips if self._states.is_potts else self._checked_flip_term
+            self._flips if self._states.is_potts else _checked(space.comm, model, self._flips)
         )
         if assembled:
             self._solver = stages = AssembledStages(model, space, rtol, self.field)
@@ -261,14 +261,16 @@ class AccurateScheme(Scheme):
         self._vectors.combine_twice(rows, weights[STAGES:], self._change, base)
         return self._change, base
 
-    def _checked_flip_term(
-        self, densities: Floats, out: Floats, *added: tuple[float, Floats]
-    ) -> None:
-        """Write the flip term into `out`, and fail before a NaN can reach the next stage's solve."""
-        self._flips(densities, out, *added)
-        if not math.isfinite(self.space.comm.allreduce(float(out.sum()))):
-            densities = densities + sum(factor * values for factor, values in added)
-            check_flips(self.space.comm, self.model, densities, out)
+
+def _checked(comm: Any, model: AnyModel, flips: NodalFlips) -> Callable[..., None]:
+    """Return the flip term, made to fail before a NaN can reach the next stage's solve."""
+
+    def flip_term(densities: Floats, out: Floats, *added: tuple[float, Floats]) -> None:
+        flips(densities, out, *added)
+        if not math.isfinite(comm.allreduce(float(out.sum()))):
+            check_flips(comm, model, densities + sum(factor * x for factor, x in added), out)
+
+    return flip_term
 
 
 def past_limit(dt: float, limit: float) -> str:
