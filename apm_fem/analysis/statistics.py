@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from apm_fem.arrays import Floats
 
@@ -111,6 +110,8 @@ def split_r_hat(replicas: Replicas) -> float:
 
     It is defined by Vehtari et al. (2021).
     """
+    from scipy.special import ndtri  # It is slow to import, and the equations do not need it.
+
     half = min(map(len, replicas)) // 2
     halves = np.array([part for series in replicas for part in (series[:half], series[-half:])])
     ratios = []

@@ -50,11 +50,14 @@ def largest_step_at(model: AnyModel, densities: Floats) -> float:
         return 0.0
     exact = np.linalg.eigvals(jacobians)
     frequencies = exact.imag.max(axis=1)
+    # Rounding gives the zero eigenvalues of several species a tiny frequency.
+    frequencies[frequencies < 1e-7 * np.abs(jacobians).max(axis=(1, 2))] = 0
     rate = max(np.linalg.eigvals([lagged, lagged - jacobians / 2]).real.max(), frequencies.max())
     if not (oscillates := frequencies > 0).any():
         return float(1 / rate) if rate > 0 else math.inf
     allowed = (exact.real + _FALSE_GROWTH * exact.imag).max(axis=1)[oscillates]
-    for dt in 2 ** -np.arange(0, 5, 0.25) / rate:
+    # At dt = 1 / rate itself, the matrix of the step may be singular.
+    for dt in (1 - 1e-9) * 2 ** -np.arange(0, 5, 0.25) / rate:
         changes = np.linalg.solve(unit - dt * lagged[oscillates], dt * jacobians[oscillates])
         factors = np.abs(1 + np.linalg.eigvals(changes)).max(axis=1)
         if (np.log(factors) <= dt * allowed + 1e-6).all():

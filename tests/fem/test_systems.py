@@ -225,3 +225,9 @@ def test_a_start_beyond_the_closures_range_is_refused(scheme):
 def test_orders_of_a_manufactured_solution(case):
     study = apm_fem.converge(manufactured=True, scheme="accurate", degree=2, quiet=True, **case)
     assert study["asymptotic"]
+
+
+def test_the_step_limit_takes_no_rounding_for_an_oscillation():
+    model = SystemModel(systems.two_species(beta=1.5))
+    for densities in np.random.default_rng(0).uniform(0.1, 4, (300, 1, 4)):
+        assert largest_step_at(model, densities) > 1e-3
