@@ -8,7 +8,7 @@ from runpy import run_path
 from statistics import median
 
 from measuring import row, run_parts, table
-from monte_carlo import MAIN, rate, warm_ensemble
+from monte_carlo import MAIN, potts_system, rate, warm_ensemble
 from paper_step import moving_band, per_step
 
 import apm_fem
@@ -31,16 +31,6 @@ def users_potts(own, other, total, q, beta_J):
     return np.exp(q * beta_J * (other + 1 - own) / total)
 
 
-def potts_system(beta=0.8, epsilon=0.5):
-    """Return the built-in model at q = 4, as a user would state it."""
-
-    def flip(own, other):
-        return lambda n: users_potts(n[own], n[other], sum(n.values()), 4, beta)
-
-    hops = dict(zip("ENWS", 1 + (4 * np.eye(4) - 1) / 3 * epsilon))
-    return apm_fem.System(hops, {(s, t): flip(s, t) for s in hops for t in hops if s != t})
-
-
 def equations():
     table(
         "One step of the paper's scheme from a band at q = 4, L = 50, N = 100, dt = 0.05 "
@@ -54,7 +44,11 @@ def equations():
         "sinh": {"flip_law": "sinh"},
         "sinh in a field": {"flip_law": "sinh", "field": [0.01, 0, 0, 0]},
         "poisson": {"flip_law": "poisson", "beta": 0.8, "rho0": 2},
-        "poisson as a System": {"model": potts_system(), "init": "band", "rho0": 2},
+        "poisson as a System": {
+            "model": potts_system(4, 0.8, 0.5, scale=1),
+            "init": "band",
+            "rho0": 2,
+        },
         "two species": {"model": run_path(CHASING)["model"](), "init": "band", "rho0": 6},
         "hard core, M = 5": {"max_occupancy": 5},
         "soft core, U = 0.2": {"repulsion": 0.2},

@@ -57,9 +57,11 @@ def kernels():
         row(f"q = {q}, L = {L}", *map(median, columns))
 
 
-def potts_system(q, beta, epsilon):
+def potts_system(q, beta, epsilon, scale):
+    """Return the built-in model as a user would state it, with `scale` times each flip rate."""
+
     def flip(own, other):
-        return lambda n: np.exp(-q * beta * (n[own] - n[other] - 1) / sum(n.values())) / (q - 1)
+        return lambda n: scale * np.exp(-q * beta * (n[own] - n[other] - 1) / sum(n.values()))
 
     hops = dict(zip("abcdef", 1 + (q * np.eye(q) - 1) / (q - 1) * epsilon))
     return System(hops, {(s, t): flip(s, t) for s in hops for t in hops if s != t})
@@ -87,7 +89,11 @@ def systems():
     gas = {"L": MAIN["L"], "rho0": MAIN["rho0"], "init": "gas"}
     cases = {
         "Potts, built in": MAIN,
-        "Potts, as a `System`": {"model": potts_system(MAIN["q"], MAIN["beta"], MAIN["epsilon"])},
+        "Potts, as a `System`": {
+            "model": potts_system(
+                MAIN["q"], MAIN["beta"], MAIN["epsilon"], LatticeCase(**MAIN).rates().flip
+            )
+        },
         "two species": {"model": two_species()},
     }
     ensembles = [warm_ensemble(settings | gas) for settings in cases.values()]
